@@ -1,0 +1,117 @@
+"""Algebra on one small matrix per cell.
+
+Components come first and the grid last, so every product is a few whole-grid multiplications
+that XLA fuses and vectorises. Any leading axis, and either grid axis, may be 1 and broadcasts.
+"""
+
+import functools
+import operator
+from collections.abc import Iterable
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+Field = Float[Array, "*time a K N"]
+Blocks = Float[Array, "*time a b K N"]
+
+# Longer sums go to `dot`: unrolling them costs more compile time than it saves run time.
+_UNROLL = 8
+
+
+def total(terms: Iterable[Array]) -> Array:
+    return functools.reduce(operator.add, terms)
+
+
+def transpose(M: Blocks) -> Blocks:
+    return jnp.swapaxes(M, -3, -4)
+
+
+def symmetric(M: Blocks) -> Blocks:
+    return 0.5 * M + 0.5 * transpose(M)
+
+
+def identity(like: Blocks) -> Blocks:
+    size = like.shape[-3]
+    return jnp.eye(size, dtype=like.dtype).reshape((1,) * (like.ndim - 4) + (size, size, 1, 1))
+
+
+def diagonal(M: Blocks) -> Field:
+    return jnp.moveaxis(jnp.diagonal(M, axis1=-4, axis2=-3), -1, -3)
+
+
+def add_diagonal(M: Blocks, entries: Field) -> Blocks:
+    return M + identity(M) * entries[..., None, :, :]
+
+
+def matmul(M: Blocks, X: Blocks) -> Blocks:
+    inner = M.shape[-3]
+    if inner > _UNROLL:
+        # The highest precision keeps accelerators from rounding float32 operands further.
+        return jnp.einsum("...abkn,...bckn->...ackn", M, X, precision="highest")
+    return total(
+        lax.slice_in_dim(M, j, j + 1, axis=-3) * lax.slice_in_dim(X, j, j + 1, axis=-4)
+        for j in range(inner)
+    )
+
+
+def matvec(M: Blocks, x: Field) -> Field:
+    inner = M.shape[-3]
+    if inner > _UNROLL:
+        return jnp.einsum("...abkn,...bkn->...akn", M, x, precision="highest")
+    return total(
+        lax.index_in_dim(M, j, M.ndim - 3, keepdims=False) * lax.slice_in_dim(x, j, j + 1, axis=-3)
+        for j in range(inner)
+    )
+
+
+def settle(x: Array) -> Array:
+    """Return `x`, computed once and stored instead of once for each of its readers.
+
+    XLA's CPU backend copies a cheap producer into every consumer, so a chain of block products
+    costs the product of their widths, and JAX 0.10 drops `lax.optimization_barrier` before it
+    fuses. It never copies a division, and this one by 1 is beyond its simplifier.
+    """
+    return x / lax.stop_gradient(jnp.where(jnp.isnan(x), x, 1))
+
+
+def invert(M: Blocks) -> tuple[Blocks, Field]:
+    """Invert symmetric blocks; also return their pivots, all positive if they are definite.
+
+    Gauss-Jordan sweeps keep the grid last, and need no LAPACK call on any device.
+    """
+    size = M.shape[-3]
+    if size == 1:
+        return settle(1 / M), M[..., 0, :, :]
+    rows = lax.broadcasted_iota(jnp.int32, M.shape, M.ndim - 4)
+    columns = lax.broadcasted_iota(jnp.int32, M.shape, M.ndim - 3)
+
+    def sweep(M: Blocks, k: Int[Array, ""]) -> tuple[Blocks, Array]:
+        row = lax.dynamic_slice_in_dim(M, k, 1, M.ndim - 4)
+        pivot = lax.dynamic_slice_in_dim(row, k, 1, M.ndim - 3)
+        scaled = row / pivot
+        swept = jnp.where(columns == k, transpose(scaled), M - transpose(row) * scaled)
+        swept = jnp.where(rows == k, jnp.where(columns == k, -1 / pivot, scaled), swept)
+        return swept, pivot[..., 0, 0, :, :]
+
+    swept, pivots = lax.scan(sweep, M, jnp.arange(size, dtype=jnp.int32))
+    return -symmetric(swept), jnp.moveaxis(pivots, 0, -3)
+
+
+def at_time(data: Array, t: Int[Array, ""] | int) -> Array:
+    """One time step of data whose time axis may be 1."""
+    return data[0] if data.shape[0] == 1 else lax.dynamic_index_in_dim(data, t, keepdims=False)
+
+
+def drop_last(data: Array) -> Array:
+    """Times 0..T-1 of data given for 0..T, or once for all."""
+    return data if data.shape[0] == 1 else data[:-1]
+
+
+def drop_first(data: Array) -> Array:
+    """Times 1..T of data given for 0..T, or once for all."""
+    return data if data.shape[0] == 1 else data[1:]
+
+
+def pad_time(data: Array, before: int, after: int) -> Array:
+    return jnp.pad(data, [(before, after)] + [(0, 0)] * (data.ndim - 1))

@@ -1,0 +1,1 @@
+"""The outer iteration for bounds, whose inner problems have none."""

@@ -1,0 +1,223 @@
+"""The grid LQ problem."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from ._blocks import at_time
+from ._halo import Halo
+from ._linear.auto import Auto
+from ._linear.method import Solver
+from ._memory import check_memory
+from ._problem.lower import advance
+from ._problem.parts import Boundary, Bounds, Cost, Data, Dynamics, state_and_input_sizes
+from ._problem.shapes import Shapes, as_count, as_pair, check_type
+from ._problem.table import Table, edge_name, tabulate, working_dtype
+from ._sharding import halo_for, on_tiles, place
+from ._solution import Solution
+from ._solve import Plan, solve_tile
+from ._stencil import NEIGHBOURS
+
+
+class GridLQ(eqx.Module):
+    """A linear-quadratic control problem on a K x N grid of coupled cells.
+
+    Attributes:
+        dynamics: How each cell moves.
+        cost: What is minimised.
+        grid: `(K, N)`, the rows and columns.
+        horizon: T, the number of inputs in a plan.
+        boundary: The states just outside the grid.
+        bounds: Limits on the inputs and states.
+        mesh: The devices that `shard` laid the problem out on, or `None`.
+    """
+
+    dynamics: Dynamics
+    cost: Cost
+    boundary: Boundary
+    bounds: Bounds
+    grid: tuple[int, int] = eqx.field(static=True)
+    horizon: int = eqx.field(static=True)
+    mesh: Mesh | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        cost: Cost,
+        *,
+        grid: tuple[int, int],
+        horizon: int,
+        boundary: Boundary | None = None,
+        bounds: Bounds | None = None,
+        mesh: Mesh | None = None,
+    ):
+        self.dynamics = dynamics
+        self.cost = cost
+        self.boundary = Boundary() if boundary is None else boundary
+        self.bounds = Bounds() if bounds is None else bounds
+        self.grid = as_pair("grid", grid)
+        self.horizon = as_count("horizon", horizon)
+        self.mesh = mesh
+
+    def __check_init__(self) -> None:
+        halo_for(self.grid, self.mesh)
+        jax.eval_shape(lambda: table_of(self))
+
+    def replace(self, **changes: Any) -> "GridLQ":
+        """A checked copy with other constructor arguments, such as `cost=` or `bounds=`."""
+        return dataclasses.replace(self, **changes)
+
+    def solve(
+        self,
+        x0: Data,
+        *,
+        solver: Solver = Auto(),
+        guess: Solution | None = None,
+        horizon: int | Int[ArrayLike, ""] | None = None,
+        throw: bool = True,
+    ) -> Solution:
+        """Find the optimal plan from `x0`. It is compiled once for each set of shapes.
+
+        Args:
+            x0: The initial state, `(K, N, n)`; or `(n,)` or a scalar for every cell.
+            solver: The method and its tolerances.
+            guess: An earlier solution to start from. It changes the work, never the answer.
+            horizon: An integer in 1..T, which may be traced. The problem is cut there, with
+                `Q_final` at the cut, and the plan is zero after it.
+            throw: Whether any result but `successful` raises, in derivative solves too. If not,
+                read `result`; the derivatives of a failed solve are NaN.
+        """
+        check_options(solver, throw)
+        x0 = initial_state(self, "x0", x0)
+        check_memory(self.grid, self.horizon, self.dynamics.B, x0, self.mesh)
+        return _solve(self, x0, _as_plan(self, guess), _as_cut(horizon, self.horizon), solver, throw)
+
+    def step(self, x: Data, u: Data, t: int | Int[ArrayLike, ""] = 0) -> Float[Array, "K N n"]:
+        """The model's next state from `x` and `u`, with the data of time `t`.
+
+        From T on, it uses the data of the last time, T-1.
+        """
+        return _step(self, x, u, jnp.asarray(t))
+
+    def shard(self, mesh: Mesh) -> "GridLQ":
+        """This problem, laid out in tiles over a mesh whose two axes split rows and columns.
+
+        Its `solve`, derivatives and `MPC` give the single-device answers. Leaves keep their shapes.
+        """
+        if mesh is None:
+            raise ValueError("mesh: expected a jax.sharding.Mesh with two axes, got None.")
+        halo = halo_for(self.grid, mesh)
+
+        def lay_out(path: tuple, leaf: Array) -> Array:
+            part, name = path[0].name, path[1].name
+            if part == "boundary":
+                along = leaf.ndim - 2 if leaf.ndim >= 2 else None
+                axes = (None, along) if name in ("north", "south") else (along, None)
+            else:
+                item = 2 if name in ("A", "B", "Q", "R", "S", "Q_final", *NEIGHBOURS) else 1
+                row = leaf.ndim - item - 2
+                axes = (row, row + 1) if row >= 0 else (None, None)
+            return place(leaf, axes, halo, mesh)
+
+        return jax.tree.map_with_path(lay_out, self.replace(mesh=mesh))
+
+    def __repr__(self) -> str:
+        given = {
+            name: [key for key, value in vars(part).items() if value is not None]
+            for name in ("dynamics", "cost", "boundary", "bounds")
+            if (part := getattr(self, name)) is not None
+        }
+        B = self.dynamics.B
+        if not eqx.is_array(B) or B.ndim < 2:
+            return super().__repr__()
+        head = f"{self.grid[0]}x{self.grid[1]} cells, T={self.horizon}"
+        head += f", n={B.shape[-2]}, m={B.shape[-1]}, {B.dtype}"
+        if self.mesh is not None:
+            head += f", on {'x'.join(map(str, self.mesh.axis_sizes))} devices"
+        parts = "".join(f"; {name}: {' '.join(keys)}" for name, keys in given.items() if keys)
+        return f"GridLQ({head}{parts})"
+
+
+def shapes_of(problem: GridLQ) -> Shapes:
+    return Shapes(*problem.grid, problem.horizon)
+
+
+def halo_of(problem: GridLQ) -> Halo:
+    return halo_for(problem.grid, problem.mesh)
+
+
+def table_of(problem: GridLQ, **extra: Array) -> Table:
+    """The problem's checked arrays, and `extra` ones, in their working precision."""
+    parts = problem.dynamics, problem.cost, problem.boundary, problem.bounds
+    table = tabulate(*parts, shapes_of(problem)) | extra
+    dtype = working_dtype(table)
+    return {name: array.astype(dtype) for name, array in table.items()}
+
+
+def initial_state(problem: GridLQ, name: str, x: Data) -> Float[Array, "1 K N n"]:
+    return shapes_of(problem).vector(name, x, state_and_input_sizes(problem.dynamics)[0], None)
+
+
+def check_options(solver: Any, throw: Any) -> None:
+    if not isinstance(solver, Solver):
+        raise TypeError(
+            f"solver: expected jg.Auto(), jg.PCG(preconditioner) or jg.NBJM(), got {solver!r}."
+        )
+    if not isinstance(throw, bool):
+        raise TypeError(f"throw: expected True or False, got {throw!r}.")
+
+
+def _as_cut(horizon: Any, T: int) -> Int[Array, ""] | None:
+    if horizon is None:
+        return None
+    cut = jnp.asarray(horizon)
+    if cut.ndim or not jnp.issubdtype(cut.dtype, jnp.integer):
+        raise ValueError(
+            f"horizon: expected one integer in 1..{T}, got {horizon!r}. For several, use jax.vmap."
+        )
+    if not isinstance(horizon, jax.Array) and not 1 <= horizon <= T:
+        raise ValueError(f"horizon: expected an integer in 1..{T}, got {horizon}.")
+    return cut
+
+
+def _as_plan(problem: GridLQ, guess: Solution | None) -> Plan | None:
+    if guess is None:
+        return None
+    check_type("guess", guess, Solution)
+    (n, m), T = state_and_input_sizes(problem.dynamics), problem.horizon
+    plan = {}
+    for name in ("x", "u", "costate", "x_multiplier", "u_multiplier"):
+        if (field := getattr(guess, name)) is not None:
+            shape = (T, *problem.grid, m) if name[0] == "u" else (T + 1, *problem.grid, n)
+            if field.shape != shape:
+                raise ValueError(f"guess.{name}: expected shape {shape}, got {field.shape}.")
+            plan[name] = field
+    return plan
+
+
+@eqx.filter_jit
+def _solve(
+    problem: GridLQ, x0: Array, guess: Plan | None, cut: Array | None, solver: Solver, throw: bool
+) -> Solution:
+    table, halo = table_of(problem, x0=x0), halo_of(problem)
+    guess = jax.tree.map(lambda a: a.astype(table["A"].dtype), guess)
+    solve = functools.partial(solve_tile, halo=halo, T=problem.horizon, solver=solver, throw=throw)
+    plan, report, _ = on_tiles(
+        lambda data, cut, kept: solve(*data, cut, kept), halo, problem.mesh, (table, guess), cut
+    )
+    return Solution(**plan, **report._asdict())
+
+
+@eqx.filter_jit
+def _step(problem: GridLQ, x: Data, u: Data, t: Array) -> Array:
+    m, halo = state_and_input_sizes(problem.dynamics)[1], halo_of(problem)
+    x, u = initial_state(problem, "x", x), shapes_of(problem).vector("u", u, m, None)
+    names = ["x", "u", "A", "B", "offset", *NEIGHBOURS, *map(edge_name, NEIGHBOURS)]
+    table = {k: at_time(v, t)[None] for k, v in table_of(problem, x=x, u=u).items() if k in names}
+    return on_tiles(lambda data, *_: (advance(data, halo), None, None), halo, problem.mesh, table)[0][0]

@@ -1,0 +1,90 @@
+"""Neighbour exchange and reductions: all that the solvers know about devices."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+Offset = tuple[int, int]
+
+
+@dataclasses.dataclass(frozen=True)
+class Halo:
+    """How a grid is split over devices. Arrays hold one device's tile in their last two axes."""
+
+    grid: tuple[int, int]
+    devices: tuple[int, int] = (1, 1)
+    names: tuple[str, ...] = ()
+
+    @property
+    def tile(self) -> tuple[int, int]:
+        """The cells on each device, counting those that pad a grid the mesh does not divide."""
+        return -(-self.grid[0] // self.devices[0]), -(-self.grid[1] // self.devices[1])
+
+    @property
+    def split(self) -> tuple[str, ...]:
+        return tuple(
+            name for name, count in zip(self.names, self.devices, strict=False) if count > 1
+        )
+
+    def start(self, axis: int) -> Int[Array, ""]:
+        """The grid row (axis 0) or column (axis 1) at which this tile starts."""
+        if self.devices[axis] == 1:
+            return jnp.int32(0)
+        return lax.axis_index(self.names[axis]) * self.tile[axis]
+
+    def inside(self, offset: Offset = (0, 0)) -> Bool[Array, "K N"]:
+        """Whether the cell at `offset` from each cell is in the grid."""
+        masks = []
+        for axis in (0, 1):
+            index = self.start(axis) + lax.broadcasted_iota(jnp.int32, self.tile, axis)
+            masks.append((index + offset[axis] >= 0) & (index + offset[axis] < self.grid[axis]))
+        return masks[0] & masks[1]
+
+    def send(self, data: Array, axis: int, step: int) -> Array:
+        """Hand `data` to the device `step` further along `axis`; the end device gets zeros."""
+        count = self.devices[axis]
+        pairs = [(i, i + step) for i in range(count) if 0 <= i + step < count]
+        return lax.ppermute(data, self.names[axis], pairs)
+
+    def surround(self, data: Array) -> Array:
+        """Add a ring of the neighbouring tiles' cells, or zeros at the edge of the grid."""
+        for axis in (0, 1):
+            if self.devices[axis] > 1:
+                where = data.ndim - 2 + axis
+                before = self.send(lax.index_in_dim(data, -1, where), axis, 1)
+                after = self.send(lax.index_in_dim(data, 0, where), axis, -1)
+                data = jnp.concatenate([before, data, after], where)
+        ring = [(1, 1) if count == 1 else (0, 0) for count in self.devices]
+        return jnp.pad(data, [(0, 0)] * (data.ndim - 2) + ring)
+
+    def window(self, surrounded: Array, offset: Offset) -> Array:
+        (i, j), (K, N) = offset, self.tile
+        return surrounded[..., 1 + i : 1 + i + K, 1 + j : 1 + j + N]
+
+    def spread(self, data: Array) -> Array:
+        """Give every cell its own copy of shared data."""
+        return jnp.broadcast_to(data, data.shape[:-2] + self.tile)
+
+    def neighbour(self, data: Array, offset: Offset) -> Array:
+        """The data of the cell at `offset` (at most 1 each way), or zero outside the grid."""
+        if offset == (0, 0):
+            return data
+        return self.window(self.surround(self.spread(data)), offset)
+
+    def sum(self, data: Array) -> Float[Array, ""]:
+        local = jnp.sum(data)
+        return lax.psum(local, self.split) if self.split else local
+
+    def max(self, local: Array) -> Array:
+        """The largest of each device's `local`, entry by entry, with NaN counted as infinite."""
+        local = jnp.where(jnp.isnan(local), jnp.inf, local)
+        return lax.pmax(local, self.split) if self.split else local
+
+    def norm(self, data: Array) -> Float[Array, ""]:
+        return self.max(jnp.max(jnp.abs(data)))
+
+    def all(self, flags: Array) -> Bool[Array, ""]:
+        local = jnp.all(flags)
+        return lax.pmin(local.astype(jnp.int32), self.split) > 0 if self.split else local

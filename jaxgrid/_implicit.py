@@ -1,0 +1,179 @@
+"""The derivative rule of every solver: differentiate the optimality conditions, not the steps."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ._blocks import Field
+from ._constrained.newton import solve_bounded
+from ._linear.driver import Factorisation, solve_linear
+from ._linear.iterate import Progress
+from ._linear.method import Solver
+from ._linear.system import Point, System
+from ._problem.lower import Limit, Limits, Multipliers, Program
+from ._results import RESULTS
+from ._trees import Tree, select
+
+Optimum = tuple[Point, Multipliers]
+
+# The active set is known in a derivative solve, so its penalties can start stiff.
+_STIFF = 1e4
+
+
+class Forward(NamedTuple):
+    """What derivative solves take over from the solve itself."""
+
+    factors: Factorisation | None  # None with bounds, where it depends on the active set
+    weights: tuple[Array, Array]
+    stage: Array
+    solved: Bool[Array, ""]
+
+
+def _active(limit: Limit, multiplier: Field) -> Bool[Array, "time a K N"]:
+    return (multiplier != 0) | (limit.lower == limit.upper)
+
+
+def _bound(limit: Limit, multiplier: Field) -> Field:
+    """The bound in force, or zero."""
+    side = jnp.where(multiplier > 0, limit.upper, limit.lower)
+    return jnp.where(_active(limit, multiplier), side, 0)
+
+
+def _conditions(system: System, limits: Limits, active: dict[str, Array], z: Optimum) -> Optimum:
+    """The symmetric KKT matrix at a fixed active set, times z."""
+    point, multipliers = z
+    rows, bound_rows = system(point), {}
+    for key, y in multipliers.items():
+        rows = rows._replace(**{key: getattr(rows, key) + jnp.where(active[key], y, 0)})
+        bound_rows[key] = jnp.where(active[key], getattr(point, key) - limits[key].softness * y, y)
+    return rows, bound_rows
+
+
+def _derivative_solve(
+    solver: Solver, throw: bool, program: Program, active: dict, forward: Forward, rhs: Optimum
+) -> Optimum:
+    rows, bound_rows = rhs
+    halo, dtype = program.system.halo, rows.x.dtype
+    size = functools.reduce(jnp.maximum, map(halo.norm, jax.tree.leaves(rhs)))
+    finite = jnp.isfinite(size)
+    budget = jnp.where(forward.solved & finite, solver.max_steps, 0).astype(jnp.int32)
+    settings = solver._tolerance(dtype, derivative=True), budget
+    progress = Progress(jnp.int32(0), forward.stage, None)
+    if forward.factors is not None:
+        outcome, multipliers = solve_linear(forward.factors, rows, None, *settings, progress), {}
+    else:
+        pinned = {
+            key: Limit(*(jnp.where(on, bound_rows[key], far) for far in (-jnp.inf, jnp.inf)),
+                       program.limits[key].softness)
+            for key, on in active.items()
+        }  # fmt: skip
+        outcome, found = solve_bounded(
+            solver, program.system, forward.weights, rows, pinned, None, *settings, progress, _STIFF
+        )
+        multipliers = {key: jnp.where(active[key], y, bound_rows[key]) for key, y in found.items()}
+    # After a failed solve this gives zero, and `only_if` marks the derivatives that are used.
+    failed = ~finite | (forward.solved & (outcome.result != RESULTS.successful))
+    if throw:
+        failed = eqx.error_if(failed, ~finite, "A derivative of a solve got NaN or infinity as input.")
+        failed = eqx.error_if(
+            failed,
+            failed & (outcome.progress.steps >= solver.max_steps),
+            f"In a derivative solve: {RESULTS[RESULTS.max_steps_reached]}",
+        )
+        failed = eqx.error_if(
+            failed,
+            failed,
+            "A derivative solve did not converge. If the active bounds are dependent, there may "
+            f"be no derivative; x_penalty cures that. Otherwise: {RESULTS[RESULTS.stagnated]}",
+        )
+    return jax.tree.map(
+        lambda a: jnp.where(failed, jnp.nan, jnp.where(forward.solved, a, 0)),
+        (outcome.point, multipliers),
+    )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def attach(solver: Solver, throw: bool, program: Program, z: Optimum, forward: Forward) -> Optimum:
+    """Return `z`, the optimum of `program`, with the derivatives that an optimum has."""
+    return z
+
+
+@attach.defjvp
+def _attach_jvp(solver: Solver, throw: bool, primals: tuple, tangents: tuple) -> tuple:
+    program, _, forward = primals
+    # Attaching again is what makes this rule differentiable in turn.
+    z = attach(solver, throw, *primals)
+    signs = lax.stop_gradient(z[1])
+    active = {key: _active(program.limits[key], y) for key, y in signs.items()}
+
+    def residual(program: Program) -> Optimum:
+        bounds = {key: _bound(program.limits[key], y) for key, y in signs.items()}
+        rows = _conditions(program.system, program.limits, active, z)
+        return jax.tree.map(jnp.subtract, (program.rhs(), bounds), rows)
+
+    frozen = lax.stop_gradient(program)
+    return z, lax.custom_linear_solve(
+        functools.partial(_conditions, program.system, program.limits, active),
+        _jvp(residual, program, tangents[0]),
+        lambda _, rhs: _derivative_solve(solver, throw, frozen, active, forward, rhs),
+        symmetric=True,
+    )
+
+
+def _jvp(function: Callable[[Program], Tree], program: Program, tangent: Program) -> Tree:
+    return jax.jvp(function, (program,), (tangent,))[1]
+
+
+def _penalties(program: Program, point: Point) -> Float[Array, ""] | float:
+    if "x" not in program.limits:
+        return 0.0
+    lower, upper, softness = program.limits["x"]
+    violation = jnp.maximum(point.x - upper, 0) + jnp.maximum(lower - point.x, 0)
+    return 0.5 * jnp.sum(jnp.where(softness > 0, violation**2 / jnp.where(softness > 0, softness, 1), 0))
+
+
+@jax.custom_jvp
+def optimal_cost(program: Program, z: Optimum) -> Float[Array, ""]:
+    """This device's share of J. Its first derivative needs no solve (the envelope theorem)."""
+    return program.cost_terms(z[0].x, z[0].u) + _penalties(program, z[0])
+
+
+@optimal_cost.defjvp
+def _optimal_cost_jvp(primals: tuple, tangents: tuple) -> tuple:
+    program, (point, multipliers) = primals
+
+    def lagrangian(program: Program) -> Any:
+        dynamics = program.system.constraint(point.x, point.u) + program.start_and_offsets
+        value = program.cost_terms(point.x, point.u) + jnp.sum(point.costate * dynamics)
+        for key, y in multipliers.items():
+            limit = program.limits[key]
+            value -= jnp.sum(y * (_bound(limit, y) + 0.5 * limit.softness * y))
+        return value
+
+    return optimal_cost(*primals), _jvp(lagrangian, program, tangents[0])
+
+
+@jax.custom_jvp
+def only_if(solved: Bool[Array, ""], outputs: Tree) -> Tree:
+    """Return `outputs`. Unless `solved`, their derivatives are NaN wherever they are used."""
+    return outputs
+
+
+@only_if.defjvp
+def _only_if_jvp(primals: tuple, tangents: tuple) -> tuple:
+    solved = primals[0]
+
+    def forward(_: Any, tangent: Tree) -> Tree:
+        return select(solved, tangent, jax.tree.map(lambda a: a * jnp.nan, tangent))
+
+    def backward(_: Any, cotangent: Tree) -> Tree:
+        return jax.tree.map(lambda a: jnp.where(solved | (a == 0), a, jnp.nan), cotangent)
+
+    # A linear solve with the identity is JAX's public way to give a linear map its own transpose.
+    return only_if(*primals), lax.custom_linear_solve(lambda a: a, tangents[1], forward, backward)

@@ -1,0 +1,1 @@
+"""Solvers for the optimality conditions of a problem without bounds."""

@@ -1,0 +1,109 @@
+"""CG on the inputs, in coordinates where each cell's own optimal feedback is already applied.
+
+With z the five-point product, u = G z + v. Any gain G gives the same solution; this one makes
+the Hessian in v exactly R + B'PB when the cells are uncoupled.
+"""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._blocks import Blocks, Field, at_time, invert, matmul, matvec, settle, symmetric, transpose
+from .._halo import Halo
+from .._stencil import CENTRE
+from .iterate import Reduction
+from .method import Preconditioner
+from .system import Point, System
+
+
+def _riccati(system: System) -> tuple[Blocks, Blocks]:
+    """Each cell's gains G and inverse curvatures (R + B'PB)^-1, ignoring its neighbours."""
+    own = system.A.blocks[CENTRE]
+
+    def step(P: Blocks, t: Array) -> tuple[Blocks, tuple[Blocks, Blocks]]:
+        stencil, B = system.A.at_time(t), at_time(system.B, t)
+        A = stencil.gated(stencil.blocks[CENTRE])
+        BP = settle(matmul(transpose(B), P))
+        inverse = invert(at_time(system.R, t) + matmul(BP, B))[0]
+        G = settle(-matmul(inverse, BP))
+        after = settle(symmetric(P) + matmul(transpose(BP), G))
+        return at_time(system.Q, t) + matmul(transpose(A), settle(matmul(after, A))), (G, inverse)
+
+    cells = jnp.broadcast_shapes(*(M.shape[-2:] for M in (own, system.B, system.Q, system.R)))
+    final = jnp.broadcast_to(system.Q[-1], system.Q.shape[1:3] + cells)
+    return lax.scan(step, final, jnp.arange(system.horizon), reverse=True)[1]
+
+
+class ClosedLoop(Reduction):
+    system: System
+    G: Blocks
+    curvature_inverse: Blocks
+
+    def __init__(self, system: System):
+        self.system = system
+        self.G, self.curvature_inverse = _riccati(system)
+
+    @property
+    def halo(self) -> Halo:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.system.halo
+
+    def _sweep(self, v: Field, rhs: Point | None) -> tuple[Point, Field]:
+        """Run the closed loop forward and its adjoint back: the point, and the gradient in v.
+
+        Without `rhs`, the gradient is linear in v.
+        """
+        system, T = self.system, self.system.horizon
+        zero = jnp.zeros(system.Q.shape[1:2] + v.shape[2:], v.dtype)
+
+        def less(value: Field, part: str, t: Array) -> Field:
+            return value if rhs is None else value - at_time(getattr(rhs, part), t)
+
+        def forward(x: Field, step: tuple) -> tuple[Field, tuple[Field, Field]]:
+            t, G, v = step
+            z = settle(less(system.A.at_time(t)(x), "costate", t + 1))
+            u = settle(matvec(G, z) + v)
+            x = settle(z + matvec(at_time(system.B, t), u))
+            return x, (x, u)
+
+        def backward(pulled: Field, step: tuple) -> tuple[Field, tuple[Field, Field]]:
+            t, G, x, u = step
+            costate = settle(less(pulled + matvec(at_time(system.Q, t + 1), x), "x", t + 1))
+            B, R = at_time(system.B, t), at_time(system.R, t)
+            gradient = settle(less(matvec(R, u) + matvec(transpose(B), costate), "u", t))
+            on_z = settle(costate + matvec(transpose(G), gradient))
+            return system.A_transposed.at_time(t)(on_z), (costate, gradient)
+
+        times = jnp.arange(T)
+        x0 = less(zero, "costate", times[0])
+        x, u = lax.scan(forward, x0, (times, self.G, v))[1]
+        pulled, (costate, gradient) = lax.scan(backward, zero, (times, self.G, x, u), reverse=True)
+        first = less(pulled + matvec(system.Q[0], x0), "x", times[0])
+        x, costate = jnp.concatenate([x0[None], x]), jnp.concatenate([first[None], costate])
+        return Point(x, u, costate), gradient
+
+    def reduce(self, rhs: Point) -> Field:
+        return -self._sweep(jnp.zeros_like(rhs.u), rhs)[1]
+
+    def operator(self, v: Field) -> Field:
+        return self._sweep(v, None)[1]
+
+    def precondition(self, r: Field) -> Field:
+        return settle(matvec(self.curvature_inverse, r))
+
+    def expand(self, v: Field, rhs: Point) -> Point:
+        return self._sweep(v, rhs)[0]
+
+
+class Feedback(Preconditioner):
+    """Iterate on the inputs, with each cell's own Riccati feedback built in.
+
+    Usually the fastest method. Q may be semidefinite, and every iterate obeys the dynamics. It
+    slows down or fails when the cells' feedbacks together leave the grid unstable.
+    """
+
+    _needs_definite_Q: ClassVar[bool] = False
+
+    def _prepare(self, system: System) -> Reduction:
+        return ClosedLoop(system)

@@ -1,0 +1,128 @@
+"""The two iterations on a positive definite system: PCG (Algorithm 1) and block Jacobi."""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._blocks import Field
+from .._halo import Halo
+from .accuracy import Scalar
+from .system import Point
+
+
+class Reduction(eqx.Module):
+    """A positive definite system, with its preconditioner, that stands for the KKT system."""
+
+    halo: eqx.AbstractVar[Halo]
+
+    @abc.abstractmethod
+    def reduce(self, rhs: Point) -> Field:
+        """The right-hand side of this system."""
+
+    @abc.abstractmethod
+    def operator(self, v: Field) -> Field: ...
+
+    @abc.abstractmethod
+    def precondition(self, r: Field) -> Field: ...
+
+    @abc.abstractmethod
+    def expand(self, v: Field, rhs: Point) -> Point:
+        """The KKT solution that goes with this system's solution `v`."""
+
+
+class Progress(NamedTuple):
+    """What one solve accumulates over all its inner iterations."""
+
+    steps: Int[Array, ""]
+    stage: Int[Array, ""]  # how many times a method has been given up
+    history: Float[Array, " max_steps"] | None
+
+    def record(self, residual: Scalar) -> "Progress":
+        history = None if self.history is None else self.history.at[self.steps].set(residual)
+        return Progress(self.steps + 1, self.stage, history)
+
+
+class Goal(NamedTuple):
+    """Shrink the residual by `factor`, and to at most `atol + rtol * (its first value)`."""
+
+    factor: Scalar
+    rtol: Scalar | float
+    atol: Scalar
+    max_steps: Int[Array, ""]
+    patience: Int[Array, ""] | None = None  # give up after this many steps without a new digit
+
+
+class Correction(NamedTuple):
+    point: Point
+    reached: Bool[Array, ""]
+    progress: Progress
+
+
+class _State(NamedTuple):
+    v: Field
+    r: Field
+    direction: Field
+    mu: Scalar  # r' P^-1 r
+    norm: Scalar
+    milestone: Scalar  # mu when the last digit was gained
+    waited: Int[Array, ""]
+    progress: Progress
+
+
+# Each returns the direction, the operator times it, the step length along it, and mu.
+Step = Callable[[Reduction, _State], tuple[Field, Field, Scalar, Scalar]]
+
+
+def conjugate_gradient(system: Reduction, state: _State) -> tuple[Field, Field, Scalar, Scalar]:
+    q = system.precondition(state.r)
+    mu = system.halo.sum(q * state.r)
+    direction = q + (mu / state.mu) * state.direction
+    y = system.operator(direction)
+    return direction, y, mu / system.halo.sum(y * direction), mu
+
+
+def jacobi(system: Reduction, state: _State) -> tuple[Field, Field, Scalar, Scalar]:
+    q = system.precondition(state.r)
+    return q, system.operator(q), jnp.ones_like(state.mu), system.halo.sum(q * state.r)
+
+
+def iterate(step: Step, system: Reduction, rhs: Point, goal: Goal, progress: Progress) -> Correction:
+    """Solve the KKT system approximately, by iterating on `system` from zero."""
+    b = system.reduce(rhs)
+    size = system.halo.norm(b)
+    # At unit size, the dot products can neither underflow nor overflow.
+    unit = jnp.where(size > 0, size, 1)
+    # The margin covers the gap between the recurrence and the recomputed residual.
+    target = 0.5 * jnp.minimum(goal.factor, goal.atol / unit + goal.rtol)
+    target = jnp.maximum(target, jnp.finfo(b.dtype).eps)
+
+    def unfinished(state: _State) -> Bool[Array, ""]:
+        going = (state.norm > target) & jnp.isfinite(state.norm)
+        going &= state.progress.steps < goal.max_steps
+        return going if goal.patience is None else going & (state.waited < goal.patience)
+
+    def advance(state: _State) -> _State:
+        direction, y, length, mu = step(system, state)
+        r = state.r - length * y
+        norm = system.halo.norm(r)
+        gained = mu < 0.01 * state.milestone
+        return _State(
+            v=state.v + length * direction,
+            r=r,
+            direction=direction,
+            mu=mu,
+            norm=jnp.where(length > 0, norm, jnp.inf),
+            milestone=jnp.where(gained, mu, state.milestone),
+            waited=jnp.where(gained, 0, state.waited + 1),
+            progress=state.progress.record(norm * unit),
+        )
+
+    zero, infinite = jnp.zeros_like(b), jnp.full_like(size, jnp.inf)
+    start = _State(zero, b / unit, zero, infinite, size / unit, infinite, jnp.int32(0), progress)
+    end = lax.while_loop(unfinished, advance, start)
+    return Correction(system.expand(end.v * unit, rhs), end.norm <= target, end.progress)

@@ -1,0 +1,163 @@
+"""The nested block Jacobi preconditioner of Zafar and Manchester."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._blocks import Blocks, Field, identity, invert, matmul, matvec, settle, symmetric, transpose
+from .._halo import Halo
+from .iterate import Reduction
+from .method import Preconditioner, check_count
+from .schur import Schur, SchurReduction
+from .system import System
+
+# Rows of the grid lead, to be scanned; time and the tiles trail, to be vectorised.
+Bands = Float[Array, "K 2n 2n time V"]
+
+
+def _straddles(halo: Halo) -> bool:
+    return halo.devices[1] > 1 and halo.tile[1] % 2 == 1
+
+
+def _pairs(data: Array, halo: Halo) -> tuple[Array, Array]:
+    """The left and right columns of every two-column tile that starts on this device."""
+    width = halo.tile[1]
+    if _straddles(halo):
+        borrowed = halo.send(data[..., :1], 1, -1)
+        extended = jnp.concatenate([data, borrowed], -1)
+        skipped = jnp.concatenate([data[..., 1:], jnp.zeros_like(borrowed), 0 * borrowed], -1)
+        data = jnp.where(halo.start(1) % 2 == 0, extended, skipped)
+    elif width % 2:
+        data = jnp.concatenate([data, jnp.zeros_like(data[..., :1])], -1)
+    return data[..., 0::2], data[..., 1::2]
+
+
+def _unpair(data: Array, halo: Halo) -> Array:
+    """Return columns, laid out as `_pairs` takes them apart, to their devices."""
+    width = halo.tile[1]
+    if not _straddles(halo):
+        return data[..., :width]
+    returned = jnp.concatenate([halo.send(data[..., -1:], 1, 1), data[..., : width - 1]], -1)
+    return jnp.where(halo.start(1) % 2 == 0, data[..., :width], returned)
+
+
+def _bands(schur: Schur) -> tuple[Bands, Bands, Bands]:
+    """Phi's diagonal and two subdiagonals; a block holds one row of a tile's two columns."""
+    halo = schur.system.halo
+    offsets = [(0, 0), (0, 1), (-1, 0), (-1, 1), (-1, -1), (-2, 0)]
+    own, east, north, north_east, north_west, far = (
+        _pairs(M, halo) for M in jnp.broadcast_arrays(*schur.couplings(offsets))
+    )
+    # A missing column gets the identity, which keeps the factorisation definite.
+    left, right = (jnp.where(M[:, :1, :1] == 0, identity(M), M) for M in own)
+    zero = jnp.zeros_like(left)
+
+    def band(top: list[Blocks], bottom: list[Blocks], distance: int) -> Bands:
+        M = jnp.concatenate([jnp.concatenate(top, 2), jnp.concatenate(bottom, 2)], 1)
+        rows = lax.broadcasted_iota(jnp.int32, M.shape, 3)
+        return jnp.where(rows >= distance, M, 0).transpose(3, 1, 2, 0, 4)
+
+    return (
+        band([left, east[0]], [transpose(east[0]), right], 0),
+        band([north[0], north_east[0]], [north_west[1], north[1]], 1),
+        band([far[0], zero], [zero, far[1]], 2),
+    )
+
+
+def _factorise(diagonal: Bands, near: Bands, far: Bands) -> tuple[Bands, Bands, Bands]:
+    """Block-banded Cholesky in root-free form, Phi = L D L': D^-1 and L's two subdiagonals."""
+
+    def row(above: tuple, bands: tuple) -> tuple[tuple, tuple]:
+        (inverse_1, inverse_2, L_above), (diagonal, near, far) = above, bands
+        L_far = settle(matmul(far, inverse_2))
+        near = settle(near - matmul(far, transpose(L_above)))
+        L_near = settle(matmul(near, inverse_1))
+        D = settle(diagonal - matmul(L_near, transpose(near)) - matmul(L_far, transpose(far)))
+        inverse = invert(symmetric(D))[0]
+        return (inverse, inverse_1, L_near), (inverse, L_near, L_far)
+
+    zero = jnp.zeros_like(diagonal[0])
+    return lax.scan(row, (zero, zero, zero), (diagonal, near, far))[1]
+
+
+class _NestedJacobi(eqx.Module):
+    D_inverse: Bands
+    L_near: Bands
+    L_far: Bands
+    inner: int = eqx.field(static=True)
+    outer: int = eqx.field(static=True)
+
+    def solve_Phi(self, r: Field, halo: Halo) -> Field:
+        """Phi^-1 r at times 1..T, for all tiles and times at once."""
+
+        def down(above: tuple, row: tuple) -> tuple[tuple, Field]:
+            (y_1, y_2), (r, L_near, L_far) = above, row
+            y = settle(r - matvec(L_near, y_1) - matvec(L_far, y_2))
+            return (y, y_1), y
+
+        def up(below: tuple, row: tuple) -> tuple[tuple, Field]:
+            (owed_1, owed_2), (y, D_inverse, L_near, L_far) = below, row
+            theta = settle(matvec(D_inverse, y) - owed_1)
+            owed = owed_2 + matvec(transpose(L_near), theta), matvec(transpose(L_far), theta)
+            return owed, theta
+
+        T, n, K, _ = r.shape
+        rows = jnp.concatenate(_pairs(r, halo), 1).transpose(2, 1, 0, 3)
+        zeros = (jnp.zeros_like(rows[0]),) * 2
+        y = lax.scan(down, zeros, (rows, self.L_near, self.L_far))[1]
+        theta = lax.scan(up, zeros, (y, self.D_inverse, self.L_near, self.L_far), reverse=True)[1]
+        theta = theta.reshape(K, 2, n, T, -1).transpose(3, 2, 0, 4, 1).reshape(T, n, K, -1)
+        if halo.devices[0] > 1:
+            # With Phi cut between rows, a cell's stencil meets up to 3 tiles (4 if they are one
+            # row high) instead of 2. This damping restores 2 Phi > Psi, and so definiteness.
+            theta *= 2 / (3 if K > 1 else 4)
+        return _unpair(theta, halo)
+
+    def Upsilon(self, schur: Schur, r: Field) -> Field:
+        """`inner` steps of Phi theta = r + Omega theta from zero, where Omega = Phi - Psi."""
+
+        def step(index: Array, theta: Field) -> Field:
+            left = lax.cond(index == 0, lambda: r[1:], lambda: r[1:] - schur.Psi(theta))
+            return theta + self.solve_Phi(left, schur.system.halo)
+
+        theta = lax.fori_loop(0, self.inner, step, jnp.zeros_like(r[1:]))
+        return jnp.concatenate([matvec(schur.system.Q[:1], r[:1]), theta])
+
+    def __call__(self, schur: Schur, r: Field) -> Field:
+        if self.outer == 1:
+            return self.Upsilon(schur, r)
+
+        def step(index: Array, delta: Field) -> Field:
+            return self.Upsilon(schur, lax.cond(index == 0, lambda: r, lambda: r + schur.Xi(delta)))
+
+        return lax.fori_loop(0, self.outer, step, jnp.zeros_like(r))
+
+
+class NestedJacobi(Preconditioner):
+    """The paper's preconditioner on Delta. It needs a positive definite Q.
+
+    Attributes:
+        inner: The paper's L, the Jacobi steps over two-column tiles. It must be even.
+        outer: The paper's S, the Jacobi steps over time.
+    """
+
+    inner: int = eqx.field(static=True, default=2)
+    outer: int = eqx.field(static=True, default=2)
+    _needs_definite_Q: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        check_count("inner", self.inner)
+        check_count("outer", self.outer)
+        if self.inner % 2:
+            raise ValueError(
+                f"inner: expected an even number, got {self.inner}. An odd one does not give a "
+                "positive definite preconditioner."
+            )
+
+    def _prepare(self, system: System) -> Reduction:
+        schur = Schur(system)
+        factors = _factorise(*_bands(schur))
+        return SchurReduction(schur, _NestedJacobi(*factors, self.inner, self.outer))

@@ -1,0 +1,98 @@
+"""The Schur complement Delta = A~ Q^-1 A~' + B~ R^-1 B~', on which the costate is found."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+
+from .._blocks import (
+    Blocks,
+    Field,
+    drop_first,
+    drop_last,
+    invert,
+    matmul,
+    matvec,
+    pad_time,
+    settle,
+    total,
+    transpose,
+)
+from .._halo import Halo, Offset
+from .iterate import Reduction
+from .system import Point, System
+
+
+class Schur(eqx.Module):
+    """Delta = Psi - Xi, where Psi couples cells at one time and Xi couples adjacent times."""
+
+    system: System
+    Q_inverse: Blocks
+    R_inverse: Blocks
+    actuation: Blocks  # B R^-1 B'
+
+    def __init__(self, system: System):
+        self.system = system
+        self.Q_inverse = invert(system.Q)[0]
+        self.R_inverse = invert(system.R)[0]
+        self.actuation = matmul(settle(matmul(system.B, self.R_inverse)), transpose(system.B))
+
+    def Delta(self, delta: Field) -> Field:
+        pulled = settle(pad_time(self.system.A_transposed(delta[1:]), 0, 1) - delta)
+        x = settle(matvec(self.Q_inverse, pulled))
+        return settle(pad_time(self.system.A(x[:-1]) + matvec(self.actuation, delta[1:]), 1, 0) - x)
+
+    def Psi(self, later: Field) -> Field:
+        """Psi at times 1..T. At time 0 it is Q^-1."""
+        x = settle(matvec(drop_last(self.Q_inverse), settle(self.system.A_transposed(later))))
+        return self.system.A(x) + matvec(drop_first(self.Q_inverse) + self.actuation, later)
+
+    def Xi(self, delta: Field) -> Field:
+        Q_inverse = drop_last(self.Q_inverse)
+        forward = settle(self.system.A(settle(matvec(Q_inverse, delta[:-1]))))
+        backward = settle(matvec(Q_inverse, settle(self.system.A_transposed(delta[1:]))))
+        return pad_time(forward, 1, 0) + pad_time(backward, 0, 1)
+
+    def couplings(self, offsets: list[Offset]) -> list[Blocks]:
+        """The blocks of Psi, at times 1..T, that join each cell to the cell at each offset."""
+        A, halo = self.system.A, self.system.halo
+        through = {
+            at: settle(matmul(M, halo.neighbour(drop_last(self.Q_inverse), at)))
+            for at, M in A.blocks.items()
+        }
+        own = drop_first(self.Q_inverse) + self.actuation
+
+        def coupling(offset: Offset) -> Blocks:
+            terms = [own if offset == (0, 0) else 0 * own]
+            for (i, j), left in through.items():
+                onward = (offset[0] - i, offset[1] - j)
+                if onward in self.system.A_transposed.blocks:
+                    right = halo.neighbour(self.system.A_transposed.blocks[onward], (i, j))
+                    terms.append(A.gated(matmul(left, settle(right))))
+            return halo.spread(total(terms))
+
+        return [coupling(offset) for offset in offsets]
+
+
+class SchurReduction(Reduction):
+    schur: Schur
+    preconditioner: Callable[[Schur, Field], Field]
+
+    @property
+    def halo(self) -> Halo:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.schur.system.halo
+
+    def _solve_hessian(self, on_x: Field, on_u: Field) -> tuple[Field, Field]:
+        return settle(matvec(self.schur.Q_inverse, on_x)), settle(matvec(self.schur.R_inverse, on_u))
+
+    def reduce(self, rhs: Point) -> Field:
+        return settle(self.schur.system.constraint(*self._solve_hessian(rhs.x, rhs.u)) - rhs.costate)
+
+    def operator(self, v: Field) -> Field:
+        return self.schur.Delta(v)
+
+    def precondition(self, r: Field) -> Field:
+        return self.preconditioner(self.schur, r)
+
+    def expand(self, v: Field, rhs: Point) -> Point:
+        on_x, on_u = self.schur.system.constraint_transposed(v)
+        return Point(*self._solve_hessian(settle(rhs.x - on_x), settle(rhs.u - on_u)), v)

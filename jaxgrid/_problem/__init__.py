@@ -1,0 +1,1 @@
+"""The problem as users write it, its checks, and its lowering to one internal form."""

@@ -1,0 +1,207 @@
+"""The parts of a problem. They hold what the user passed, in the user's shapes.
+
+The order of the fields is the order of the leaves that `eqx.tree_serialise_leaves` stores.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, ArrayLike, Float
+
+from .global_matrices import split_global
+from .shapes import as_real, optional_real
+
+Data = ArrayLike | Sequence[Any]
+
+
+class Dynamics(eqx.Module):
+    """x[t+1] = A x + B u + offset + each neighbour's block times that neighbour's state.
+
+    A matrix is `(a, b)` shared, `(K, N, a, b)` per cell or `(T, K, N, a, b)`; any of T, K and N
+    may be 1. Every block belongs to the receiving cell.
+
+    Attributes:
+        A: The cell's own state, `(n, n)`.
+        B: Its input, `(n, m)`.
+        west: The state of cell (i, j-1), `(n, n)`.
+        east: The state of cell (i, j+1).
+        north: The state of cell (i-1, j).
+        south: The state of cell (i+1, j).
+        offset: A known disturbance: a scalar, `(n,)`, `(K, N, n)` or `(T, K, N, n)`.
+    """
+
+    A: Float[Array, "... n n"]
+    B: Float[Array, "... n m"]
+    west: Float[Array, "... n n"] | None
+    east: Float[Array, "... n n"] | None
+    north: Float[Array, "... n n"] | None
+    south: Float[Array, "... n n"] | None
+    offset: Float[Array, "..."] | None
+
+    def __init__(
+        self,
+        A: Data,
+        B: Data,
+        *,
+        west: Data | None = None,
+        east: Data | None = None,
+        north: Data | None = None,
+        south: Data | None = None,
+        offset: Data | None = None,
+    ):
+        self.A = as_real("A", A)
+        self.B = as_real("B", B)
+        self.west = optional_real("west", west)
+        self.east = optional_real("east", east)
+        self.north = optional_real("north", north)
+        self.south = optional_real("south", south)
+        self.offset = optional_real("offset", offset)
+
+    def __check_init__(self) -> None:
+        state_and_input_sizes(self)
+
+    @staticmethod
+    def from_global(A: Any, B: Any, *, grid: tuple[int, int]) -> "Dynamics":
+        """Cut the matrices of x[t+1] = A x + B u for the whole grid into blocks.
+
+        Args:
+            A: `(K N n, K N n)`, dense or SciPy sparse. States are ordered as in `x.ravel()` for
+                `x` of shape `(K, N, n)`. An entry that joins two cells that are not neighbours is
+                refused.
+            B: `(K N n, K N m)`. An input may act only on its own cell.
+            grid: `(K, N)`.
+        """
+        return Dynamics(**split_global(A, B, grid))
+
+
+def state_and_input_sizes(dynamics: Dynamics) -> tuple[int, int]:
+    A, B = as_real("A", dynamics.A).shape, as_real("B", dynamics.B).shape
+    if len(A) < 2 or A[-1] != A[-2] or A[-1] == 0:
+        raise ValueError(f"A: expected square blocks, of shape (..., n, n); got {A}.")
+    n = A[-1]
+    if len(B) < 2 or B[-2] != n or B[-1] == 0:
+        hint = ""
+        if B[-1:] == (n,):
+            hint = " Is it transposed?" if len(B) > 1 else " For one input, write B[:, None]."
+        raise ValueError(
+            f"B: expected shape (..., {n}, m) with m >= 1, since A has n = {n}; got {B}.{hint}"
+        )
+    return n, B[-1]
+
+
+class Cost(eqx.Module):
+    """J = sum of 1/2 dx'Q dx + q'x over t = 0..T, plus 1/2 du'R du + r'u + dx'S du over 0..T-1.
+
+    Here dx = x - x_ref and du = u - u_ref. Only the symmetric parts of Q and R count. Q, R and
+    Q_final may also be a scalar or a diagonal. Q, q and x_ref have T+1 times; the rest have T.
+
+    Attributes:
+        Q: `(n, n)`, with [[Q, S], [S', R]] positive semidefinite.
+        R: `(m, m)`, positive definite.
+        S: `(n, m)`.
+        q: `(n,)`.
+        r: `(m,)`.
+        x_ref: `(n,)`.
+        u_ref: `(m,)`.
+        Q_final: Replaces Q at the last time.
+    """
+
+    Q: Float[Array, "..."]
+    R: Float[Array, "..."]
+    S: Float[Array, "... n m"] | None
+    q: Float[Array, "..."] | None
+    r: Float[Array, "..."] | None
+    x_ref: Float[Array, "..."] | None
+    u_ref: Float[Array, "..."] | None
+    Q_final: Float[Array, "..."] | None
+
+    def __init__(
+        self,
+        Q: Data,
+        R: Data,
+        *,
+        S: Data | None = None,
+        q: Data | None = None,
+        r: Data | None = None,
+        x_ref: Data | None = None,
+        u_ref: Data | None = None,
+        Q_final: Data | None = None,
+    ):
+        self.Q = as_real("Q", Q)
+        self.R = as_real("R", R)
+        self.S = optional_real("S", S)
+        self.q = optional_real("q", q)
+        self.r = optional_real("r", r)
+        self.x_ref = optional_real("x_ref", x_ref)
+        self.u_ref = optional_real("u_ref", u_ref)
+        self.Q_final = optional_real("Q_final", Q_final)
+
+
+class Boundary(eqx.Module):
+    """The states of the cells just outside the grid; zero where not given.
+
+    Attributes:
+        north: `(n,)`, `(N, n)` or `(T, N, n)`.
+        south: The same shapes.
+        west: `(n,)`, `(K, n)` or `(T, K, n)`.
+        east: The same shapes.
+    """
+
+    north: Float[Array, "..."] | None
+    south: Float[Array, "..."] | None
+    west: Float[Array, "..."] | None
+    east: Float[Array, "..."] | None
+
+    def __init__(
+        self,
+        *,
+        north: Data | None = None,
+        south: Data | None = None,
+        west: Data | None = None,
+        east: Data | None = None,
+    ):
+        self.north = optional_real("boundary.north", north)
+        self.south = optional_real("boundary.south", south)
+        self.west = optional_real("boundary.west", west)
+        self.east = optional_real("boundary.east", east)
+
+
+class Bounds(eqx.Module):
+    """Limits on inputs and states. Entries may be infinite, and lower may equal upper.
+
+    Each is a scalar, `(a,)`, `(K, N, a)` or `(time, K, N, a)`, with T times for u and T+1 for x.
+
+    Attributes:
+        u_min: The least input.
+        u_max: The greatest input.
+        x_min: The least state, for t = 1..T.
+        x_max: The greatest state, for t = 1..T.
+        x_penalty: Makes the state bounds soft: J gains 1/2 x_penalty violation^2. An infinite
+            entry is hard.
+    """
+
+    u_min: Float[Array, "..."] | None
+    u_max: Float[Array, "..."] | None
+    x_min: Float[Array, "..."] | None
+    x_max: Float[Array, "..."] | None
+    x_penalty: Float[Array, "..."] | None
+
+    def __init__(
+        self,
+        *,
+        u_min: Data | None = None,
+        u_max: Data | None = None,
+        x_min: Data | None = None,
+        x_max: Data | None = None,
+        x_penalty: Data | None = None,
+    ):
+        self.u_min = optional_real("u_min", u_min)
+        self.u_max = optional_real("u_max", u_max)
+        self.x_min = optional_real("x_min", x_min)
+        self.x_max = optional_real("x_max", x_max)
+        self.x_penalty = optional_real("x_penalty", x_penalty)
+
+    def __check_init__(self) -> None:
+        if self.x_penalty is not None and self.x_min is None and self.x_max is None:
+            raise ValueError("x_penalty: expected x_min or x_max to soften, but got neither.")

@@ -1,0 +1,57 @@
+"""A problem's arrays in one flat table, checked, each with the axes (time, K, N, ...)."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._stencil import NEIGHBOURS
+from .parts import Boundary, Bounds, Cost, Dynamics, state_and_input_sizes
+from .shapes import Shapes, check_type
+
+Table = dict[str, Array]
+
+# What has T+1 times.
+WITH_STATE = ("Q", "q", "x_ref", "x_min", "x_max", "x_penalty")
+BOUNDS = ("u_min", "u_max", "x_min", "x_max", "x_penalty")
+
+
+def edge_name(side: str) -> str:
+    return f"boundary.{side}"
+
+
+def tabulate(
+    dynamics: Dynamics, cost: Cost, boundary: Boundary, bounds: Bounds, shapes: Shapes
+) -> Table:
+    check_type("dynamics", dynamics, Dynamics)
+    check_type("cost", cost, Cost)
+    check_type("boundary", boundary, Boundary)
+    check_type("bounds", bounds, Bounds)
+    n, m = state_and_input_sizes(dynamics)
+    table = {}
+
+    def add(part: Any, names: str, check: Any, *sizes: int) -> None:
+        for name in names.split():
+            if (value := getattr(part, name)) is not None:
+                time = None if name == "Q_final" else "T+1" if name in WITH_STATE else "T"
+                table[name] = check(name, value, *sizes, time)
+
+    add(dynamics, "A west east north south", shapes.matrix, n, n)
+    add(dynamics, "B", shapes.matrix, n, m)
+    add(dynamics, "offset", shapes.vector, n)
+    add(cost, "Q Q_final", shapes.weight, n)
+    add(cost, "R", shapes.weight, m)
+    add(cost, "S", shapes.matrix, n, m)
+    add(cost, "q x_ref", shapes.vector, n)
+    add(cost, "r u_ref", shapes.vector, m)
+    add(bounds, "x_min x_max x_penalty", shapes.vector, n)
+    add(bounds, "u_min u_max", shapes.vector, m)
+    for side, offset in NEIGHBOURS.items():
+        if (value := getattr(boundary, side)) is not None:
+            table[edge_name(side)] = shapes.edge(edge_name(side), value, n, abs(offset[0]))
+    return table
+
+
+def working_dtype(table: Table) -> Any:
+    """JAX's promotion of the arrays, and at least float32."""
+    return jnp.promote_types(jnp.result_type(*table.values()), jnp.float32)

@@ -1,0 +1,47 @@
+"""The outcomes of a solve."""
+
+import equinox as eqx
+from jaxtyping import Array, Bool
+
+
+class RESULTS(eqx.Enumeration):
+    """How a solve ended. Compare with `==`; `RESULTS[result]` is the message."""
+
+    successful = ""
+    max_steps_reached = (
+        "The solver reached max_steps before its tolerance. Raise max_steps, loosen rtol or atol, "
+        "or use jg.Auto(). For a fixed step budget, pass throw=False and read `result`."
+    )
+    stagnated = (
+        "The residual stopped falling before it met the tolerance: this precision cannot reach it, "
+        "or the method does not suit the problem. Loosen rtol or atol, use jg.Auto(), or work in "
+        "float64: JAX uses float32 until jax.config.update('jax_enable_x64', True) is called."
+    )
+    nonfinite = (
+        "x0 or the problem's data holds NaN or infinity, or the solution overflows. Check x0, "
+        "the dynamics, the cost and the boundary; only bounds and x_penalty may be infinite."
+    )
+    nonconvex = (
+        "The cost is not convex. R must be positive definite, Q, Q_final and [[Q, S], [S', R]] "
+        "positive semidefinite, and x_penalty non-negative. To learn weights, use "
+        "jg.DiagonalWeight or jg.FullWeight."
+    )
+    semidefinite = (
+        "This solver needs a positive definite Q (and Q - S R^-1 S'), but it is only "
+        "semidefinite. Use jg.Auto() or jg.PCG(jg.Feedback())."
+    )
+    infeasible = (
+        "No inputs within their bounds keep the state within x_min and x_max. Widen the bounds, "
+        "or make the state bounds soft with Bounds(x_penalty=...)."
+    )
+    crossed_u_bounds = "Bounds: u_min exceeds u_max somewhere. Expected u_min <= u_max."
+    crossed_x_bounds = "Bounds: x_min exceeds x_max somewhere. Expected x_min <= x_max."
+    invalid_horizon = "The horizon given to solve is outside 1..T, where T is the problem's horizon."
+
+
+def first_failure(*checks: tuple[Bool[Array, ""], RESULTS]) -> RESULTS:
+    """The result paired with the first check that is false, or `successful`."""
+    result = RESULTS.successful
+    for passed, failure in reversed(checks):
+        result = RESULTS.where(passed, result, failure)
+    return result

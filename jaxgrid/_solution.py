@@ -1,0 +1,64 @@
+"""What a solve returns."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Float, Int
+
+from ._results import RESULTS
+
+
+class Solution(eqx.Module):
+    """An optimal plan, and the evidence that it is one.
+
+    Attributes:
+        x: The states; `x[0]` is x0.
+        u: The inputs.
+        costate: The multipliers of the dynamics; `costate[0]` is dJ/dx0.
+        cost: J.
+        result: A `RESULTS` member. Only `successful` vouches for the other fields.
+        steps: All the Krylov or Jacobi steps taken.
+        residual: The max-norm of the optimality conditions, recomputed from the returned point.
+        x_multiplier: The multipliers of the state bounds: positive at `x_max`, negative at `x_min`
+            and zero between. `None` without state bounds.
+        u_multiplier: The same for the input bounds.
+        history: With a solver's `history=True`, the max-norm residual of its iteration after each
+            step, then NaN.
+    """
+
+    x: Float[Array, "T+1 K N n"]
+    u: Float[Array, "T K N m"]
+    costate: Float[Array, "T+1 K N n"]
+    cost: Float[Array, ""]
+    result: RESULTS
+    steps: Int[Array, ""]
+    residual: Float[Array, ""]
+    x_multiplier: Float[Array, "T+1 K N n"] | None = None
+    u_multiplier: Float[Array, "T K N m"] | None = None
+    history: Float[Array, " max_steps"] | None = None
+
+    def __repr__(self) -> str:
+        if not all(eqx.is_array(leaf) for leaf in jax.tree.leaves(self)) or any(
+            field is None for field in (self.x, self.u, self.cost, self.steps, self.residual)
+        ):
+            return super().__repr__()
+        shapes = f"x: {self.x.dtype}{list(self.x.shape)}, u: {self.u.dtype}{list(self.u.shape)}"
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self)):
+            return f"Solution({shapes})"
+        if self.cost.ndim:
+            return f"Solution({_count_successful(self.result)} successful, {shapes})"
+        return (
+            f"Solution({result_name(self.result)}, cost={float(self.cost):.6g}, "
+            f"steps={int(self.steps)}, residual={float(self.residual):.1e}, {shapes})"
+        )
+
+
+def result_name(result: RESULTS) -> str:
+    names = (name for name in RESULTS._name_to_item)  # pyright: ignore[reportAttributeAccessIssue]
+    return next(name for name in names if result == getattr(RESULTS, name))
+
+
+def _count_successful(result: Any) -> str:
+    flags = result == RESULTS.successful
+    return f"{int(flags.sum())} of {flags.size}"

@@ -1,0 +1,45 @@
+"""The five-point product of the dynamics, and its transpose."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from ._blocks import Blocks, Field, at_time, matvec, settle, total, transpose
+from ._halo import Halo, Offset
+
+CENTRE: Offset = (0, 0)
+NEIGHBOURS: dict[str, Offset] = {"west": (0, -1), "east": (0, 1), "north": (-1, 0), "south": (1, 0)}
+
+
+class Stencil(eqx.Module):
+    """y[cell] = sum over offsets of blocks[offset][cell] x[cell + offset].
+
+    `gate` switches time steps off without copying constant blocks for every step.
+    """
+
+    blocks: dict[Offset, Blocks]
+    gate: Bool[Array, "*time 1 1 1"] | None
+    halo: Halo = eqx.field(static=True)
+
+    def __call__(self, x: Field) -> Field:
+        if len(self.blocks) == 1:
+            y = matvec(self.blocks[CENTRE], x)
+        else:
+            ring = settle(self.halo.surround(x))
+            y = total(matvec(M, self.halo.window(ring, at)) for at, M in self.blocks.items())
+        return y if self.gate is None else jnp.where(self.gate, y, 0)
+
+    def transpose(self) -> "Stencil":
+        blocks = {}
+        for (i, j), M in self.blocks.items():
+            shared = M.shape[-2:] == (1, 1) and self.halo.tile != (1, 1)
+            blocks[-i, -j] = transpose(M if shared else self.halo.neighbour(M, (-i, -j)))
+        return Stencil(blocks, self.gate, self.halo)
+
+    def at_time(self, t: Int[Array, ""] | int) -> "Stencil":
+        blocks = {at: at_time(M, t) for at, M in self.blocks.items()}
+        return Stencil(blocks, None if self.gate is None else at_time(self.gate, t), self.halo)
+
+    def gated(self, M: Blocks) -> Blocks:
+        """Zero blocks derived from this stencil at the times when it is off."""
+        return M if self.gate is None else jnp.where(self.gate[..., None], M, 0)

@@ -1,0 +1,25 @@
+"""Control flow on pytrees that stays cheap under `vmap`."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+Tree = TypeVar("Tree")
+
+
+def select(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def when(condition: Bool[Array, ""], update: Callable[[Tree], Tree], value: Tree) -> Tree:
+    """`update(value)` if `condition` holds, else `value`.
+
+    Under `vmap`, `lax.cond` always runs both branches; a loop runs only if some member needs it.
+    """
+    return lax.while_loop(
+        lambda carry: carry[0], lambda carry: (jnp.array(False), update(carry[1])), (condition, value)
+    )[1]

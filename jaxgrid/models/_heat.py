@@ -1,0 +1,27 @@
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from .. import Cost, Dynamics, GridLQ, discretise
+from .._problem.shapes import as_count
+from ._common import all_sides, blocks, checked, grid_of
+
+
+def heat(
+    K: int, N: int, horizon: int, *, key: PRNGKeyArray, dt: float = 0.2, spacing: int = 4
+) -> GridLQ:
+    """A plate with one heater in each `spacing` x `spacing` patch, and edges at the boundary's.
+
+    The state is the temperature. Each cell's diffusivity is uniform in (0.8, 1.2). Q = 1 and
+    R = 0.1.
+    """
+    grid, spacing = grid_of(K, N), as_count("spacing", spacing)
+    diffusivity = jax.random.uniform(checked(key), grid, minval=0.8, maxval=1.2)
+    rows, columns = (jnp.arange(size) % spacing == min(spacing, size) // 2 for size in grid)
+    continuous = Dynamics(
+        blocks([[-4 * diffusivity]], grid),
+        blocks([[rows[:, None] & columns[None, :]]], grid),
+        **all_sides(blocks([[diffusivity]], grid)),
+    )
+    cost = Cost(jnp.eye(1), 0.1 * jnp.eye(1))
+    return GridLQ(discretise(continuous, dt), cost, grid=grid, horizon=horizon)

@@ -1,0 +1,23 @@
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from .. import Cost, Dynamics, GridLQ, discretise
+from ._common import all_sides, blocks, checked, grid_of
+
+
+def spreading(K: int, N: int, horizon: int, *, key: PRNGKeyArray, dt: float = 1.0) -> GridLQ:
+    """An epidemic or a fire, linearised about zero, that grows unless it is treated.
+
+    The state is the infected share, and the input adds to it. Each cell catches it from each
+    neighbour at a rate uniform in (0.1, 0.3), and recovers at one in (0.3, 0.7). Q = 1 and R = 10.
+    """
+    grid = grid_of(K, N)
+    catching, recovery = jax.random.uniform(checked(key), (2, *grid))
+    continuous = Dynamics(
+        blocks([[-(0.3 + 0.4 * recovery)]], grid),
+        jnp.ones((1, 1)),
+        **all_sides(blocks([[0.1 + 0.2 * catching]], grid)),
+    )
+    cost = Cost(jnp.eye(1), 10 * jnp.eye(1))
+    return GridLQ(discretise(continuous, dt), cost, grid=grid, horizon=horizon)

@@ -6,8 +6,10 @@ that XLA fuses and vectorises. Any leading axis, and either grid axis, may be 1 
 
 import functools
 import operator
+import re
 from collections.abc import Iterable
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
@@ -37,44 +39,69 @@ def identity(like: Blocks) -> Blocks:
 
 
 def diagonal(M: Blocks) -> Field:
-    return jnp.moveaxis(jnp.diagonal(M, axis1=-4, axis2=-3), -1, -3)
+    *time, size, _, K, N = M.shape
+    return lax.slice_in_dim(M.reshape(*time, size * size, K, N), 0, None, size + 1, axis=-3)
 
 
 def add_diagonal(M: Blocks, entries: Field) -> Blocks:
     return M + identity(M) * entries[..., None, :, :]
 
 
+def _contract(indices: str, M: Blocks, X: Array) -> Array:
+    # The highest precision keeps accelerators from rounding float32 operands further.
+    einsum = functools.partial(jnp.einsum, precision="highest")
+    terms = re.split(",|->", indices)
+    if M.shape[-2:] == X.shape[-2:] == (1, 1):
+        product = einsum("...{},...{}->...{}".format(*terms), M[..., 0, 0], X[..., 0, 0])
+        return product[..., None, None]
+    return einsum("...{}kn,...{}kn->...{}kn".format(*terms), M, X)
+
+
+@jax.jit
 def matmul(M: Blocks, X: Blocks) -> Blocks:
     inner = M.shape[-3]
     if inner > _UNROLL:
-        # The highest precision keeps accelerators from rounding float32 operands further.
-        return jnp.einsum("...abkn,...bckn->...ackn", M, X, precision="highest")
+        return _contract("ab,bc->ac", M, X)
     return total(
         lax.slice_in_dim(M, j, j + 1, axis=-3) * lax.slice_in_dim(X, j, j + 1, axis=-4)
         for j in range(inner)
     )
 
 
+@jax.jit
 def matvec(M: Blocks, x: Field) -> Field:
     inner = M.shape[-3]
     if inner > _UNROLL:
-        return jnp.einsum("...abkn,...bkn->...akn", M, x, precision="highest")
+        return _contract("ab,b->a", M, x)
     return total(
         lax.index_in_dim(M, j, M.ndim - 3, keepdims=False) * lax.slice_in_dim(x, j, j + 1, axis=-3)
         for j in range(inner)
     )
 
 
+@jax.jit
 def settle(x: Array) -> Array:
     """Return `x`, computed once and stored instead of once for each of its readers.
 
     XLA's CPU backend copies a cheap producer into every consumer, so a chain of block products
     costs the product of their widths, and JAX 0.10 drops `lax.optimization_barrier` before it
-    fuses. It never copies a division, and this one by 1 is beyond its simplifier.
+    fuses. It never copies a division, and this one by 1 is beyond its simplifier. Before
+    a reduction, it also stops XLA from moving half of the producer into a library call.
     """
     return x / lax.stop_gradient(jnp.where(jnp.isnan(x), x, 1))
 
 
+def stored(x: Array) -> Array:
+    """Return `x`, laid out in memory in the order of its axes.
+
+    XLA otherwise treats a transposition as a change of layout, and repeats it in every kernel
+    downstream; such kernels are the slowest to compile. The barrier also stops it from folding
+    grid-sized constants, such as a problem that a jitted function closes over.
+    """
+    return lax.optimization_barrier(x.reshape(-1)).reshape(x.shape)
+
+
+@jax.jit
 def invert(M: Blocks) -> tuple[Blocks, Field]:
     """Invert symmetric blocks; also return their pivots, all positive if they are definite.
 
@@ -83,15 +110,22 @@ def invert(M: Blocks) -> tuple[Blocks, Field]:
     size = M.shape[-3]
     if size == 1:
         return settle(1 / M), M[..., 0, :, :]
-    rows = lax.broadcasted_iota(jnp.int32, M.shape, M.ndim - 4)
-    columns = lax.broadcasted_iota(jnp.int32, M.shape, M.ndim - 3)
+    if size == 2:
+        a, b, d = M[..., 0, 0, :, :], M[..., 0, 1, :, :], M[..., 1, 1, :, :]
+        ratio = b / a
+        pivot = d - ratio * b
+        rows = [[1 / a + ratio**2 / pivot, -ratio / pivot], [-ratio / pivot, 1 / pivot]]
+        return jnp.stack([jnp.stack(row, -3) for row in rows], -4), jnp.stack([a, pivot], -3)
 
     def sweep(M: Blocks, k: Int[Array, ""]) -> tuple[Blocks, Array]:
+        rows = lax.broadcasted_iota(jnp.int32, M.shape, M.ndim - 4)
+        columns = transpose(rows)
         row = lax.dynamic_slice_in_dim(M, k, 1, M.ndim - 4)
         pivot = lax.dynamic_slice_in_dim(row, k, 1, M.ndim - 3)
-        scaled = row / pivot
+        reciprocal = 1 / pivot
+        scaled = row * reciprocal
         swept = jnp.where(columns == k, transpose(scaled), M - transpose(row) * scaled)
-        swept = jnp.where(rows == k, jnp.where(columns == k, -1 / pivot, scaled), swept)
+        swept = jnp.where(rows == k, jnp.where(columns == k, -reciprocal, scaled), swept)
         return swept, pivot[..., 0, 0, :, :]
 
     swept, pivots = lax.scan(sweep, M, jnp.arange(size, dtype=jnp.int32))

@@ -15,6 +15,7 @@ from ._constrained.newton import solve_bounded
 from ._linear.driver import Factorisation, solve_linear
 from ._linear.iterate import Progress
 from ._linear.method import Solver
+from ._linear.survey import Survey
 from ._linear.system import Point, System
 from ._problem.lower import Limit, Limits, Multipliers, Program
 from ._results import RESULTS
@@ -30,7 +31,7 @@ class Forward(NamedTuple):
     """What derivative solves take over from the solve itself."""
 
     factors: Factorisation | None  # None with bounds, where it depends on the active set
-    weights: tuple[Array, Array]
+    survey: Survey
     stage: Array
     solved: Bool[Array, ""]
 
@@ -74,7 +75,7 @@ def _derivative_solve(
             for key, on in active.items()
         }  # fmt: skip
         outcome, found = solve_bounded(
-            solver, program.system, forward.weights, rows, pinned, None, *settings, progress, _STIFF
+            solver, program.system, forward.survey, rows, pinned, None, *settings, progress, _STIFF
         )
         multipliers = {key: jnp.where(active[key], y, bound_rows[key]) for key, y in found.items()}
     # After a failed solve this gives zero, and `only_if` marks the derivatives that are used.

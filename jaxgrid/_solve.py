@@ -7,11 +7,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
+from ._blocks import stored
 from ._constrained.newton import solve_bounded
 from ._halo import Halo
 from ._implicit import Forward, attach, only_if, optimal_cost
 from ._linear.driver import Factorisation, solve_linear, start_at
 from ._linear.method import Solver
+from ._linear.survey import Survey, survey_of
 from ._linear.system import Point, System
 from ._problem.lower import Program, grid_first, grid_last, lower
 from ._problem.table import Table
@@ -35,12 +37,12 @@ def _signature(tree: Any) -> Any:
 
 
 def _factorise(
-    solver: Solver, system: System, kept: Factorisation | None
+    solver: Solver, system: System, survey: Survey, kept: Factorisation | None
 ) -> tuple[Factorisation, Factorisation | None]:
     """The factors to use, reusing `kept` if it is for the same matrices, and those to keep."""
 
     def fresh(_: Any = None) -> Factorisation:
-        return Factorisation(solver, system, system.weights())
+        return Factorisation(solver, system, survey)
 
     if kept is None or _signature(kept.system) != _signature(system):
         return fresh(), kept
@@ -52,10 +54,10 @@ def _factorise(
 def set_up(table: Table, halo: Halo, T: int, solver: Solver) -> Factorisation | None:
     """What `solve_tile` can reuse from call to call; with bounds there is nothing."""
     program = lax.stop_gradient(lower(table, halo, T, None)[0])
-    return None if program.limits else _factorise(solver, program.system, None)[0]
+    return None if program.limits else Factorisation(solver, program.system, survey_of(program.system))
 
 
-def _cut_off(plan: Plan, halo: Halo, T: int, cut: Int[Array, ""] | None) -> Plan:
+def _cut_off(plan: Plan, T: int, cut: Int[Array, ""] | None) -> Plan:
     """Zero what follows the cut."""
     if cut is None:
         return plan
@@ -88,29 +90,29 @@ def solve_tile(
 ) -> tuple[Plan, Report, Factorisation | None]:
     program, verdict = lower(table, halo, T, cut)
     frozen, guess, kept = lax.stop_gradient((program, guess, kept))
-    system, rhs = frozen.system, frozen.rhs()
-    convex, definite = system.convexity()
+    system, rhs = frozen.system, jax.tree.map(stored, frozen.rhs())
+    survey = survey_of(system)
     verdict = first_failure(
         (verdict == RESULTS.successful, verdict),
-        (convex, RESULTS.nonconvex),
-        (definite | (not solver._needs_definite_Q), RESULTS.semidefinite),
+        (survey.convex, RESULTS.nonconvex),
+        (survey.definite | (not solver._needs_definite_Q), RESULTS.semidefinite),
     )
     valid = verdict == RESULTS.successful
 
-    start = None if guess is None else _warm_start(_cut_off(guess, halo, T, cut), frozen)
+    start = None if guess is None else _warm_start(_cut_off(guess, T, cut), frozen)
     settings = (
         solver._tolerance(rhs.x.dtype),
         jnp.where(valid, solver.max_steps, 0).astype(jnp.int32),
-        solver._start(rhs.x.dtype, definite),
+        solver._start(rhs.x.dtype, survey),
     )
     if frozen.limits:
-        factors, weights = None, system.weights()
+        factors = None
         outcome, multipliers = solve_bounded(
-            solver, system, weights, rhs, frozen.limits, start, *settings
+            solver, system, survey, rhs, frozen.limits, start, *settings
         )
     else:
-        factors, kept = _factorise(solver, system, kept)
-        weights, multipliers = factors.weights, {}
+        factors, kept = _factorise(solver, system, survey, kept)
+        multipliers = {}
         outcome = solve_linear(factors, rhs, start and start[0], *settings)
 
     result = RESULTS.where(valid, outcome.result, verdict)
@@ -121,12 +123,12 @@ def solve_tile(
 
     z = start_at(outcome.point, rhs), multipliers
     z = select(meaningful, z, jax.tree.map(jnp.zeros_like, z))
-    z = attach(solver, throw, program, z, Forward(factors, weights, outcome.progress.stage, solved))
+    z = attach(solver, throw, program, z, Forward(factors, survey, outcome.progress.stage, solved))
     plan = z[0]._asdict() | {f"{key}_multiplier": y for key, y in z[1].items()}
-    plan = _cut_off({name: grid_first(a) for name, a in plan.items()}, halo, T, cut)
     cost = halo.sum(optimal_cost(program, z))
     blank = jnp.where(meaningful, 0, jnp.nan).astype(cost.dtype)
     plan, cost, residual = jax.tree.map(lambda a: a + blank, (plan, cost, outcome.residual))
+    plan = {name: grid_first(a) for name, a in _cut_off(plan, T, cut).items()}
     if not throw:
         plan, cost = only_if(solved, plan), only_if(solved, cost)
     return plan, Report(cost, result, outcome.progress.steps, residual, outcome.progress.history), kept

@@ -2,9 +2,10 @@
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from ._blocks import Blocks, Field, at_time, matvec, settle, total, transpose
+from ._blocks import Blocks, Field, at_time, matvec, stored, total, transpose
 from ._halo import Halo, Offset
 
 CENTRE: Offset = (0, 0)
@@ -25,7 +26,8 @@ class Stencil(eqx.Module):
         if len(self.blocks) == 1:
             y = matvec(self.blocks[CENTRE], x)
         else:
-            ring = settle(self.halo.surround(x))
+            # Fused into the products, the padding would put a bounds check on every load.
+            ring = lax.optimization_barrier(self.halo.surround(x))
             y = total(matvec(M, self.halo.window(ring, at)) for at, M in self.blocks.items())
         return y if self.gate is None else jnp.where(self.gate, y, 0)
 
@@ -33,7 +35,7 @@ class Stencil(eqx.Module):
         blocks = {}
         for (i, j), M in self.blocks.items():
             shared = M.shape[-2:] == (1, 1) and self.halo.tile != (1, 1)
-            blocks[-i, -j] = transpose(M if shared else self.halo.neighbour(M, (-i, -j)))
+            blocks[-i, -j] = stored(transpose(M if shared else self.halo.neighbour(M, (-i, -j))))
         return Stencil(blocks, self.gate, self.halo)
 
     def at_time(self, t: Int[Array, ""] | int) -> "Stencil":

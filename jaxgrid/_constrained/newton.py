@@ -12,6 +12,7 @@ from .._linear.accuracy import Scalar, Tolerance, component_norms, term_sizes, w
 from .._linear.driver import Factorisation, Outcome, solve_linear, start_at
 from .._linear.iterate import Progress
 from .._linear.method import Solver
+from .._linear.survey import Survey
 from .._linear.system import Point, System
 from .._problem.lower import Limits, Multipliers
 from .._results import RESULTS, first_failure
@@ -86,7 +87,7 @@ def _step_length(system: System, penalties: dict[str, Penalty], step: Point) -> 
 def solve_bounded(
     solver: Solver,
     system: System,
-    weights: tuple[Array, Array],
+    survey: Survey,
     rhs: Point,
     limits: Limits,
     guess: tuple[Point, Multipliers] | None,
@@ -99,7 +100,7 @@ def solve_bounded(
     halo, dtype = system.halo, rhs.x.dtype
     eps = float(jnp.finfo(dtype).eps)
     rhs_sizes, n = component_norms(rhs, halo), rhs.x.shape[1]
-    unit = {key: w[None, :, None, None] for key, w in zip("xu", weights, strict=True)}
+    unit = {key: w[None, :, None, None] for key, w in [("x", survey.Q), ("u", survey.R)]}
     # A stiffer state penalty would hide the rest of Q in the rounding of the inner solves.
     last_rho = {"x": eps**-0.65, "u": 1 / eps}
 
@@ -111,7 +112,7 @@ def solve_bounded(
         if "u" in limits:
             point = point._replace(u=settle(held(limits["u"], point.u, multipliers["u"])))
         sizes = component_norms(residual_of(point, multipliers), halo)
-        scale = with_floor(rhs_sizes + term_sizes(system, point), weights)
+        scale = with_floor(rhs_sizes + term_sizes(system, point), survey)
         if "x" in limits:
             off = component_norms((point.x - held(limits["x"], point.x, multipliers["x"]),), halo)
             sizes = sizes.at[-n:].max(off)
@@ -148,7 +149,7 @@ def solve_bounded(
         state = recentre(state, _less_multipliers(smooth, multipliers_of(state.penalties)))
         residual = jax.tree.map(settle, _less_multipliers(smooth, multipliers_of(state.penalties)))
         added = {key: penalty.curvature() for key, penalty in state.penalties.items()}
-        factors = Factorisation(solver, system.stiffened(added.get("x"), added.get("u")), weights)
+        factors = Factorisation(solver, system.stiffened(added.get("x"), added.get("u")), survey)
         inner = solve_linear(factors, residual, None, Tolerance(_FORCING, 0.0), budget, state.progress)
         length = _step_length(system, state.penalties, inner.point)
         point = jax.tree.map(lambda a, b: settle(a + length * b), state.point, inner.point)

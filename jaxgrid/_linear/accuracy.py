@@ -8,11 +8,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from .._blocks import Blocks, Field, matvec, total, transpose
+from .._blocks import Blocks, Field, matvec, settle, total, transpose
 from .._halo import Halo
 from .._stencil import Stencil
+from .survey import Survey
 from .system import Point, System
 
 # One number for each component of each condition.
@@ -34,7 +36,7 @@ def component_norms(fields: tuple[Array, ...], halo: Halo) -> Sizes:
 
 
 def _over_time(data: Array) -> Array:
-    return jnp.max(jnp.abs(data), axis=0, keepdims=True)
+    return jnp.abs(data) if len(data) == 1 else jnp.max(jnp.abs(data), axis=0, keepdims=True)
 
 
 def _product(M: Blocks, field: Field, peak: Field) -> Field:
@@ -57,19 +59,18 @@ def term_sizes(system: System, point: Point) -> Sizes:
     if system.S is not None:
         on_x.append(matvec(_over_time(system.S), u))
         on_u.append(matvec(transpose(_over_time(system.S)), x))
-    return component_norms((total(on_x), total(on_u), total(dynamics)), system.halo)
+    return component_norms(tuple(settle(total(terms)) for terms in (on_x, on_u, dynamics)), system.halo)
 
 
-def with_floor(scale: Sizes, weights: tuple[Array, Array]) -> Sizes:
+def with_floor(scale: Sizes, survey: Survey) -> Sizes:
     """Lift the scale of components whose true value is zero, which no iterate reaches exactly."""
-    Q, R = weights
+    Q, R = survey.Q, survey.R
     n, m = len(Q), len(R)
-    on_x, on_u, dynamics = (jnp.max(part) for part in jnp.split(scale, [n, n + m]))
-    # Units are converted with the extreme weight that gives the lowest floor.
-    dynamics = jnp.maximum(dynamics, on_x / jnp.max(Q))
-    dynamics = jnp.maximum(dynamics, on_u / jnp.sqrt(jnp.max(Q)) / jnp.sqrt(jnp.max(R)))
-    on_x = jnp.maximum(on_x, dynamics * jnp.min(Q))
-    on_u = jnp.maximum(on_u, dynamics * jnp.sqrt(jnp.min(Q)) * jnp.sqrt(jnp.min(R)))
-    floor = jnp.concatenate([jnp.full(n, on_x), jnp.full(m, on_u), jnp.full(n, dynamics)])
+    # Entry (i, j) converts a size of kind j to kind i, by the extreme weight that gives the least.
+    cheap, dear = (jnp.concatenate([jnp.full(n, f(Q)), jnp.full(m, f(R))]) ** 0.5 for f in (jnp.min, jnp.max))
+    cheap, dear = jnp.concatenate([cheap, 1 / dear[:n]]), jnp.concatenate([dear, 1 / cheap[:n]])
+    kind = np.repeat([0, 1, 2], [n, m, n])
+    rates = jnp.where(kind[:, None] == kind[None, :], 1, cheap[:, None] / dear[None, :])
+    floor = jnp.max(rates * scale[None, :], axis=1)
     limits = jnp.finfo(scale.dtype)
     return jnp.maximum(scale, limits.eps**0.5 * floor + limits.tiny)

@@ -13,6 +13,7 @@ from .iterate import Correction, Goal, Progress, conjugate_gradient, iterate
 from .method import Method, Solver
 from .riccati import Riccati
 from .solvers import Fixed
+from .survey import Survey
 from .system import Point, System
 from .time_line import TimeLine
 
@@ -32,7 +33,7 @@ class _Alternation(Method):
     """
 
     loop: ClosedLoop
-    weights: Float[Array, " n"]
+    survey: Survey
 
     def correct(self, residual: Point, goal: Goal, progress: Progress) -> Correction:
         goal = goal._replace(patience=_PATIENCE * 4 ** jnp.minimum(progress.stage, 8))
@@ -46,14 +47,10 @@ class _Alternation(Method):
 
     def _on_Delta(self, residual: Point, goal: Goal, progress: Progress) -> Correction:
         """The fallback. It is factorised here, so that solves which never need it pay nothing."""
-        system = self.loop.system
-        eps = jnp.finfo(system.Q.dtype).eps
-        regular = jnp.all(invert(system.Q)[1] > eps**0.5 * diagonal(system.Q), 1, keepdims=True)
         # Delta needs Q^-1. With a singular Q stiffened, the driver's corrections become proximal
         # steps, which converge to the solution for the true Q and need not be exact.
-        extra = jnp.where(regular, 0, _PROXIMAL * self.weights[None, :, None, None])
-        system = eqx.tree_at(lambda s: s.Q, system, add_diagonal(system.Q, extra))
-        loose = jnp.where(system.halo.all(regular), 0, _PROXIMAL).astype(system.Q.dtype)
+        loose = jnp.where(self.survey.invertible, 0, _PROXIMAL).astype(self.survey.Q.dtype)
+        system = self.loop.system.stiffened(loose * self.survey.Q[None, :, None, None], None)
         goal = goal._replace(factor=jnp.maximum(goal.factor, loose), rtol=goal.rtol + loose)
         return iterate(conjugate_gradient, TimeLine()._prepare(system), residual, goal, progress)
 
@@ -75,9 +72,9 @@ class Auto(Solver):
     def _needs_definite_Q(self) -> bool:
         return False
 
-    def _prepare(self, system: System, weights: tuple[Array, Array]) -> Method:
+    def _prepare(self, system: System, survey: Survey) -> Method:
         cells = system.halo.grid[0] * system.halo.grid[1]
         tiny = cells == 1 or cells * max(system.B.shape[1:3]) <= _DIRECT_SIZE
         if tiny and not system.halo.split:
             return Fixed(Riccati()._prepare(system))
-        return _Alternation(ClosedLoop(system), weights[0])
+        return _Alternation(ClosedLoop(system), survey)

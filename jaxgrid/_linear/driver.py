@@ -14,6 +14,7 @@ from .._trees import select
 from .accuracy import Scalar, Sizes, Tolerance, component_norms, term_sizes, with_floor
 from .iterate import Correction, Goal, Progress
 from .method import Method, Solver
+from .survey import Survey
 from .system import Point, System
 
 # The solve is given up after this many rounds in a row that do not beat the best residual.
@@ -24,14 +25,14 @@ class Factorisation(eqx.Module):
     """All that a solve needs besides a right-hand side."""
 
     system: System
-    weights: tuple[Array, Array]
+    survey: Survey
     cross: Blocks | None
     method: Method
 
-    def __init__(self, solver: Solver, system: System, weights: tuple[Array, Array]):
-        self.system, self.weights = system, weights
+    def __init__(self, solver: Solver, system: System, survey: Survey):
+        self.system, self.survey = system, survey
         decoupled, self.cross = system.decoupled()
-        self.method = solver._prepare(decoupled, weights)
+        self.method = solver._prepare(decoupled, survey)
 
     def correct(self, residual: Point, goal: Goal, progress: Progress) -> Correction:
         if self.cross is None:
@@ -85,7 +86,7 @@ def solve_linear(
     def assess(point: Point) -> _Iterate:
         point = start_at(point, rhs)
         residual = jax.tree.map(lambda a, b: settle(a - b), rhs, system(point))
-        scale = with_floor(rhs_sizes + term_sizes(system, point), factors.weights)
+        scale = with_floor(rhs_sizes + term_sizes(system, point), factors.survey)
         return _Iterate(point, residual, component_norms(residual, halo), scale)
 
     def error(sizes: Sizes, judge: _Iterate) -> Scalar:
@@ -127,7 +128,7 @@ def solve_linear(
         )
 
     zero = jax.tree.map(jnp.zeros_like, rhs)
-    start = _Iterate(zero, rhs, rhs_sizes, with_floor(rhs_sizes, factors.weights))
+    start = _Iterate(zero, rhs, rhs_sizes, with_floor(rhs_sizes, factors.survey))
     if guess is not None:
         warm = assess(guess)
         useful = error(warm.sizes, warm) < 10 * error(rhs_sizes, warm)

@@ -83,8 +83,8 @@ class ClosedLoop(Reduction):
         x, costate = jnp.concatenate([x0[None], x]), jnp.concatenate([first[None], costate])
         return Point(x, u, costate), gradient
 
-    def reduce(self, rhs: Point) -> Field:
-        return -self._sweep(jnp.zeros_like(rhs.u), rhs)[1]
+    def zero(self) -> Field:
+        return self.system.zero().u
 
     def operator(self, v: Field) -> Field:
         return self._sweep(v, None)[1]
@@ -92,8 +92,9 @@ class ClosedLoop(Reduction):
     def precondition(self, r: Field) -> Field:
         return settle(matvec(self.curvature_inverse, r))
 
-    def expand(self, v: Field, rhs: Point) -> Point:
-        return self._sweep(v, rhs)[0]
+    def lift(self, v: Field, rhs: Point) -> tuple[Point, Field]:
+        point, gradient = self._sweep(v, rhs)
+        return point, -gradient
 
 
 class Feedback(Preconditioner):

@@ -21,8 +21,8 @@ class Reduction(eqx.Module):
     halo: eqx.AbstractVar[Halo]
 
     @abc.abstractmethod
-    def reduce(self, rhs: Point) -> Field:
-        """The right-hand side of this system."""
+    def zero(self) -> Field:
+        """This system's unknown, set to zero."""
 
     @abc.abstractmethod
     def operator(self, v: Field) -> Field: ...
@@ -31,8 +31,8 @@ class Reduction(eqx.Module):
     def precondition(self, r: Field) -> Field: ...
 
     @abc.abstractmethod
-    def expand(self, v: Field, rhs: Point) -> Point:
-        """The KKT solution that goes with this system's solution `v`."""
+    def lift(self, v: Field, rhs: Point) -> tuple[Point, Field]:
+        """The KKT point that goes with `v`, and this system's residual there."""
 
 
 class Progress(NamedTuple):
@@ -91,9 +91,10 @@ def jacobi(system: Reduction, state: _State) -> tuple[Field, Field, Scalar, Scal
     return q, system.operator(q), jnp.ones_like(state.mu), system.halo.sum(q * state.r)
 
 
-def iterate(step: Step, system: Reduction, rhs: Point, goal: Goal, progress: Progress) -> Correction:
-    """Solve the KKT system approximately, by iterating on `system` from zero."""
-    b = system.reduce(rhs)
+def _run(
+    step: Step, system: Reduction, b: Field, goal: Goal, progress: Progress
+) -> tuple[Field, Bool[Array, ""], Progress]:
+    """Iterate from zero; returns the solution, and whether it reached the goal."""
     size = system.halo.norm(b)
     # At unit size, the dot products can neither underflow nor overflow.
     unit = jnp.where(size > 0, size, 1)
@@ -125,4 +126,19 @@ def iterate(step: Step, system: Reduction, rhs: Point, goal: Goal, progress: Pro
     zero, infinite = jnp.zeros_like(b), jnp.full_like(size, jnp.inf)
     start = _State(zero, b / unit, zero, infinite, size / unit, infinite, jnp.int32(0), progress)
     end = lax.while_loop(unfinished, advance, start)
-    return Correction(system.expand(end.v * unit, rhs), end.norm <= target, end.progress)
+    return end.v * unit, end.norm <= target, end.progress
+
+
+def iterate(step: Step, system: Reduction, rhs: Point, goal: Goal, progress: Progress) -> Correction:
+    """Solve the KKT system approximately, by iterating on `system`."""
+
+    # Lift zero to get the right-hand side, iterate, and lift the result. As two turns of a loop,
+    # the second without steps, the lift is compiled once.
+    def turn(index: Int[Array, ""], carry: tuple[Field, Correction]) -> tuple[Field, Correction]:
+        v, (_, reached, progress) = carry
+        point, residual = system.lift(v, rhs)
+        allowed = goal._replace(max_steps=jnp.where(index == 0, goal.max_steps, 0))
+        v, arrived, progress = _run(step, system, residual, allowed, progress)
+        return v, Correction(point, jnp.where(index == 0, arrived, reached), progress)
+
+    return lax.fori_loop(0, 2, turn, (system.zero(), Correction(rhs, jnp.array(False), progress)))[1]

@@ -7,10 +7,10 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
 
 from .accuracy import Tolerance
 from .iterate import Correction, Goal, Progress, Reduction
+from .survey import Survey
 from .system import Point, System
 
 
@@ -58,7 +58,7 @@ class Solver(eqx.Module):
     def _needs_definite_Q(self) -> bool: ...
 
     @abc.abstractmethod
-    def _prepare(self, system: System, weights: tuple[Array, Array]) -> Method: ...
+    def _prepare(self, system: System, survey: Survey) -> Method: ...
 
     def _tolerance(self, dtype: Any, *, derivative: bool = False) -> Tolerance:
         default = 1e-11 if dtype == jnp.float64 else 1e-6
@@ -67,10 +67,10 @@ class Solver(eqx.Module):
             return Tolerance(float(self.rtol or default), 0.0)
         return Tolerance(default if self.rtol is None else float(self.rtol), float(self.atol))
 
-    def _start(self, dtype: Any, definite: Bool[Array, ""]) -> Progress:
+    def _start(self, dtype: Any, survey: Survey) -> Progress:
         history = jnp.full(self.max_steps, jnp.nan, dtype) if self.history else None
         # The fallback is slow on a semidefinite Q, so the first method is given longer.
-        return Progress(jnp.int32(0), jnp.where(definite, 0, 2).astype(jnp.int32), history)
+        return Progress(jnp.int32(0), jnp.where(survey.invertible, 0, 2).astype(jnp.int32), history)
 
 
 def check_count(name: str, value: Any) -> None:

@@ -43,8 +43,8 @@ class _Direct(Reduction):
     def halo(self) -> Halo:  # pyright: ignore[reportIncompatibleVariableOverride]
         return self.loop.halo
 
-    def reduce(self, rhs: Point) -> Field:
-        return self.loop.precondition(self.loop.reduce(_as_one_cell(rhs)))
+    def zero(self) -> Field:
+        return self.loop.zero()
 
     def operator(self, v: Field) -> Field:
         return v
@@ -52,9 +52,10 @@ class _Direct(Reduction):
     def precondition(self, r: Field) -> Field:
         return r
 
-    def expand(self, v: Field, rhs: Point) -> Point:
-        merged = self.loop.expand(v, _as_one_cell(rhs))
-        return Point(*(jnp.reshape(a, b.shape) for a, b in zip(merged, rhs, strict=True)))
+    def lift(self, v: Field, rhs: Point) -> tuple[Point, Field]:
+        merged, residual = self.loop.lift(v, _as_one_cell(rhs))
+        point = Point(*(jnp.reshape(a, b.shape) for a, b in zip(merged, rhs, strict=True)))
+        return point, self.loop.precondition(residual)
 
 
 class Riccati(Preconditioner):

@@ -65,9 +65,11 @@ class Schur(eqx.Module):
             terms = [own if offset == (0, 0) else 0 * own]
             for (i, j), left in through.items():
                 onward = (offset[0] - i, offset[1] - j)
-                if onward in self.system.A_transposed.blocks:
+                if offset == (0, 0):
+                    terms.append(A.gated(matmul(left, transpose(A.blocks[i, j]))))
+                elif onward in self.system.A_transposed.blocks:
                     right = halo.neighbour(self.system.A_transposed.blocks[onward], (i, j))
-                    terms.append(A.gated(matmul(left, settle(right))))
+                    terms.append(A.gated(matmul(left, right)))
             return halo.spread(total(terms))
 
         return [coupling(offset) for offset in offsets]
@@ -81,11 +83,8 @@ class SchurReduction(Reduction):
     def halo(self) -> Halo:  # pyright: ignore[reportIncompatibleVariableOverride]
         return self.schur.system.halo
 
-    def _solve_hessian(self, on_x: Field, on_u: Field) -> tuple[Field, Field]:
-        return settle(matvec(self.schur.Q_inverse, on_x)), settle(matvec(self.schur.R_inverse, on_u))
-
-    def reduce(self, rhs: Point) -> Field:
-        return settle(self.schur.system.constraint(*self._solve_hessian(rhs.x, rhs.u)) - rhs.costate)
+    def zero(self) -> Field:
+        return self.schur.system.zero().costate
 
     def operator(self, v: Field) -> Field:
         return self.schur.Delta(v)
@@ -93,6 +92,9 @@ class SchurReduction(Reduction):
     def precondition(self, r: Field) -> Field:
         return self.preconditioner(self.schur, r)
 
-    def expand(self, v: Field, rhs: Point) -> Point:
-        on_x, on_u = self.schur.system.constraint_transposed(v)
-        return Point(*self._solve_hessian(settle(rhs.x - on_x), settle(rhs.u - on_u)), v)
+    def lift(self, v: Field, rhs: Point) -> tuple[Point, Field]:
+        system = self.schur.system
+        on_x, on_u = system.constraint_transposed(v)
+        x = settle(matvec(self.schur.Q_inverse, settle(rhs.x - on_x)))
+        u = settle(matvec(self.schur.R_inverse, rhs.u - on_u))
+        return Point(x, u, v), settle(system.constraint(x, u) - rhs.costate)

@@ -8,6 +8,7 @@ from jaxtyping import Array
 from .iterate import Correction, Goal, Progress, Reduction, Step, conjugate_gradient, iterate, jacobi
 from .method import Method, Preconditioner, Solver
 from .nested_jacobi import NestedJacobi
+from .survey import Survey
 from .system import Point, System
 
 
@@ -41,7 +42,7 @@ class PCG(Solver):
     def _needs_definite_Q(self) -> bool:
         return self.preconditioner._needs_definite_Q
 
-    def _prepare(self, system: System, weights: tuple[Array, Array]) -> Method:
+    def _prepare(self, system: System, survey: Survey) -> Method:
         return Fixed(self.preconditioner._prepare(system))
 
 
@@ -68,7 +69,7 @@ class NBJM(Solver):
     def _needs_definite_Q(self) -> bool:
         return True
 
-    def _prepare(self, system: System, weights: tuple[Array, Array]) -> Method:
+    def _prepare(self, system: System, survey: Survey) -> Method:
         # Starting the inner steps from the outer iterate is the same as adding Upsilon r to it.
         return Fixed(NestedJacobi(self.inner, 1)._prepare(system), jacobi)
 

@@ -4,14 +4,12 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .._blocks import (
     Blocks,
     Field,
     add_diagonal,
-    diagonal,
-    drop_last,
     invert,
     matmul,
     matvec,
@@ -48,6 +46,11 @@ class System(eqx.Module):
     @property
     def halo(self) -> Halo:
         return self.A.halo
+
+    def zero(self) -> Point:
+        (n, m), T = self.B.shape[1:3], self.horizon
+        x, u = (jnp.zeros((*lead, *self.halo.tile), self.B.dtype) for lead in [(T + 1, n), (T, m)])
+        return Point(x, u, x)
 
     def hessian(self, x: Field, u: Field) -> tuple[Field, Field]:
         Hx, Hu = matvec(self.Q, x), matvec(self.R, u)
@@ -86,34 +89,3 @@ class System(eqx.Module):
             for stencil, M in [(self.A, own), (self.A_transposed, transpose(own))]
         )
         return System(A, A_transposed, self.B, Q, self.R, None, self.horizon), F
-
-    def convexity(self) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
-        """Whether the cost is convex, and whether strictly so, to within rounding."""
-        limits = jnp.finfo(self.Q.dtype)
-        rounding = 4 * limits.eps * (self.Q.shape[1] + self.R.shape[1])
-        size = jnp.abs(diagonal(self.Q))
-        largest = jnp.max(size, axis=1, keepdims=True)
-        slack = rounding * size + limits.eps * largest + limits.tiny / limits.eps
-        Q = self.decoupled()[0].Q
-        pivots = invert(jnp.stack([add_diagonal(Q, slack), add_diagonal(Q, -rounding * size)]))[1]
-        R_definite = self.halo.all(invert(self.R)[1] > limits.eps * jnp.abs(diagonal(self.R)))
-        return R_definite & self.halo.all(pivots[0] > 0), self.halo.all(pivots[1] > 0)
-
-    def weights(self) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
-        """A positive cost per squared unit of each state and input component.
-
-        A state that Q ignores takes the weight of what it drives, or else of what drives it.
-        """
-
-        def peak(M: Blocks) -> Float[Array, "a b"]:
-            return self.halo.max(jnp.max(jnp.abs(M), axis=(0, -2, -1)))
-
-        A = peak(self.A.blocks[CENTRE])
-        B, Q, R = peak(self.B), jnp.diag(peak(drop_last(self.Q))), jnp.diag(peak(self.R))
-        for _ in range(2):
-            Q = jnp.where(Q > 0, Q, jnp.max(A**2 * Q[:, None], axis=0))
-        reach = jnp.max(B**2 / R[None, :], axis=1)
-        otherwise = jnp.where(
-            jnp.max(Q) > 0, jnp.max(Q), jnp.where(jnp.max(reach) > 0, 1 / jnp.max(reach), R[0])
-        )
-        return jnp.where(Q > 0, Q, otherwise), R

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._blocks import Field, matvec, pad_time, symmetric, total
+from .._blocks import Field, matvec, pad_time, settle, stored, symmetric, total
 from .._halo import Halo
 from .._linear.system import Point, System
 from .._results import RESULTS, first_failure
@@ -32,26 +32,28 @@ class Program(eqx.Module):
     system: System
     start_and_offsets: Float[Array, "T+1 n K N"]
     linear: tuple[Field, Field]
-    reference: tuple[Field, Field]
+    reference: tuple[Field, Field] | None
     limits: Limits
 
     def rhs(self) -> Point:
-        (Hx, Hu), (q, r) = self.system.hessian(*self.reference), self.linear
+        Hx, Hu = self.system.hessian(*self.reference) if self.reference else self.system.zero()[:2]
+        q, r = self.linear
         return Point(Hx - q, Hu - r, -self.start_and_offsets)
 
     def cost_terms(self, x: Field, u: Field) -> Float[Array, ""]:
         """This device's share of J, without the penalties of soft bounds."""
-        (q, r), dx, du = self.linear, x - self.reference[0], u - self.reference[1]
+        (q, r), (x_ref, u_ref) = self.linear, self.reference or (0, 0)
+        dx, du = x - x_ref, u - u_ref
         Hx, Hu = self.system.hessian(dx, du)
-        return jnp.sum(0.5 * dx * Hx + q * x) + jnp.sum(0.5 * du * Hu + r * u)
+        return jnp.sum(settle(0.5 * dx * Hx + q * x)) + jnp.sum(settle(0.5 * du * Hu + r * u))
 
 
 def grid_last(array: Array) -> Array:
-    return jnp.moveaxis(array, (1, 2), (-2, -1))
+    return stored(jnp.moveaxis(array, (1, 2), (-2, -1)))
 
 
 def grid_first(array: Array) -> Array:
-    return jnp.moveaxis(array, (-2, -1), (1, 2))
+    return jnp.moveaxis(stored(array), (-2, -1), (1, 2))
 
 
 @jax.custom_jvp
@@ -78,9 +80,10 @@ def _live(name: str, T: int, cut: Int[Array, ""]) -> Bool[Array, "time 1 1"]:
 
 def _screen(data: Table, halo: Halo) -> tuple[Table, Bool[Array, ""]]:
     """Replace NaN and infinity, which would turn even a zero cotangent into NaN."""
-    good = {k: ~jnp.isnan(v) if k in BOUNDS else jnp.isfinite(v) for k, v in data.items()}
-    finite = halo.all(jnp.stack([jnp.all(flags) for flags in good.values()]))
-    return {name: _replace(data[name], good[name]) for name in data}, finite
+    flat = {name: array.reshape(-1) for name, array in data.items()}
+    good = {k: ~jnp.isnan(v) if k in BOUNDS else jnp.isfinite(v) for k, v in flat.items()}
+    finite = halo.all(jnp.concatenate(list(good.values())))
+    return {k: stored(_replace(flat[k], good[k])).reshape(v.shape) for k, v in data.items()}, finite
 
 
 def _offsets(data: Table, halo: Halo) -> list[Field]:
@@ -174,5 +177,7 @@ def lower(table: Table, halo: Halo, T: int, cut: Int[Array, ""] | None) -> tuple
         (ordered["x"], RESULTS.crossed_x_bounds),
         (convex, RESULTS.nonconvex),
     )
-    reference = full(vector("x_ref"), T + 1), full(vector("u_ref"), T)
+    reference = None
+    if "x_ref" in data or "u_ref" in data:
+        reference = full(vector("x_ref"), T + 1), full(vector("u_ref"), T)
     return Program(system, known, (vector("q"), vector("r")), reference, limits), verdict

@@ -103,7 +103,7 @@ def solve_tile(
     settings = (
         solver._tolerance(rhs.x.dtype),
         jnp.where(valid, solver.max_steps, 0).astype(jnp.int32),
-        solver._start(rhs.x.dtype, survey),
+        solver._start(rhs.x.dtype),
     )
     if frozen.limits:
         factors = None

@@ -6,19 +6,24 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._blocks import add_diagonal, diagonal, invert
-from .._trees import when
+from .._trees import select, when
 from .feedback import ClosedLoop
 from .iterate import Correction, Goal, Progress, conjugate_gradient, iterate
 from .method import Method, Solver
 from .riccati import Riccati
+from .schur import Schur, SchurReduction
 from .solvers import Fixed
+from .spectral import InBasis, misfit, mode_lines, sine_bases
 from .survey import Survey
 from .system import Point, System
-from .time_line import TimeLine
+from .time_line import Tridiagonal, cell_lines
 
 # Up to this many states (and inputs) in the whole grid, the direct method is faster.
 _DIRECT_SIZE = 64
+# Beyond this many rows or columns, dense sine transforms would dominate a step.
+_SPECTRAL_SIZE = 512
+# The misfit below which Spectral beats TimeLine, and below which it beats Feedback too.
+_ALIKE, _UNIFORM = 0.5, 1e-4
 # The steps the first method may take to gain a digit. Each later turn is four times as long.
 _PATIENCE = 8
 # What the fallback adds to a singular Q, relative to the states' weights.
@@ -26,7 +31,7 @@ _PROXIMAL = 1e-2
 
 
 class _Alternation(Method):
-    """Feedback at even stages and a method on Delta at odd ones.
+    """Feedback at even stages, and a method on Delta at odd ones.
 
     A method that gains digits too slowly hands over its iterate. Turns grow geometrically, so the
     work lost to the wrong method stays in proportion to the work of the right one.
@@ -34,16 +39,25 @@ class _Alternation(Method):
 
     loop: ClosedLoop
     survey: Survey
+    misfit: Float[Array, ""] | None  # None where Spectral is out of the question
 
     def correct(self, residual: Point, goal: Goal, progress: Progress) -> Correction:
-        goal = goal._replace(patience=_PATIENCE * 4 ** jnp.minimum(progress.stage, 8))
-        robust = (progress.stage % 2 == 1) & (progress.steps < goal.max_steps)
+        stage = progress.stage
+        if self.misfit is not None:
+            stage = jnp.maximum(stage, (self.misfit < _UNIFORM) & self.survey.invertible)
+        progress = progress._replace(stage=stage)
+        # Methods on Delta are slow on a singular Q, so there every turn is longer.
+        turns = jnp.minimum(stage + jnp.where(self.survey.invertible, 0, 2), 8)
+        goal = goal._replace(patience=_PATIENCE * 4**turns)
+        found = Correction(residual, jnp.array(False), progress)
+        for parity, method in enumerate([self._on_inputs, self._on_Delta]):
+            mine = (stage % 2 == parity) & (progress.steps < goal.max_steps)
+            own = goal._replace(max_steps=jnp.where(mine, goal.max_steps, 0))
+            found = when(mine, lambda _, run=method, own=own: run(residual, own, progress), found)
+        return found
 
-        def turn(mine: Array) -> Goal:
-            return goal._replace(max_steps=jnp.where(mine, goal.max_steps, 0))
-
-        first = iterate(conjugate_gradient, self.loop, residual, turn(~robust), progress)
-        return when(robust, lambda _: self._on_Delta(residual, turn(robust), progress), first)
+    def _on_inputs(self, residual: Point, goal: Goal, progress: Progress) -> Correction:
+        return iterate(conjugate_gradient, self.loop, residual, goal, progress)
 
     def _on_Delta(self, residual: Point, goal: Goal, progress: Progress) -> Correction:
         """The fallback. It is factorised here, so that solves which never need it pay nothing."""
@@ -52,7 +66,15 @@ class _Alternation(Method):
         loose = jnp.where(self.survey.invertible, 0, _PROXIMAL).astype(self.survey.Q.dtype)
         system = self.loop.system.stiffened(loose * self.survey.Q[None, :, None, None], None)
         goal = goal._replace(factor=jnp.maximum(goal.factor, loose), rtol=goal.rtol + loose)
-        return iterate(conjugate_gradient, TimeLine()._prepare(system), residual, goal, progress)
+        schur = Schur(system)
+        if self.misfit is None:
+            preconditioner = Tridiagonal(cell_lines(schur), system)
+        else:
+            spectral = (self.misfit < _ALIKE) & (progress.stage == 1)
+            lines = Tridiagonal(select(spectral, mode_lines(schur), cell_lines(schur)), system)
+            preconditioner = InBasis(lines, sine_bases(system), spectral)
+        reduction = SchurReduction(schur, preconditioner)
+        return iterate(conjugate_gradient, reduction, residual, goal, progress)
 
 
 class Auto(Solver):
@@ -77,4 +99,5 @@ class Auto(Solver):
         tiny = cells == 1 or cells * max(system.B.shape[1:3]) <= _DIRECT_SIZE
         if tiny and not system.halo.split:
             return Fixed(Riccati()._prepare(system))
-        return _Alternation(ClosedLoop(system), survey)
+        spectral = not system.halo.split and max(system.halo.grid) <= _SPECTRAL_SIZE
+        return _Alternation(ClosedLoop(system), survey, misfit(system, survey) if spectral else None)

@@ -71,6 +71,7 @@ class _State(NamedTuple):
     norm: Scalar
     milestone: Scalar  # mu when the last digit was gained
     waited: Int[Array, ""]
+    foreseen: Int[Array, ""]
     progress: Progress
 
 
@@ -105,13 +106,17 @@ def _run(
     def unfinished(state: _State) -> Bool[Array, ""]:
         going = (state.norm > target) & jnp.isfinite(state.norm)
         going &= state.progress.steps < goal.max_steps
-        return going if goal.patience is None else going & (state.waited < goal.patience)
+        if goal.patience is None:
+            return going
+        return going & (jnp.maximum(state.waited, state.foreseen) < goal.patience)
 
     def advance(state: _State) -> _State:
         direction, y, length, mu = step(system, state)
         r = state.r - length * y
         norm = system.halo.norm(r)
         gained = mu < 0.01 * state.milestone
+        # 1 / length is at most the largest eigenvalue, whose root is about the steps to a digit.
+        foreseen = jnp.minimum(lax.rsqrt(length), 2.0**30).astype(jnp.int32)
         return _State(
             v=state.v + length * direction,
             r=r,
@@ -120,11 +125,13 @@ def _run(
             norm=jnp.where(length > 0, norm, jnp.inf),
             milestone=jnp.where(gained, mu, state.milestone),
             waited=jnp.where(gained, 0, state.waited + 1),
+            foreseen=foreseen,
             progress=state.progress.record(norm * unit),
         )
 
     zero, infinite = jnp.zeros_like(b), jnp.full_like(size, jnp.inf)
-    start = _State(zero, b / unit, zero, infinite, size / unit, infinite, jnp.int32(0), progress)
+    none = jnp.int32(0)
+    start = _State(zero, b / unit, zero, infinite, size / unit, infinite, none, none, progress)
     end = lax.while_loop(unfinished, advance, start)
     return end.v * unit, end.norm <= target, end.progress
 

@@ -67,10 +67,9 @@ class Solver(eqx.Module):
             return Tolerance(float(self.rtol or default), 0.0)
         return Tolerance(default if self.rtol is None else float(self.rtol), float(self.atol))
 
-    def _start(self, dtype: Any, survey: Survey) -> Progress:
+    def _start(self, dtype: Any) -> Progress:
         history = jnp.full(self.max_steps, jnp.nan, dtype) if self.history else None
-        # The fallback is slow on a semidefinite Q, so the first method is given longer.
-        return Progress(jnp.int32(0), jnp.where(survey.invertible, 0, 2).astype(jnp.int32), history)
+        return Progress(jnp.int32(0), jnp.int32(0), history)
 
 
 def check_count(name: str, value: Any) -> None:

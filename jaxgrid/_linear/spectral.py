@@ -4,14 +4,16 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array, Bool, Float
 
-from .._blocks import Blocks, Field, drop_first, drop_last, invert, matmul, settle, total, transpose
+from .._blocks import Blocks, Field, diagonal, drop_first, drop_last, invert, matmul, settle, total, transpose
 from .._halo import Offset
 from .._stencil import CENTRE
 from .iterate import Reduction
 from .method import Preconditioner, refuse_sharded
 from .schur import Schur, SchurReduction
+from .survey import Survey
 from .system import System
 from .time_line import Lines, Tridiagonal
 
@@ -28,17 +30,55 @@ def sine_bases(system: System) -> tuple[Array, Array]:
     return _sines(K, system.Q.dtype), _sines(N, system.Q.dtype)
 
 
-def transform(field: Field, bases: tuple[Array, Array]) -> Field:
+def _transform(field: Field, bases: tuple[Array, Array]) -> Field:
     along_rows = jnp.einsum("takn,nm->takm", field, bases[1], precision="highest")
     return jnp.einsum("lk,takm->talm", bases[0], along_rows, precision="highest")
 
 
-def average(M: Blocks, offset: Offset = CENTRE) -> Blocks:
-    """The mean over the cells whose neighbour at `offset` is in the grid."""
+def _interior(M: Blocks, offset: Offset) -> Blocks:
+    """The blocks of the cells whose neighbour at `offset` is in the grid."""
     for axis, step in zip((-2, -1), offset, strict=True):
         if step and M.shape[axis] > 1:
-            M = jnp.delete(M, 0 if step < 0 else -1, axis)
-    return jnp.mean(M, axis=(-2, -1), keepdims=True)
+            M = lax.slice_in_dim(M, 1 if step < 0 else 0, None if step < 0 else -1, axis=axis)
+    return M
+
+
+def _average(M: Blocks, offset: Offset = CENTRE) -> Blocks:
+    return jnp.mean(_interior(M, offset), axis=(-2, -1), keepdims=True)
+
+
+def misfit(system: System, survey: Survey) -> Float[Array, ""]:
+    """What the averaged problem leaves out, over what `TimeLine` leaves out: the coupling.
+
+    Both are mean squares in units where the weights are 1. It is 0 if `Spectral` is exact.
+    """
+    grid = system.halo.grid
+    x, u = jnp.sqrt(survey.Q), jnp.sqrt(survey.R)
+    blocks = {
+        (i, j): M for (i, j), M in system.A.blocks.items() if abs(i) < grid[0] and abs(j) < grid[1]
+    }
+
+    def moments(M: Blocks, at: Offset = CENTRE) -> tuple[Array, Array]:
+        M = _interior(M, at)
+        return jnp.mean(M, axis=(-2, -1)), jnp.mean(M * M, axis=(-2, -1))
+
+    def size(squares: Array, rows: Array, columns: Array) -> Float[Array, ""]:
+        return jnp.sum(jnp.mean(squares, 0) * (rows[:, None] / columns[None, :]) ** 2)
+
+    found = {at: moments(M, at) for at, M in blocks.items()}
+    coupling = total([0 * found[CENTRE][1], *(found[at][1] for at in found if at != CENTRE)])
+    left_out = total(
+        square - mean * (mean + found.get((-i, -j), (0,))[0]) / 2
+        for (i, j), (mean, square) in found.items()
+    )
+    mean, square = moments(system.B)
+    left_out = size(left_out, x, x) + size(square - mean**2, x, u)
+    for weight in (system.Q, system.R):
+        # Extremes count here, since one stiff cell is enough to spoil the average.
+        entries = diagonal(weight)
+        high, low = jnp.max(entries, (-2, -1)), jnp.min(entries, (-2, -1))
+        left_out += 0.01 * jnp.max(jnp.where(high > low, (high - low) / low, 0))
+    return left_out / size(coupling, x, x)
 
 
 def mode_lines(schur: Schur) -> Lines:
@@ -52,21 +92,25 @@ def mode_lines(schur: Schur) -> Lines:
         angles = jnp.arange(1, grid[axis] + 1, dtype=dtype) * (jnp.pi / (grid[axis] + 1))
         return jnp.expand_dims(jnp.cos(angles), (0, 1, 2, 4 - axis))
 
-    modes = settle(A.gated(total(average(M, at) * symbol(at) for at, M in A.blocks.items())))
-    Q_inverse = average(schur.Q_inverse)
+    modes = settle(A.gated(total(_average(M, at) * symbol(at) for at, M in A.blocks.items())))
+    Q_inverse = _average(schur.Q_inverse)
     Xi = settle(matmul(modes, drop_last(Q_inverse)))
-    Psi = drop_first(Q_inverse) + average(schur.actuation) + matmul(Xi, transpose(modes))
+    Psi = drop_first(Q_inverse) + _average(schur.actuation) + matmul(Xi, transpose(modes))
     return invert(Q_inverse[0])[0], Psi, Xi
 
 
 class InBasis(eqx.Module):
-    """Tridiagonal systems in time, applied between two sine transforms."""
+    """Tridiagonal systems in time, applied between two sine transforms if `on`."""
 
     lines: Tridiagonal
     bases: tuple[Array, Array]
+    on: Bool[Array, ""]
 
     def __call__(self, schur: Schur, r: Field) -> Field:
-        return transform(self.lines(schur, transform(r, self.bases)), self.bases)
+        def turn(field: Field) -> Field:
+            return lax.cond(self.on, lambda: _transform(field, self.bases), lambda: field)
+
+        return turn(self.lines(schur, turn(r)))
 
 
 class Spectral(Preconditioner):
@@ -82,4 +126,4 @@ class Spectral(Preconditioner):
         refuse_sharded("Spectral", system)
         schur = Schur(system)
         lines = Tridiagonal(mode_lines(schur), system)
-        return SchurReduction(schur, InBasis(lines, sine_bases(system)))
+        return SchurReduction(schur, InBasis(lines, sine_bases(system), jnp.array(True)))

@@ -20,7 +20,9 @@ def wave(size: int, horizon: int) -> jg.GridLQ:
     """A membrane without damping, with a force on every cell."""
     pull = jnp.array([[0.0, 0.0], [1.0, 0.0]])
     continuous = jg.Dynamics([[0, 1], [-4, 0]], [[0], [1]], **dict.fromkeys(SIDES, pull))
-    return jg.GridLQ(jg.discretise(continuous, 0.2), jg.Cost(1, 1), grid=(size, size), horizon=horizon)
+    return jg.GridLQ(
+        jg.discretise(continuous, 0.2), jg.Cost(1, 1), grid=(size, size), horizon=horizon
+    )
 
 
 def random_blocks(K: int, N: int, T: int, n: int, m: int, own: float, coupling: float) -> jg.GridLQ:

@@ -1,5 +1,10 @@
 """Differentiable model-predictive control for systems on a 2D grid."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from ._cells import Layout, from_cells
+from ._conditioning import condition_number
 from ._discretise import discretise
 from ._grid_lq import GridLQ
 from ._linear.auto import Auto
@@ -10,9 +15,61 @@ from ._linear.riccati import Riccati
 from ._linear.solvers import NBJM, PCG
 from ._linear.spectral import Spectral
 from ._linear.time_line import TimeLine
+from ._linearise import linearise
+from ._mpc import MPC, MPCState
 from ._problem.parts import Boundary, Bounds, Cost, Dynamics
+from ._qp import QP
 from ._results import RESULTS
+from ._simulate import Rollout, simulate
 from ._solution import Solution
+from ._tiles import split_tiles, stitch_tiles
+from ._weights import DiagonalWeight, FullWeight
 
+# The models are built from the names above.
 # isort: split
 from . import models
+
+if TYPE_CHECKING:
+    from . import plot as plot
+
+__all__ = [
+    "MPC",
+    "NBJM",
+    "PCG",
+    "QP",
+    "RESULTS",
+    "Auto",
+    "Boundary",
+    "Bounds",
+    "Cost",
+    "DiagonalWeight",
+    "Dynamics",
+    "Feedback",
+    "FullWeight",
+    "GridLQ",
+    "Layout",
+    "MPCState",
+    "NestedJacobi",
+    "Preconditioner",
+    "Riccati",
+    "Rollout",
+    "Solution",
+    "Solver",
+    "Spectral",
+    "TimeLine",
+    "condition_number",
+    "discretise",
+    "from_cells",
+    "linearise",
+    "models",
+    "simulate",
+    "split_tiles",
+    "stitch_tiles",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # Matplotlib is optional, so `jg.plot` is imported on first use.
+    if name == "plot":
+        return importlib.import_module(".plot", __name__)
+    raise AttributeError(f"module 'jaxgrid' has no attribute {name!r}")

@@ -34,7 +34,9 @@ def _exponential(A: Float[Array, "... n n"]) -> tuple[Array, Array]:
 
     counts = jnp.arange(_MAX_SQUARINGS, dtype=M.dtype)
     growth, mean = lax.scan(double, (matmul(M, mean), mean), counts)[0]
-    growth, mean = (jnp.moveaxis(X, (-2, -1), (0, 1)).reshape(A.shape) for X in (eye + growth, mean))
+    growth, mean = (
+        jnp.moveaxis(X, (-2, -1), (0, 1)).reshape(A.shape) for X in (eye + growth, mean)
+    )
     return growth, mean
 
 

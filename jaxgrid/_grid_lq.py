@@ -18,7 +18,8 @@ from ._memory import check_memory
 from ._problem.lower import advance
 from ._problem.parts import Boundary, Bounds, Cost, Data, Dynamics, state_and_input_sizes
 from ._problem.shapes import Shapes, as_count, as_pair, check_type
-from ._problem.table import Table, edge_name, tabulate, working_dtype
+from ._problem.table import MATRICES, Table, edge_name, tabulate, working_dtype
+from ._qp import QP, assemble
 from ._sharding import halo_for, on_tiles, place
 from ._solution import Solution
 from ._solve import Plan, solve_tile
@@ -96,7 +97,9 @@ class GridLQ(eqx.Module):
         check_options(solver, throw)
         x0 = initial_state(self, "x0", x0)
         check_memory(self.grid, self.horizon, self.dynamics.B, x0, self.mesh)
-        return _solve(self, x0, _as_plan(self, guess), _as_cut(horizon, self.horizon), solver, throw)
+        return _solve(
+            self, x0, _as_plan(self, guess), _as_cut(horizon, self.horizon), solver, throw
+        )
 
     def step(self, x: Data, u: Data, t: int | Int[ArrayLike, ""] = 0) -> Float[Array, "K N n"]:
         """The model's next state from `x` and `u`, with the data of time `t`.
@@ -120,12 +123,17 @@ class GridLQ(eqx.Module):
                 along = leaf.ndim - 2 if leaf.ndim >= 2 else None
                 axes = (None, along) if name in ("north", "south") else (along, None)
             else:
-                item = 2 if name in ("A", "B", "Q", "R", "S", "Q_final", *NEIGHBOURS) else 1
+                item = 2 if name in MATRICES else 1
                 row = leaf.ndim - item - 2
                 axes = (row, row + 1) if row >= 0 else (None, None)
             return place(leaf, axes, halo, mesh)
 
         return jax.tree.map_with_path(lay_out, self.replace(mesh=mesh))
+
+    def to_qp(self, x0: Data) -> QP:
+        """This problem as a standard sparse QP, in the form that OSQP takes."""
+        table = table_of(self, x0=initial_state(self, "x0", x0))
+        return assemble(table, self.grid, self.horizon)
 
     def __repr__(self) -> str:
         given = {
@@ -220,4 +228,6 @@ def _step(problem: GridLQ, x: Data, u: Data, t: Array) -> Array:
     x, u = initial_state(problem, "x", x), shapes_of(problem).vector("u", u, m, None)
     names = ["x", "u", "A", "B", "offset", *NEIGHBOURS, *map(edge_name, NEIGHBOURS)]
     table = {k: at_time(v, t)[None] for k, v in table_of(problem, x=x, u=u).items() if k in names}
-    return on_tiles(lambda data, *_: (advance(data, halo), None, None), halo, problem.mesh, table)[0][0]
+    return on_tiles(lambda data, *_: (advance(data, halo), None, None), halo, problem.mesh, table)[
+        0
+    ][0]

@@ -1,7 +1,6 @@
 """The derivative rule of every solver: differentiate the optimality conditions, not the steps."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -81,7 +80,9 @@ def _derivative_solve(
     # After a failed solve this gives zero, and `only_if` marks the derivatives that are used.
     failed = ~finite | (forward.solved & (outcome.result != RESULTS.successful))
     if throw:
-        failed = eqx.error_if(failed, ~finite, "A derivative of a solve got NaN or infinity as input.")
+        failed = eqx.error_if(
+            failed, ~finite, "A derivative of a solve got NaN or infinity as input."
+        )
         failed = eqx.error_if(
             failed,
             failed & (outcome.progress.steps >= solver.max_steps),
@@ -121,14 +122,10 @@ def _attach_jvp(solver: Solver, throw: bool, primals: tuple, tangents: tuple) ->
     frozen = lax.stop_gradient(program)
     return z, lax.custom_linear_solve(
         functools.partial(_conditions, program.system, program.limits, active),
-        _jvp(residual, program, tangents[0]),
+        jax.jvp(residual, (program,), (tangents[0],))[1],
         lambda _, rhs: _derivative_solve(solver, throw, frozen, active, forward, rhs),
         symmetric=True,
     )
-
-
-def _jvp(function: Callable[[Program], Tree], program: Program, tangent: Program) -> Tree:
-    return jax.jvp(function, (program,), (tangent,))[1]
 
 
 def _penalties(program: Program, point: Point) -> Float[Array, ""] | float:
@@ -136,7 +133,9 @@ def _penalties(program: Program, point: Point) -> Float[Array, ""] | float:
         return 0.0
     lower, upper, softness = program.limits["x"]
     violation = jnp.maximum(point.x - upper, 0) + jnp.maximum(lower - point.x, 0)
-    return 0.5 * jnp.sum(jnp.where(softness > 0, violation**2 / jnp.where(softness > 0, softness, 1), 0))
+    return 0.5 * jnp.sum(
+        jnp.where(softness > 0, violation**2 / jnp.where(softness > 0, softness, 1), 0)
+    )
 
 
 @jax.custom_jvp
@@ -157,7 +156,7 @@ def _optimal_cost_jvp(primals: tuple, tangents: tuple) -> tuple:
             value -= jnp.sum(y * (_bound(limit, y) + 0.5 * limit.softness * y))
         return value
 
-    return optimal_cost(*primals), _jvp(lagrangian, program, tangents[0])
+    return optimal_cost(*primals), jax.jvp(lagrangian, (program,), (tangents[0],))[1]
 
 
 @jax.custom_jvp

@@ -36,7 +36,9 @@ class RESULTS(eqx.Enumeration):
     )
     crossed_u_bounds = "Bounds: u_min exceeds u_max somewhere. Expected u_min <= u_max."
     crossed_x_bounds = "Bounds: x_min exceeds x_max somewhere. Expected x_min <= x_max."
-    invalid_horizon = "The horizon given to solve is outside 1..T, where T is the problem's horizon."
+    invalid_horizon = (
+        "The horizon given to solve is outside 1..T, where T is the problem's horizon."
+    )
 
 
 def first_failure(*checks: tuple[Bool[Array, ""], RESULTS]) -> RESULTS:

@@ -86,7 +86,9 @@ def on_tiles(
         return _constrain(array, mesh, _spec((1, K, N), (1, 2), halo))[:, :K, :N]
 
     def local(gridded: Any, shared: Any, private: Any) -> tuple[Any, Any, Any]:
-        gridded, shared, private = function(gridded, shared, jax.tree.map(lambda a: a[0, 0], private))
+        gridded, shared, private = function(
+            gridded, shared, jax.tree.map(lambda a: a[0, 0], private)
+        )
         return gridded, shared, jax.tree.map(lambda a: a[None, None], private)
 
     gridded = jax.tree.map(padded, gridded)

@@ -17,7 +17,7 @@ from ._linear.survey import Survey, survey_of
 from ._linear.system import Point, System
 from ._problem.lower import Program, grid_first, grid_last, lower
 from ._problem.table import Table
-from ._results import RESULTS, first_failure
+from ._results import RESULTS
 from ._trees import select, when
 
 # A solution's trajectories, by the names of `Solution`'s fields.
@@ -54,7 +54,9 @@ def _factorise(
 def set_up(table: Table, halo: Halo, T: int, solver: Solver) -> Factorisation | None:
     """What `solve_tile` can reuse from call to call; with bounds there is nothing."""
     program = lax.stop_gradient(lower(table, halo, T, None)[0])
-    return None if program.limits else Factorisation(solver, program.system, survey_of(program.system))
+    return (
+        None if program.limits else Factorisation(solver, program.system, survey_of(program.system))
+    )
 
 
 def _cut_off(plan: Plan, T: int, cut: Int[Array, ""] | None) -> Plan:
@@ -92,11 +94,7 @@ def solve_tile(
     frozen, guess, kept = lax.stop_gradient((program, guess, kept))
     system, rhs = frozen.system, jax.tree.map(stored, frozen.rhs())
     survey = survey_of(system)
-    verdict = first_failure(
-        (verdict == RESULTS.successful, verdict),
-        (survey.convex, RESULTS.nonconvex),
-        (survey.definite | (not solver._needs_definite_Q), RESULTS.semidefinite),
-    )
+    verdict = survey.verdict(verdict, solver._needs_definite_Q)
     valid = verdict == RESULTS.successful
 
     start = None if guess is None else _warm_start(_cut_off(guess, T, cut), frozen)
@@ -131,4 +129,8 @@ def solve_tile(
     plan = {name: grid_first(a) for name, a in _cut_off(plan, T, cut).items()}
     if not throw:
         plan, cost = only_if(solved, plan), only_if(solved, cost)
-    return plan, Report(cost, result, outcome.progress.steps, residual, outcome.progress.history), kept
+    return (
+        plan,
+        Report(cost, result, outcome.progress.steps, residual, outcome.progress.history),
+        kept,
+    )

@@ -21,5 +21,7 @@ def when(condition: Bool[Array, ""], update: Callable[[Tree], Tree], value: Tree
     Under `vmap`, `lax.cond` always runs both branches; a loop runs only if some member needs it.
     """
     return lax.while_loop(
-        lambda carry: carry[0], lambda carry: (jnp.array(False), update(carry[1])), (condition, value)
+        lambda carry: carry[0],
+        lambda carry: (jnp.array(False), update(carry[1])),
+        (condition, value),
     )[1]

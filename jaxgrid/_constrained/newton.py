@@ -20,13 +20,13 @@ from .._trees import select
 from .infeasibility import proves_infeasible
 from .penalty import Penalty, held
 
-import os
-E = lambda k, v: float(os.environ.get(k, v))
 # Penalties are multiples of the cost's own weights.
-_FIRST_RHO = E("RHO", 10.0)
-_GROWTH = E("GROW", 10.0)
+_FIRST_RHO = 10.0
+_GROWTH = 10.0
+# A penalty grows unless an update of the multipliers shrinks the violation by this factor.
+_CONTRACTION = 0.03
 # The relative accuracy of each Newton step.
-_FORCING = E("ETA", 1e-2)
+_FORCING = 1e-2
 # The solve is given up after this many Newton steps without halving the residual.
 _PATIENCE = 100
 
@@ -38,6 +38,7 @@ class _Assessment(NamedTuple):
     multipliers: Multipliers
     residual: Scalar
     error: Scalar  # the largest relative residual
+    cold_error: Scalar  # that of zero, on the same scale
     converged: Bool[Array, ""]
 
 
@@ -117,7 +118,8 @@ def solve_bounded(
             off = component_norms((point.x - held(limits["x"], point.x, multipliers["x"]),), halo)
             sizes = sizes.at[-n:].max(off)
         converged = jnp.all((sizes <= tolerance.allowed(scale)) & jnp.isfinite(scale))
-        return _Assessment(point, multipliers, jnp.max(sizes), jnp.max(sizes / scale), converged)
+        errors = jnp.max(sizes / scale), jnp.max(rhs_sizes / scale)
+        return _Assessment(point, multipliers, jnp.max(sizes), *errors, converged)
 
     def unfinished(state: _State) -> Bool[Array, ""]:
         going = ~state.answer.converged & ~state.infeasible & (state.progress.steps < max_steps)
@@ -129,12 +131,14 @@ def solve_bounded(
         for key, limit in limits.items():
             w, y = getattr(state.point, key), state.penalties[key].multiplier()
             violation[key] = halo.norm((w - held(limit, w, y)) * jnp.sqrt(unit[key]))
-            slow = violation[key] > E("SLOW", 0.03) * state.violation[key]
+            slow = violation[key] > _CONTRACTION * state.violation[key]
             rho[key] = jnp.minimum(state.rho[key] * jnp.where(slow, _GROWTH, 1), last_rho[key])
             penalties[key] = Penalty.around(limit, w, y, rho[key] * unit[key])
         Q, R = jnp.sqrt(unit["x"]), jnp.sqrt(unit["u"])
-        left = jnp.max(component_norms((residual.x / Q, residual.u / R, residual.costate * Q), halo))
-        solved = left <= E("KAPPA", 1.0) * total(violation[k] * jnp.sqrt(state.rho[k]) for k in limits)
+        left = jnp.max(
+            component_norms((residual.x / Q, residual.u / R, residual.costate * Q), halo)
+        )
+        solved = left <= total(violation[k] * jnp.sqrt(state.rho[k]) for k in limits)
         moved = state._replace(
             penalties=penalties, rho=rho, violation=violation, costate=state.point.costate
         )
@@ -150,18 +154,22 @@ def solve_bounded(
         residual = jax.tree.map(settle, _less_multipliers(smooth, multipliers_of(state.penalties)))
         added = {key: penalty.curvature() for key, penalty in state.penalties.items()}
         factors = Factorisation(solver, system.stiffened(added.get("x"), added.get("u")), survey)
-        inner = solve_linear(factors, residual, None, Tolerance(_FORCING, 0.0), budget, state.progress)
+        inner = solve_linear(
+            factors, residual, None, Tolerance(_FORCING, 0.0), budget, state.progress
+        )
         length = _step_length(system, state.penalties, inner.point)
         point = jax.tree.map(lambda a, b: settle(a + length * b), state.point, inner.point)
-        penalties = {k: p.moved(length * getattr(inner.point, k)) for k, p in state.penalties.items()}
+        penalties = {
+            k: p.moved(length * getattr(inner.point, k)) for k, p in state.penalties.items()
+        }
         answer = assess(point, multipliers_of(penalties))
         infeasible = state.infeasible
         if "x" in limits:
             direction = point.costate - state.costate
-            infeasible = proves_infeasible(system, rhs, limits, point, direction) & ~answer.converged
+            infeasible = (
+                proves_infeasible(system, rhs, limits, point, direction) & ~answer.converged
+            )
         improved = answer.error < 0.5 * state.best
-        if E("DEBUG", 0):
-            jax.debug.print("steps {} st {} len {:.3f} rho {} viol {} err {:.1e} act {} inner {}", inner.progress.steps, inner.progress.stage, length, state.rho, state.violation, answer.error, {k: p.active().sum() for k, p in penalties.items()}, inner.result._value)
         # Near rounding, or when the inner solver is stuck, more Newton steps will not help.
         hopeless = (answer.error < 10 * eps) | (inner.result != RESULTS.successful)
         return state._replace(
@@ -177,14 +185,17 @@ def solve_bounded(
     point = jax.tree.map(jnp.zeros_like, rhs)
     multipliers = {key: jnp.zeros_like(getattr(rhs, key)) for key in limits}
     infinite = jnp.full((), jnp.inf, dtype)
-    answer = _Assessment(point, multipliers, infinite, infinite, jnp.array(False))
+    answer = _Assessment(point, multipliers, infinite, infinite, infinite, jnp.array(False))
     if guess is not None:
         # A multiplier may not name a bound that is no longer there.
         signed = {
             key: jnp.where(jnp.isfinite(held(limits[key], getattr(point, key), y)), y, 0)
             for key, y in guess[1].items()
         }
-        answer = select(jnp.isfinite((warm := assess(guess[0], signed)).error), warm, answer)
+        warm = assess(guess[0], signed)
+        zero_fits = [jnp.all((limit.lower <= 0) & (limit.upper >= 0)) for limit in limits.values()]
+        worse = (warm.error > 10 * warm.cold_error) & halo.all(jnp.stack(zero_fits))
+        answer = select(jnp.isfinite(warm.error) & ~worse, warm, answer)
         point, multipliers = answer.point, answer.multipliers
     rho = {key: jnp.full((), min(first_rho, last_rho[key]), dtype) for key in limits}
     penalties = {
@@ -195,7 +206,7 @@ def solve_bounded(
         point=point,
         penalties=penalties,
         rho=rho,
-        violation=dict.fromkeys(limits, 0 * rho[next(iter(rho))]),
+        violation=dict.fromkeys(limits, jnp.zeros((), dtype)),
         costate=point.costate,
         answer=answer,
         best=infinite,

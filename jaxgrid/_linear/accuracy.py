@@ -59,7 +59,9 @@ def term_sizes(system: System, point: Point) -> Sizes:
     if system.S is not None:
         on_x.append(matvec(_over_time(system.S), u))
         on_u.append(matvec(transpose(_over_time(system.S)), x))
-    return component_norms(tuple(settle(total(terms)) for terms in (on_x, on_u, dynamics)), system.halo)
+    return component_norms(
+        tuple(settle(total(terms)) for terms in (on_x, on_u, dynamics)), system.halo
+    )
 
 
 def with_floor(scale: Sizes, survey: Survey) -> Sizes:
@@ -67,7 +69,9 @@ def with_floor(scale: Sizes, survey: Survey) -> Sizes:
     Q, R = survey.Q, survey.R
     n, m = len(Q), len(R)
     # Entry (i, j) converts a size of kind j to kind i, by the extreme weight that gives the least.
-    cheap, dear = (jnp.concatenate([jnp.full(n, f(Q)), jnp.full(m, f(R))]) ** 0.5 for f in (jnp.min, jnp.max))
+    cheap, dear = (
+        jnp.concatenate([jnp.full(n, f(Q)), jnp.full(m, f(R))]) ** 0.5 for f in (jnp.min, jnp.max)
+    )
     cheap, dear = jnp.concatenate([cheap, 1 / dear[:n]]), jnp.concatenate([dear, 1 / cheap[:n]])
     kind = np.repeat([0, 1, 2], [n, m, n])
     rates = jnp.where(kind[:, None] == kind[None, :], 1, cheap[:, None] / dear[None, :])

@@ -48,7 +48,7 @@ class _Alternation(Method):
         progress = progress._replace(stage=stage)
         # Methods on Delta are slow on a singular Q, so there every turn is longer.
         turns = jnp.minimum(stage + jnp.where(self.survey.invertible, 0, 2), 8)
-        goal = goal._replace(patience=_PATIENCE * 4**turns)
+        goal = goal._replace(patience=_PATIENCE * 4**turns, hasty=turns == 0)
         found = Correction(residual, jnp.array(False), progress)
         for parity, method in enumerate([self._on_inputs, self._on_Delta]):
             mine = (stage % 2 == parity) & (progress.steps < goal.max_steps)
@@ -63,14 +63,18 @@ class _Alternation(Method):
         """The fallback. It is factorised here, so that solves which never need it pay nothing."""
         # Delta needs Q^-1. With a singular Q stiffened, the driver's corrections become proximal
         # steps, which converge to the solution for the true Q and need not be exact.
-        loose = jnp.where(self.survey.invertible, 0, _PROXIMAL).astype(self.survey.Q.dtype)
-        system = self.loop.system.stiffened(loose * self.survey.Q[None, :, None, None], None)
-        goal = goal._replace(factor=jnp.maximum(goal.factor, loose), rtol=goal.rtol + loose)
+        invertible, weights = self.survey.invertible, self.survey.Q[None, :, None, None]
+        system = self.loop.system.stiffened(jnp.where(invertible, 0, _PROXIMAL * weights), None)
+        goal = goal._replace(
+            factor=jnp.where(invertible, goal.factor, _PROXIMAL**2),
+            rtol=jnp.where(invertible, goal.rtol, _PROXIMAL**2),
+        )
         schur = Schur(system)
         if self.misfit is None:
             preconditioner = Tridiagonal(cell_lines(schur), system)
         else:
-            spectral = (self.misfit < _ALIKE) & (progress.stage == 1)
+            alike = self.misfit < _ALIKE * jnp.where(invertible, 1, _PROXIMAL)
+            spectral = alike & (progress.stage == 1)
             lines = Tridiagonal(select(spectral, mode_lines(schur), cell_lines(schur)), system)
             preconditioner = InBasis(lines, sine_bases(system), spectral)
         reduction = SchurReduction(schur, preconditioner)
@@ -100,4 +104,6 @@ class Auto(Solver):
         if tiny and not system.halo.split:
             return Fixed(Riccati()._prepare(system))
         spectral = not system.halo.split and max(system.halo.grid) <= _SPECTRAL_SIZE
-        return _Alternation(ClosedLoop(system), survey, misfit(system, survey) if spectral else None)
+        return _Alternation(
+            ClosedLoop(system), survey, misfit(system, survey) if spectral else None
+        )

@@ -115,7 +115,7 @@ def solve_linear(
         # CG lowers the error even when the max-norm residual rises a little.
         gave_up = ~reached & (progress.steps < max_steps)
         keep = finite & (now <= jnp.where(gave_up, 1, 1e3) * before)
-        improved = keep & (now < 0.9 * error(state.best, new))
+        improved = keep & (now < 0.99 * error(state.best, new))
         # Once the residual is down to rounding, one more failure settles it.
         strikes = jnp.where(improved, 0, state.strikes + jnp.where(now < eps, _STRIKES, 1))
         switch = gave_up | ~keep | (strikes == _STRIKES // 2)

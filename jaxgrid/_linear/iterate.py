@@ -55,6 +55,7 @@ class Goal(NamedTuple):
     atol: Scalar
     max_steps: Int[Array, ""]
     patience: Int[Array, ""] | None = None  # give up after this many steps without a new digit
+    hasty: Bool[Array, ""] | bool = False  # or as soon as that seems likely
 
 
 class Correction(NamedTuple):
@@ -108,7 +109,8 @@ def _run(
         going &= state.progress.steps < goal.max_steps
         if goal.patience is None:
             return going
-        return going & (jnp.maximum(state.waited, state.foreseen) < goal.patience)
+        doomed = goal.hasty & (state.foreseen >= goal.patience)
+        return going & (state.waited < goal.patience) & ~doomed
 
     def advance(state: _State) -> _State:
         direction, y, length, mu = step(system, state)
@@ -136,7 +138,9 @@ def _run(
     return end.v * unit, end.norm <= target, end.progress
 
 
-def iterate(step: Step, system: Reduction, rhs: Point, goal: Goal, progress: Progress) -> Correction:
+def iterate(
+    step: Step, system: Reduction, rhs: Point, goal: Goal, progress: Progress
+) -> Correction:
     """Solve the KKT system approximately, by iterating on `system`."""
 
     # Lift zero to get the right-hand side, iterate, and lift the result. As two turns of a loop,
@@ -148,4 +152,6 @@ def iterate(step: Step, system: Reduction, rhs: Point, goal: Goal, progress: Pro
         v, arrived, progress = _run(step, system, residual, allowed, progress)
         return v, Correction(point, jnp.where(index == 0, arrived, reached), progress)
 
-    return lax.fori_loop(0, 2, turn, (system.zero(), Correction(rhs, jnp.array(False), progress)))[1]
+    return lax.fori_loop(0, 2, turn, (system.zero(), Correction(rhs, jnp.array(False), progress)))[
+        1
+    ]

@@ -3,9 +3,17 @@
 import dataclasses
 
 import equinox as eqx
-from jaxtyping import Array
 
-from .iterate import Correction, Goal, Progress, Reduction, Step, conjugate_gradient, iterate, jacobi
+from .iterate import (
+    Correction,
+    Goal,
+    Progress,
+    Reduction,
+    Step,
+    conjugate_gradient,
+    iterate,
+    jacobi,
+)
 from .method import Method, Preconditioner, Solver
 from .nested_jacobi import NestedJacobi
 from .survey import Survey

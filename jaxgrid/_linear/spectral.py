@@ -7,7 +7,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._blocks import Blocks, Field, diagonal, drop_first, drop_last, invert, matmul, settle, total, transpose
+from .._blocks import (
+    Blocks,
+    Field,
+    diagonal,
+    drop_first,
+    drop_last,
+    invert,
+    matmul,
+    settle,
+    total,
+    transpose,
+)
 from .._halo import Offset
 from .._stencil import CENTRE
 from .iterate import Reduction

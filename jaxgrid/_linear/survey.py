@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._blocks import add_diagonal, diagonal, invert
+from .._results import RESULTS, first_failure
 from .._stencil import CENTRE
 from .system import System
 
@@ -17,6 +18,14 @@ class Survey(NamedTuple):
     # A positive cost per squared unit of each component of x and u.
     Q: Float[Array, " n"]
     R: Float[Array, " m"]
+
+    def verdict(self, so_far: RESULTS, needs_definite: bool) -> RESULTS:
+        """`so_far` if it is a failure, or else what is wrong with the cost."""
+        return first_failure(
+            (so_far == RESULTS.successful, so_far),
+            (self.convex, RESULTS.nonconvex),
+            (self.definite | (not needs_definite), RESULTS.semidefinite),
+        )
 
 
 def _weights(system: System) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
@@ -38,9 +47,13 @@ def survey_of(system: System) -> Survey:
     limits = jnp.finfo(system.Q.dtype)
     rounding = 4 * limits.eps * (system.Q.shape[1] + system.R.shape[1])
     size = jnp.abs(diagonal(system.Q))
-    slack = rounding * size + limits.eps * jnp.max(size, 1, keepdims=True) + limits.tiny / limits.eps
+    slack = (
+        rounding * size + limits.eps * jnp.max(size, 1, keepdims=True) + limits.tiny / limits.eps
+    )
     Q = system.decoupled()[0].Q
-    raised, lowered = invert(jnp.stack([add_diagonal(Q, slack), add_diagonal(Q, -rounding * size)]))[1]
+    raised, lowered = invert(
+        jnp.stack([add_diagonal(Q, slack), add_diagonal(Q, -rounding * size)])
+    )[1]
 
     def positive(margin: Array) -> Bool[Array, ""]:
         return system.halo.all(margin > 0)

@@ -14,7 +14,9 @@ def _entries(name: str, matrix: Any) -> Any:
     import scipy.sparse
 
     try:
-        entries = scipy.sparse.coo_array(matrix if scipy.sparse.issparse(matrix) else np.asarray(matrix))
+        entries = scipy.sparse.coo_array(
+            matrix if scipy.sparse.issparse(matrix) else np.asarray(matrix)
+        )
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"{name}: expected a concrete dense or SciPy sparse matrix, got {type(matrix).__name__}."
@@ -55,7 +57,9 @@ def split_global(A: Any, B: Any, grid: tuple[int, int]) -> dict[str, np.ndarray]
     grid = as_pair("grid", grid)
     cells, A, B = grid[0] * grid[1], _entries("A", A), _entries("B", B)
     if A.shape[0] != A.shape[1] or A.shape[0] % cells:
-        raise ValueError(f"A: expected shape ({cells} n, {cells} n) for grid {grid}, got {A.shape}.")
+        raise ValueError(
+            f"A: expected shape ({cells} n, {cells} n) for grid {grid}, got {A.shape}."
+        )
     if B.shape[0] != A.shape[0] or B.shape[1] % cells:
         raise ValueError(
             f"B: expected shape ({A.shape[0]}, {cells} m) for grid {grid}, got {B.shape}. Give "

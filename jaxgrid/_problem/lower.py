@@ -168,7 +168,9 @@ def lower(table: Table, halo: Halo, T: int, cut: Int[Array, ""] | None) -> tuple
             low, high = jnp.where(binding, low, -jnp.inf), jnp.where(binding, high, jnp.inf)
         proper = (low <= high) & (low < jnp.inf) & (high > -jnp.inf)
         ordered[key] = halo.all(proper)
-        limits[key] = Limit(jnp.where(proper, low, -jnp.inf), jnp.where(proper, high, jnp.inf), softness)
+        limits[key] = Limit(
+            jnp.where(proper, low, -jnp.inf), jnp.where(proper, high, jnp.inf), softness
+        )
 
     verdict = first_failure(
         (jnp.array(True) if cut is None else (cut >= 1) & (cut <= T), RESULTS.invalid_horizon),

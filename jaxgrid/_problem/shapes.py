@@ -120,7 +120,7 @@ class Shapes:
         value = as_real(name, value)
         if value.shape in [(), (size,)]:
             return jnp.diag(jnp.broadcast_to(value, (size,)))[None, None, None]
-        if value.ndim == 1 or (value.shape == (self.K, self.N, size) and self.N != size):
+        if value.ndim == 1 or (value.shape == (self.K, self.N, size) and size != self.N):
             raise ValueError(
                 f"{name}: expected a scalar, a diagonal {_show(size)}, or matrices "
                 f"{_show('...', size, size)}; got {value.shape}. For a diagonal per cell, write "
@@ -138,7 +138,11 @@ class Shapes:
         value = value if value.ndim else jnp.full(size, value)
         cells = (self.K, self.N)[axis]
         shape = (1,) * (3 - value.ndim) + value.shape
-        if len(shape) > 3 or shape[0] not in (1, self.T) or shape[1:] not in [(1, size), (cells, size)]:
+        if (
+            len(shape) > 3
+            or shape[0] not in (1, self.T)
+            or shape[1:] not in [(1, size), (cells, size)]
+        ):
             raise ValueError(
                 f"{name}: expected shape {_show(size)}, {_show(cells, size)} along the edge, or "
                 f"{_show(self.T, cells, size)} over T times; got {value.shape}. To vary only in "

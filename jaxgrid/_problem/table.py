@@ -1,5 +1,6 @@
 """A problem's arrays in one flat table, checked, each with the axes (time, K, N, ...)."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ Table = dict[str, Array]
 # What has T+1 times.
 WITH_STATE = ("Q", "q", "x_ref", "x_min", "x_max", "x_penalty")
 BOUNDS = ("u_min", "u_max", "x_min", "x_max", "x_penalty")
+MATRICES = ("A", "B", *NEIGHBOURS, "Q", "R", "S", "Q_final")
 
 
 def edge_name(side: str) -> str:
@@ -50,6 +52,21 @@ def tabulate(
         if (value := getattr(boundary, side)) is not None:
             table[edge_name(side)] = shapes.edge(edge_name(side), value, n, abs(offset[0]))
     return table
+
+
+def parts_of(table: Table) -> dict[str, Any]:
+    """The inverse of `tabulate`, as arguments for `GridLQ`."""
+
+    def part(kind: type) -> Any:
+        return kind(**{f.name: table[f.name] for f in dataclasses.fields(kind) if f.name in table})
+
+    edges = {
+        side: jnp.squeeze(table[edge_name(side)], 2 - abs(offset[0]))
+        for side, offset in NEIGHBOURS.items()
+        if edge_name(side) in table
+    }
+    parts = {"dynamics": part(Dynamics), "cost": part(Cost), "bounds": part(Bounds)}
+    return parts | {"boundary": Boundary(**edges)}
 
 
 def working_dtype(table: Table) -> Any:

@@ -44,4 +44,6 @@ def irrigation(K: int, N: int, horizon: int, *, key: PRNGKeyArray, dt: float = 1
         east=drawn.at[1:].set(0),
         south=drawn,
     )
-    return GridLQ(discretise(continuous, dt), Cost(jnp.eye(4), jnp.eye(1)), grid=grid, horizon=horizon)
+    return GridLQ(
+        discretise(continuous, dt), Cost(jnp.eye(4), jnp.eye(1)), grid=grid, horizon=horizon
+    )

@@ -1,0 +1,179 @@
+"""The receding-horizon controller."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ._grid_lq import GridLQ, check_options, halo_of, initial_state, shapes_of, table_of
+from ._linear.auto import Auto
+from ._linear.driver import Factorisation
+from ._linear.method import Solver
+from ._problem.parts import Data, state_and_input_sizes
+from ._problem.rate import with_rate_penalty
+from ._problem.shapes import check_type, optional_real
+from ._problem.table import Table
+from ._results import RESULTS
+from ._sharding import on_tiles
+from ._solution import Solution
+from ._solve import Plan, set_up, solve_tile
+
+
+class MPCState(eqx.Module):
+    """What `MPC.step` carries from one step to the next. It is a cache, not a storage format.
+
+    Attributes:
+        u_previous: The last input returned, from which a rate penalty counts the first change.
+    """
+
+    u_previous: Float[Array, "K N m"]
+    _guess: Plan = eqx.field(repr=False)
+    # Each step compares the matrices in here with its own, so it cannot go stale.
+    _factors: Factorisation | None = eqx.field(repr=False)
+
+
+class MPC(eqx.Module):
+    """A controller that solves `problem` from each measured state and applies the first input.
+
+    Attributes:
+        problem: The model, cost and bounds.
+        solver: For a fixed step budget, give it `max_steps` and set `throw=False`.
+        throw: Whether a failed step raises. If not, the input still obeys the input bounds.
+        rate_penalty: W in a further cost 1/2 (u[t] - u[t-1])' W (u[t] - u[t-1]). It is a scalar,
+            a diagonal, `(m, m)` or `(K, N, m, m)`.
+    """
+
+    problem: GridLQ
+    rate_penalty: Float[Array, "..."] | None
+    solver: Solver
+    throw: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        problem: GridLQ,
+        *,
+        solver: Solver = Auto(),
+        throw: bool = True,
+        rate_penalty: Data | None = None,
+    ):
+        self.problem = problem
+        self.rate_penalty = optional_real("rate_penalty", rate_penalty)
+        self.solver = solver
+        self.throw = throw
+
+    def __check_init__(self) -> None:
+        check_type("problem", self.problem, GridLQ)
+        check_options(self.solver, self.throw)
+        jax.eval_shape(lambda: _table(self, self.problem, 0, 0))
+
+    def init(self, u_previous: Data = 0) -> MPCState:
+        """The state before the first step, given the input that was last applied."""
+        return _init(self, u_previous)
+
+    def step(
+        self, x: Data, state: MPCState, problem: GridLQ | None = None
+    ) -> tuple[Float[Array, "K N m"], MPCState, Solution]:
+        """Plan from `x`; returns the first input, the next state and the whole plan.
+
+        If the data is unusable (a NaN measurement, say) and `throw` is false, the plan is NaN and
+        says why, and the input is the one that the last good plan had for this time.
+
+        Args:
+            x: The measured state.
+            state: From `init` or the last step.
+            problem: Replaces the data for this step: a new reference, forecast or linearisation.
+        """
+        check_type("state", state, MPCState)
+        if problem is not None:
+            check_type("problem", problem, GridLQ)
+            if _outline(problem) != _outline(self.problem):
+                raise ValueError(
+                    f"problem: expected the controller's {_outline(self.problem)}, "
+                    f"got {_outline(problem)}."
+                )
+        problem = self.problem if problem is None else problem
+        return _step(self, problem, initial_state(problem, "x", x), state)
+
+
+def _outline(problem: GridLQ) -> dict[str, Any]:
+    n, m = state_and_input_sizes(problem.dynamics)
+    return {"grid": problem.grid, "horizon": problem.horizon, "n": n, "m": m, "mesh": problem.mesh}
+
+
+def _table(mpc: MPC, problem: GridLQ, x: Data, u_previous: Data) -> Table:
+    shapes, m = shapes_of(problem), state_and_input_sizes(problem.dynamics)[1]
+    extra = {
+        "x0": initial_state(problem, "x", x),
+        "u_previous": shapes.vector("u_previous", u_previous, m, None),
+    }
+    if mpc.rate_penalty is not None:
+        extra["W"] = shapes.weight("rate_penalty", mpc.rate_penalty, m, None)
+    return table_of(problem, **extra)
+
+
+def _augmented(table: Table, T: int) -> Table:
+    if "W" in table:
+        return with_rate_penalty(table, T)
+    return {name: array for name, array in table.items() if name != "u_previous"}
+
+
+@eqx.filter_jit
+def _init(mpc: MPC, u_previous: Data) -> MPCState:
+    halo, T = halo_of(mpc.problem), mpc.problem.horizon
+
+    def start(table: Table, *_: Any) -> tuple:
+        previous, table = table["u_previous"], _augmented(table, T)
+        n, m = table["B"].shape[-2:]
+        x, u = (
+            jnp.zeros((t, *halo.tile, size), previous.dtype) for t, size in [(T + 1, n), (T, m)]
+        )
+        guess = {"x": x, "u": u + previous, "costate": x}
+        for key, zeros in [("x", x), ("u", u)]:
+            if f"{key}_min" in table or f"{key}_max" in table:
+                guess[f"{key}_multiplier"] = zeros
+        return (
+            (u[:1] + previous, lax.stop_gradient(guess)),
+            None,
+            set_up(table, halo, T, mpc.solver),
+        )
+
+    table = _table(mpc, mpc.problem, 0, u_previous)
+    (previous, guess), _, factors = on_tiles(start, halo, mpc.problem.mesh, table)
+    return MPCState(previous[0], guess, factors)
+
+
+@eqx.filter_jit
+def _step(mpc: MPC, problem: GridLQ, x: Array, state: MPCState) -> tuple[Array, MPCState, Solution]:
+    halo, T, n = halo_of(problem), problem.horizon, x.shape[-1]
+
+    def control(data: tuple[Table, Plan], _: None, kept: Factorisation | None) -> tuple:
+        table, old = _augmented(data[0], T), data[1]
+        if old["x"].shape != (T + 1, *halo.tile, table["A"].shape[-1]):
+            raise ValueError(
+                "state: expected one from this controller's init or step, got another's."
+            )
+        guess = jax.tree.map(lambda a: a.astype(table["A"].dtype), old)
+        options = {"halo": halo, "T": T, "solver": mpc.solver, "throw": mpc.throw}
+        plan, report, kept = solve_tile(table, guess, None, kept, **options)
+
+        held = jnp.fmax(guess["u"][:1], table.get("u_min", guess["u"])[:1])
+        held = jnp.fmin(held, table.get("u_max", held)[:1])
+        u = jnp.where(jnp.isfinite(report.residual), plan["u"][:1], held)
+        # An infeasible plan's multipliers are on their way to infinity.
+        usable = jnp.isfinite(report.residual) & (report.result != RESULTS.infeasible)
+        shifted = {}
+        for name, before in old.items():
+            best = jnp.where(usable, plan.get(name, 0), before).astype(before.dtype)
+            shifted[name] = lax.stop_gradient(jnp.concatenate([best[1:], best[-1:]]))
+        plan = {name: a if name[0] == "u" else a[..., :n] for name, a in plan.items()}
+        return (u, shifted, plan), report, kept
+
+    data = _table(mpc, problem, x, state.u_previous), state._guess
+    (u, guess, plan), report, kept = on_tiles(
+        control, halo, problem.mesh, data, None, state._factors
+    )
+    state = MPCState(u[0].astype(state.u_previous.dtype), guess, kept)
+    return u[0], state, Solution(**plan, **report._asdict())

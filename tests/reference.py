@@ -3,6 +3,7 @@
 import dataclasses
 
 import clarabel
+import jax
 import numpy as np
 import scipy.sparse as sp
 import scipy.sparse.linalg as spla
@@ -177,3 +178,28 @@ def assert_optimal(solution, problem, x0, horizon=None, tolerance=1e-8):
         np.testing.assert_allclose(got[: len(expected)], expected, rtol=0, atol=allowed)
         assert not np.any(got[len(expected) :])
     np.testing.assert_allclose(solution.cost, cost, rtol=tolerance)
+
+
+def plain_problem(seed=0, K=3, N=4, T=5, n=2, m=1, **extra):
+    """A problem with no term but A, B, the neighbours, Q and R, so that x0 = 0 has cost zero."""
+    full, x0 = random_problem(seed, K, N, T, n, m, varying=False)
+    blocks = {name: getattr(full.dynamics, name) for name in ("A", "B", *SIDES)}
+    cost = jg.Cost(full.cost.Q, full.cost.R)
+    return jg.GridLQ(jg.Dynamics(**blocks), cost, grid=(K, N), horizon=T, **extra), x0
+
+
+def assert_trees_close(got, expected, tolerance):
+    """Each leaf matches, relative to its own largest entry."""
+    assert jax.tree.structure(got) == jax.tree.structure(expected)
+    for (path, a), b in zip(jax.tree.leaves_with_path(got), jax.tree.leaves(expected), strict=True):
+        assert np.shape(a) == np.shape(b) and np.all(np.isfinite(a)), path
+        allowed = tolerance * np.abs(b).max()
+        np.testing.assert_allclose(a, b, rtol=0, atol=allowed, err_msg=str(path))
+
+
+def stack(*trees):
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def member(tree, index):
+    return jax.tree.map(lambda leaf: leaf[index], tree)

@@ -1,0 +1,85 @@
+"""vmap over states, problems, windows, horizons and tiles."""
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+from reference import assert_optimal, kkt_solve, member, plain_problem, random_problem
+
+import jaxgrid as jg
+from jaxgrid import _grid_lq
+
+
+def test_initial_states_of_very_different_sizes():
+    problem, x0 = plain_problem()
+    states = np.stack([0 * x0, 1e-6 * x0, 1e6 * x0])
+    batch = jax.vmap(lambda x: problem.solve(x, solver=jg.PCG(jg.NestedJacobi())))(states)
+    for index, x in enumerate(states):
+        assert_optimal(member(batch, index), problem, x)
+
+
+@pytest.mark.parametrize(
+    ("solver", "varying"), [(jg.Auto(), True), (jg.PCG(jg.NestedJacobi()), False)], ids=str
+)
+def test_horizons(solver, varying):
+    problem, x0 = random_problem(0, 5, 7, 4, varying=varying)
+    solve = jax.jit(jax.vmap(lambda p, h: p.solve(x0, solver=solver, horizon=h, throw=False), (None, 0)))
+    batch = solve(problem, np.arange(6))
+    for horizon in range(1, 5):
+        assert_optimal(member(batch, horizon), problem, x0, horizon)
+    assert (batch.result == jg.RESULTS.invalid_horizon).tolist() == [1, 0, 0, 0, 0, 1]
+    if varying:
+        ragged = eqx.tree_at(lambda p: p.dynamics.A, problem, problem.dynamics.A.at[2:].set(np.nan))
+        batch = solve(ragged, np.arange(6))
+        assert_optimal(member(batch, 2), problem, x0, 2)
+        assert member(batch, 3).result == jg.RESULTS.nonfinite
+
+
+def test_windows_of_a_long_record():
+    problem, x0 = plain_problem()
+    record = np.random.default_rng(0).normal(size=(12, 3, 4, 2))
+
+    def window(start):
+        offset = jax.lax.dynamic_slice_in_dim(record, start, problem.horizon)
+        return problem.replace(dynamics=jg.Dynamics(**vars(problem.dynamics) | {"offset": offset}))
+
+    batch = jax.vmap(lambda start: window(start).solve(x0))(np.array([0, 7]))
+    assert_optimal(member(batch, 0), window(0), x0)
+    assert_optimal(member(batch, 1), window(7), x0)
+
+
+def test_tiles_see_the_trajectory_through_their_boundaries():
+    problem, x0 = random_problem(0, 4, 6, 3)
+    x, u, _, cost = kkt_solve(problem, x0)
+    tiles, starts = jax.jit(lambda p: jg.split_tiles(p, x, tile=(2, 2)))(problem)
+    solutions = jax.vmap(lambda p, x: p.solve(x))(tiles, starts)
+    whole = jg.stitch_tiles(solutions, grid=problem.grid)
+    for index, (i, j) in enumerate(np.ndindex(2, 3)):
+        tile, cells = member(tiles, index), np.s_[2 * i : 2 * i + 2, 2 * j : 2 * j + 2]
+        np.testing.assert_allclose(tile.step(x[1][cells], u[1][cells], 1), x[2][cells], atol=1e-12)
+        assert_optimal(member(solutions, index), tile, x0[cells])
+        np.testing.assert_array_equal(whole.u[:, *cells], solutions.u[index])
+    # Each tile could follow the global plan, and does better for itself by not doing so.
+    assert whole.result == jg.RESULTS.successful and whole.cost < cost - 1e-3
+    with pytest.raises(ValueError, match=r"tile: .*divide the grid \(4, 6\)"):
+        jg.split_tiles(problem, x, tile=(3, 2))
+    with pytest.raises(ValueError, match="solutions: .*cover"):
+        jg.stitch_tiles(solutions, grid=(4, 4))
+
+
+def test_new_values_do_not_trace_again_and_skew_parts_do_not_count(monkeypatch):
+    traces, solve_tile = [], _grid_lq.solve_tile
+
+    def counted(*args, **options):
+        traces.append(1)
+        return solve_tile(*args, **options)
+
+    monkeypatch.setattr(_grid_lq, "solve_tile", counted)
+    skew = np.array([[[[0, 3], [-3, 0]]]])
+    for seed in range(20):
+        problem, x0 = plain_problem(seed)
+        skewed = problem.replace(cost=jg.Cost(problem.cost.Q + skew, 1.0 + seed))
+        solution = skewed.solve(x0, horizon=1 + seed % 5, solver=jg.PCG(jg.Feedback()))
+        expected = problem.replace(cost=jg.Cost(problem.cost.Q, 1.0 + seed))
+        assert_optimal(solution, expected, x0, 1 + seed % 5)
+    assert len(traces) == 1

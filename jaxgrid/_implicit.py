@@ -7,9 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
-from ._blocks import Field
+from ._blocks import Field, stored
 from ._constrained.newton import solve_bounded
 from ._linear.driver import Factorisation, solve_linear
 from ._linear.iterate import Progress
@@ -18,7 +19,6 @@ from ._linear.survey import Survey
 from ._linear.system import Point, System
 from ._problem.lower import Limit, Limits, Multipliers, Program
 from ._results import RESULTS
-from ._trees import Tree, select
 
 Optimum = tuple[Point, Multipliers]
 
@@ -119,13 +119,19 @@ def _attach_jvp(solver: Solver, throw: bool, primals: tuple, tangents: tuple) ->
         rows = _conditions(program.system, program.limits, active, z)
         return jax.tree.map(jnp.subtract, (program.rhs(), bounds), rows)
 
+    # JAX cannot transpose a solve whose right-hand side is a pytree with some constant leaves, as
+    # when only x0 varies. A single vector has none.
+    rhs, unravel = ravel_pytree(jax.jvp(residual, (program,), (tangents[0],))[1])
     frozen = lax.stop_gradient(program)
-    return z, lax.custom_linear_solve(
-        functools.partial(_conditions, program.system, program.limits, active),
-        jax.jvp(residual, (program,), (tangents[0],))[1],
-        lambda _, rhs: _derivative_solve(solver, throw, frozen, active, forward, rhs),
-        symmetric=True,
-    )
+
+    def multiply(v: Array) -> Array:
+        return ravel_pytree(_conditions(program.system, program.limits, active, unravel(v)))[0]
+
+    def solve(_: Any, v: Array) -> Array:
+        rhs = jax.tree.map(stored, unravel(v))
+        return ravel_pytree(_derivative_solve(solver, throw, frozen, active, forward, rhs))[0]
+
+    return z, unravel(lax.custom_linear_solve(multiply, rhs, solve, symmetric=True))
 
 
 def _penalties(program: Program, point: Point) -> Float[Array, ""] | float:
@@ -160,20 +166,18 @@ def _optimal_cost_jvp(primals: tuple, tangents: tuple) -> tuple:
 
 
 @jax.custom_jvp
-def only_if(solved: Bool[Array, ""], outputs: Tree) -> Tree:
-    """Return `outputs`. Unless `solved`, their derivatives are NaN wherever they are used."""
-    return outputs
+def only_if(solved: Bool[Array, ""], output: Array) -> Array:
+    """Return `output`. Unless `solved`, its derivative is NaN wherever it is used."""
+    return output
 
 
 @only_if.defjvp
 def _only_if_jvp(primals: tuple, tangents: tuple) -> tuple:
     solved = primals[0]
-
-    def forward(_: Any, tangent: Tree) -> Tree:
-        return select(solved, tangent, jax.tree.map(lambda a: a * jnp.nan, tangent))
-
-    def backward(_: Any, cotangent: Tree) -> Tree:
-        return jax.tree.map(lambda a: jnp.where(solved | (a == 0), a, jnp.nan), cotangent)
-
     # A linear solve with the identity is JAX's public way to give a linear map its own transpose.
-    return only_if(*primals), lax.custom_linear_solve(lambda a: a, tangents[1], forward, backward)
+    return only_if(*primals), lax.custom_linear_solve(
+        lambda tangent: tangent,
+        tangents[1],
+        lambda _, tangent: jnp.where(solved, tangent, jnp.nan),
+        lambda _, cotangent: jnp.where(solved | (cotangent == 0), cotangent, jnp.nan),
+    )

@@ -128,7 +128,7 @@ def solve_tile(
     plan, cost, residual = jax.tree.map(lambda a: a + blank, (plan, cost, outcome.residual))
     plan = {name: grid_first(a) for name, a in _cut_off(plan, T, cut).items()}
     if not throw:
-        plan, cost = only_if(solved, plan), only_if(solved, cost)
+        plan, cost = jax.tree.map(lambda a: only_if(solved, a), (plan, cost))
     return (
         plan,
         Report(cost, result, outcome.progress.steps, residual, outcome.progress.history),

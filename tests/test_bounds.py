@@ -124,7 +124,7 @@ def finite_difference(inputs, direction, step=1e-5):
     def at(sign):
         return loss(*qp_solve(*jax.tree.map(lambda a, d: a + sign * step * d, inputs, direction)))
 
-    return (at(1) - at(-1)) / (2 * step)
+    return float(at(1) - at(-1)) / (2 * step)
 
 
 ACTIVE = [

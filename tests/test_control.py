@@ -111,7 +111,7 @@ def test_the_gradient_through_a_saturating_loop_over_scenarios():
             for t in range(3):
                 x = plant(x, qp_solve(problem_at(R, t), x)[1][0], t)
                 total += np.sum(x**2)
-        return total
+        return float(total)
 
     value, slope = jax.jit(jax.value_and_grad(performance))(2.0)
     assert value == pytest.approx(reference(2.0), rel=1e-8)

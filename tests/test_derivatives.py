@@ -89,6 +89,17 @@ def test_the_cost_needs_no_second_solve_until_its_hessian():
     assert_trees_close(jax.jit(jax.hessian(cost))(x0), riccati_gain(problem)[1], 1e-8)
 
 
+def test_reverse_over_reverse_when_only_x0_varies():
+    problem, x0 = plain_problem()
+
+    def effort(x):
+        return jnp.sum(problem.solve(x, solver=ITERATIVE, throw=False).u[0] ** 2) / 2
+
+    gain = riccati_gain(problem)[0].reshape(12, 24)
+    hessian = jax.jit(jax.jacrev(jax.grad(effort)))(x0)
+    assert_trees_close(hessian.reshape(24, 24), gain.T @ gain, 1e-8)
+
+
 def test_a_tiny_loss_in_float32_ignores_atol(float32):
     problem, x0 = plain_problem()
     solver = jg.PCG(jg.Feedback(), atol=1e-6)

@@ -44,7 +44,8 @@ class _Alternation(Method):
     def correct(self, residual: Point, goal: Goal, progress: Progress) -> Correction:
         stage = progress.stage
         if self.misfit is not None:
-            stage = jnp.maximum(stage, (self.misfit < _UNIFORM) & self.survey.invertible)
+            uniform = (self.misfit < _UNIFORM) & self.survey.invertible
+            stage = jnp.maximum(stage, uniform.astype(jnp.int32))
         progress = progress._replace(stage=stage)
         # Methods on Delta are slow on a singular Q, so there every turn is longer.
         turns = jnp.minimum(stage + jnp.where(self.survey.invertible, 0, 2), 8)

@@ -110,7 +110,9 @@ def _run(
         if goal.patience is None:
             return going
         doomed = goal.hasty & (state.foreseen >= goal.patience)
-        return going & (state.waited < goal.patience) & ~doomed
+        # So close to the goal, another method would lose more by starting afresh than it gains.
+        patience = goal.patience * jnp.where(state.norm < 1000 * target, 4, 1)
+        return going & (state.waited < patience) & ~doomed
 
     def advance(state: _State) -> _State:
         direction, y, length, mu = step(system, state)

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 Field = Float[Array, "*time a K N"]
 Blocks = Float[Array, "*time a b K N"]
 
-# Longer sums go to `dot`: unrolling them costs more compile time than it saves run time.
+# Longer sums go to a loop or to `dot`: unrolling them costs more compile time than it saves run time.
 _UNROLL = 8
 
 
@@ -71,11 +71,19 @@ def matmul(M: Blocks, X: Blocks) -> Blocks:
 @jax.jit
 def matvec(M: Blocks, x: Field) -> Field:
     inner = M.shape[-3]
-    if inner > _UNROLL:
+
+    def columns(first: Int[Array, ""] | int, count: int) -> Field:
+        part, v = (lax.dynamic_slice_in_dim(a, first, count, a.ndim - 3) for a in (M, x))
+        return total(part[..., j, :, :] * v[..., j : j + 1, :, :] for j in range(count))
+
+    if inner <= _UNROLL:
+        return columns(0, inner)
+    if M.shape[-2:] == (1, 1):
         return _contract("ab,b->a", M, x)
-    return total(
-        lax.index_in_dim(M, j, M.ndim - 3, keepdims=False) * lax.slice_in_dim(x, j, j + 1, axis=-3)
-        for j in range(inner)
+    # `dot` would move the grid axes of M to the front at every call.
+    head = inner % 4 or 4
+    return lax.fori_loop(
+        0, (inner - head) // 4, lambda k, y: y + columns(head + 4 * k, 4), columns(0, head)
     )
 
 
@@ -111,11 +119,10 @@ def invert(M: Blocks) -> tuple[Blocks, Field]:
     if size == 1:
         return settle(1 / M), M[..., 0, :, :]
     if size == 2:
-        a, b, d = M[..., 0, 0, :, :], M[..., 0, 1, :, :], M[..., 1, 1, :, :]
-        ratio = b / a
-        pivot = d - ratio * b
-        rows = [[1 / a + ratio**2 / pivot, -ratio / pivot], [-ratio / pivot, 1 / pivot]]
-        return jnp.stack([jnp.stack(row, -3) for row in rows], -4), jnp.stack([a, pivot], -3)
+        a, b, d = M[..., :1, :1, :, :], M[..., :1, 1:, :, :], M[..., 1:, 1:, :, :]
+        pivot = d - b / a * b
+        adjugate = jnp.flip(M, (-4, -3)) * (2 * identity(M) - 1)
+        return adjugate / a / pivot, jnp.concatenate([a, pivot], -3)[..., 0, :, :, :]
 
     def sweep(M: Blocks, k: Int[Array, ""]) -> tuple[Blocks, Array]:
         rows = lax.broadcasted_iota(jnp.int32, M.shape, M.ndim - 4)

@@ -1,6 +1,7 @@
 """Neighbour exchange and reductions: all that the solvers know about devices."""
 
 import dataclasses
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import lax
@@ -46,22 +47,37 @@ class Halo:
         """Hand `data` to the device `step` further along `axis`; the end device gets zeros."""
         count = self.devices[axis]
         pairs = [(i, i + step) for i in range(count) if 0 <= i + step < count]
-        return lax.ppermute(data, self.names[axis], pairs)
+        return lax.ppermute(data, self.names[axis], pairs) if pairs else jnp.zeros_like(data)
 
-    def surround(self, data: Array) -> Array:
-        """Add a ring of the neighbouring tiles' cells, or zeros at the edge of the grid."""
-        for axis in (0, 1):
-            if self.devices[axis] > 1:
+    def around(self, data: Array) -> Callable[[Offset], Array]:
+        """A function from an offset (at most 1 each way) to the data of the cells there.
+
+        Cells outside the grid give zero. The barriers keep the padding from being fused into its
+        readers, which would put a bounds check on every load.
+        """
+        K, N = self.tile
+        if self.split:
+            for axis in (0, 1):
                 where = data.ndim - 2 + axis
                 before = self.send(lax.index_in_dim(data, -1, where), axis, 1)
                 after = self.send(lax.index_in_dim(data, 0, where), axis, -1)
                 data = jnp.concatenate([before, data, after], where)
-        ring = [(1, 1) if count == 1 else (0, 0) for count in self.devices]
-        return jnp.pad(data, [(0, 0)] * (data.ndim - 2) + ring)
+            ring = lax.optimization_barrier(data)
+            return lambda at: ring[..., 1 + at[0] : 1 + at[0] + K, 1 + at[1] : 1 + at[1] + N]
 
-    def window(self, surrounded: Array, offset: Offset) -> Array:
-        (i, j), (K, N) = offset, self.tile
-        return surrounded[..., 1 + i : 1 + i + K, 1 + j : 1 + j + N]
+        # Padding one long row is faster than padding two axes, and compiles in a third of the time.
+        ends = [(0, 0)] * (data.ndim - 2) + [(N + 1, N + 1)]
+        line = lax.optimization_barrier(jnp.pad(data.reshape(*data.shape[:-2], K * N), ends))
+
+        def shifted(at: Offset) -> Array:
+            first = N + 1 + at[0] * N + at[1]
+            cells = line[..., first : first + K * N].reshape(data.shape)
+            if at[1] == 0:
+                return cells
+            column = lax.broadcasted_iota(jnp.int32, data.shape, data.ndim - 1)
+            return jnp.where(column == (0 if at[1] < 0 else N - 1), 0, cells)
+
+        return shifted
 
     def spread(self, data: Array) -> Array:
         """Give every cell its own copy of shared data."""
@@ -71,7 +87,7 @@ class Halo:
         """The data of the cell at `offset` (at most 1 each way), or zero outside the grid."""
         if offset == (0, 0):
             return data
-        return self.window(self.surround(self.spread(data)), offset)
+        return self.around(self.spread(data))(offset)
 
     def sum(self, data: Array) -> Float[Array, ""]:
         local = jnp.sum(data)

@@ -2,7 +2,6 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from ._blocks import Blocks, Field, at_time, matvec, stored, total, transpose
@@ -26,9 +25,8 @@ class Stencil(eqx.Module):
         if len(self.blocks) == 1:
             y = matvec(self.blocks[CENTRE], x)
         else:
-            # Fused into the products, the padding would put a bounds check on every load.
-            ring = lax.optimization_barrier(self.halo.surround(x))
-            y = total(matvec(M, self.halo.window(ring, at)) for at, M in self.blocks.items())
+            neighbour = self.halo.around(x)
+            y = total(matvec(M, neighbour(at)) for at, M in self.blocks.items())
         return y if self.gate is None else jnp.where(self.gate, y, 0)
 
     def transpose(self) -> "Stencil":

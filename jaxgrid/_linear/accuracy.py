@@ -46,16 +46,20 @@ def _product(M: Blocks, field: Field, peak: Field) -> Field:
     return _over_time(matvec(jnp.abs(M), jnp.abs(field)))
 
 
-def _stencil_product(A: Stencil, peak: Field) -> Field:
-    return Stencil(jax.tree.map(_over_time, A.blocks), None, A.halo)(peak)
+def _pull(A: Stencil, peak: Field) -> Field:
+    """The size of the terms in A' applied to `peak`, counted at the cell that they come from."""
+    sizes = total(
+        jnp.where(A.halo.inside(at)[None, None, None], _over_time(M), 0) for at, M in A.blocks.items()
+    )
+    return matvec(transpose(settle(sizes)), peak)
 
 
 def term_sizes(system: System, point: Point) -> Sizes:
     """The size of the terms in `system(point)`."""
     x, u, costate = map(_over_time, point)
-    on_x = [_product(system.Q, point.x, x), costate, _stencil_product(system.A_transposed, costate)]
+    on_x = [_product(system.Q, point.x, x), costate, _pull(system.A, costate)]
     on_u = [_product(system.R, point.u, u), matvec(transpose(_over_time(system.B)), costate)]
-    dynamics = [x, _stencil_product(system.A, x), matvec(_over_time(system.B), u)]
+    dynamics = [x, _pull(system.A_transposed, x), matvec(_over_time(system.B), u)]
     if system.S is not None:
         on_x.append(matvec(_over_time(system.S), u))
         on_u.append(matvec(transpose(_over_time(system.S)), x))

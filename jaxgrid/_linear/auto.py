@@ -19,7 +19,7 @@ from .system import Point, System
 from .time_line import Tridiagonal, cell_lines
 
 # Up to this many states (and inputs) in the whole grid, the direct method is faster.
-_DIRECT_SIZE = 64
+_DIRECT_SIZE = 24
 # Beyond this many rows or columns, dense sine transforms would dominate a step.
 _SPECTRAL_SIZE = 512
 # The misfit below which Spectral beats TimeLine, and below which it beats Feedback too.

@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -46,16 +47,14 @@ def _transform(field: Field, bases: tuple[Array, Array]) -> Field:
     return jnp.einsum("lk,takm->talm", bases[0], along_rows, precision="highest")
 
 
-def _interior(M: Blocks, offset: Offset) -> Blocks:
-    """The blocks of the cells whose neighbour at `offset` is in the grid."""
-    for axis, step in zip((-2, -1), offset, strict=True):
-        if step and M.shape[axis] > 1:
-            M = lax.slice_in_dim(M, 1 if step < 0 else 0, None if step < 0 else -1, axis=axis)
-    return M
-
-
 def _average(M: Blocks, offset: Offset = CENTRE) -> Blocks:
-    return jnp.mean(_interior(M, offset), axis=(-2, -1), keepdims=True)
+    """The mean over the cells whose neighbour at `offset` is in the grid."""
+    counted = np.ones(M.shape[-2:], M.dtype)
+    for axis, step in enumerate(offset):
+        if step and counted.shape[axis] > 1:
+            counted.swapaxes(0, axis)[0 if step < 0 else -1] = 0
+    shares = (counted / counted.sum()).ravel()
+    return jnp.dot(M.reshape(*M.shape[:-2], -1), shares, precision="highest")[..., None, None]
 
 
 def misfit(system: System, survey: Survey) -> Float[Array, ""]:
@@ -70,8 +69,7 @@ def misfit(system: System, survey: Survey) -> Float[Array, ""]:
     }
 
     def moments(M: Blocks, at: Offset = CENTRE) -> tuple[Array, Array]:
-        M = _interior(M, at)
-        return jnp.mean(M, axis=(-2, -1)), jnp.mean(M * M, axis=(-2, -1))
+        return _average(M, at)[..., 0, 0], _average(M * M, at)[..., 0, 0]
 
     def size(squares: Array, rows: Array, columns: Array) -> Float[Array, ""]:
         return jnp.sum(jnp.mean(squares, 0) * (rows[:, None] / columns[None, :]) ** 2)

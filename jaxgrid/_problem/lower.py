@@ -53,7 +53,7 @@ def grid_last(array: Array) -> Array:
 
 
 def grid_first(array: Array) -> Array:
-    return jnp.moveaxis(stored(array), (-2, -1), (1, 2))
+    return jnp.moveaxis(array, (-2, -1), (1, 2))
 
 
 @jax.custom_jvp
@@ -82,8 +82,11 @@ def _screen(data: Table, halo: Halo) -> tuple[Table, Bool[Array, ""]]:
     """Replace NaN and infinity, which would turn even a zero cotangent into NaN."""
     flat = {name: array.reshape(-1) for name, array in data.items()}
     good = {k: ~jnp.isnan(v) if k in BOUNDS else jnp.isfinite(v) for k, v in flat.items()}
-    finite = halo.all(jnp.concatenate(list(good.values())))
-    return {k: stored(_replace(flat[k], good[k])).reshape(v.shape) for k, v in data.items()}, finite
+    clean = {name: stored(_replace(flat[name], good[name])) for name in data}
+    # Sums of floats compile faster than reductions of flags, and are NaN if any term is.
+    faults = {k: jnp.sign(v) * 0 if k in BOUNDS else v - clean[k] for k, v in flat.items()}
+    finite = halo.all(total(jnp.sum(v) for v in faults.values()) == 0)
+    return {name: clean[name].reshape(array.shape) for name, array in data.items()}, finite
 
 
 def _offsets(data: Table, halo: Halo) -> list[Field]:

@@ -4,7 +4,6 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -47,14 +46,19 @@ def _transform(field: Field, bases: tuple[Array, Array]) -> Field:
     return jnp.einsum("lk,takm->talm", bases[0], along_rows, precision="highest")
 
 
-def _average(M: Blocks, offset: Offset = CENTRE) -> Blocks:
-    """The mean over the cells whose neighbour at `offset` is in the grid."""
-    counted = np.ones(M.shape[-2:], M.dtype)
-    for axis, step in enumerate(offset):
-        if step and counted.shape[axis] > 1:
-            counted.swapaxes(0, axis)[0 if step < 0 else -1] = 0
-    shares = (counted / counted.sum()).ravel()
-    return jnp.dot(M.reshape(*M.shape[:-2], -1), shares, precision="highest")[..., None, None]
+def _average(M: Blocks) -> Blocks:
+    return jnp.mean(M, axis=(-2, -1), keepdims=True)
+
+
+def _mean_blocks(system: System, power: int = 1) -> dict[Offset, Blocks]:
+    """The mean of each stencil block, entry by entry, over the cells that have that neighbour."""
+    (K, N), means = system.halo.grid, {}
+    # The transposed stencil holds just those cells' blocks, with zeros for the rest.
+    for (i, j), M in system.A_transposed.blocks.items():
+        if cells := (K - abs(i)) * (N - abs(j)):
+            share = 1 if M.shape[-2:] == (1, 1) else cells / (K * N)
+            means[-i, -j] = transpose(_average(M if power == 1 else M * M)) / share
+    return means
 
 
 def misfit(system: System, survey: Survey) -> Float[Array, ""]:
@@ -62,32 +66,23 @@ def misfit(system: System, survey: Survey) -> Float[Array, ""]:
 
     Both are mean squares in units where the weights are 1. It is 0 if `Spectral` is exact.
     """
-    grid = system.halo.grid
     x, u = jnp.sqrt(survey.Q), jnp.sqrt(survey.R)
-    blocks = {
-        (i, j): M for (i, j), M in system.A.blocks.items() if abs(i) < grid[0] and abs(j) < grid[1]
-    }
+    means, squares = _mean_blocks(system), _mean_blocks(system, 2)
 
-    def moments(M: Blocks, at: Offset = CENTRE) -> tuple[Array, Array]:
-        return _average(M, at)[..., 0, 0], _average(M * M, at)[..., 0, 0]
+    def size(squares: Blocks, columns: Array) -> Float[Array, ""]:
+        return jnp.sum(jnp.mean(squares[..., 0, 0], 0) * (x[:, None] / columns[None, :]) ** 2)
 
-    def size(squares: Array, rows: Array, columns: Array) -> Float[Array, ""]:
-        return jnp.sum(jnp.mean(squares, 0) * (rows[:, None] / columns[None, :]) ** 2)
-
-    found = {at: moments(M, at) for at, M in blocks.items()}
-    coupling = total([0 * found[CENTRE][1], *(found[at][1] for at in found if at != CENTRE)])
-    left_out = total(
-        square - mean * (mean + found.get((-i, -j), (0,))[0]) / 2
-        for (i, j), (mean, square) in found.items()
+    coupling = total(square * (1 - (at == CENTRE)) for at, square in squares.items())
+    spread = total(
+        squares[i, j] - mean * (mean + means.get((-i, -j), 0)) / 2 for (i, j), mean in means.items()
     )
-    mean, square = moments(system.B)
-    left_out = size(left_out, x, x) + size(square - mean**2, x, u)
+    left_out = size(spread, x) + size(_average(system.B * system.B) - _average(system.B) ** 2, u)
     for weight in (system.Q, system.R):
         # Extremes count here, since one stiff cell is enough to spoil the average.
         entries = diagonal(weight)
         high, low = jnp.max(entries, (-2, -1)), jnp.min(entries, (-2, -1))
         left_out += 0.01 * jnp.max(jnp.where(high > low, (high - low) / low, 0))
-    return left_out / size(coupling, x, x)
+    return left_out / size(coupling, x)
 
 
 def mode_lines(schur: Schur) -> Lines:
@@ -101,7 +96,7 @@ def mode_lines(schur: Schur) -> Lines:
         angles = jnp.arange(1, grid[axis] + 1, dtype=dtype) * (jnp.pi / (grid[axis] + 1))
         return jnp.expand_dims(jnp.cos(angles), (0, 1, 2, 4 - axis))
 
-    modes = settle(A.gated(total(_average(M, at) * symbol(at) for at, M in A.blocks.items())))
+    modes = settle(A.gated(total(M * symbol(at) for at, M in _mean_blocks(schur.system).items())))
     Q_inverse = _average(schur.Q_inverse)
     Xi = settle(matmul(modes, drop_last(Q_inverse)))
     Psi = drop_first(Q_inverse) + _average(schur.actuation) + matmul(Xi, transpose(modes))

@@ -7,25 +7,27 @@ from _training import options, train
 import jaxgrid as jg
 
 Weights = tuple[jg.FullWeight, jg.DiagonalWeight]
-LIMIT, STEPS = 0.5, 15
+LIMIT, STEPS = 0.5, 20
 
 
 def main() -> None:
-    args = options(__doc__, size=5, updates=40)
+    args = options(__doc__, size=5, updates=30)
     grid, keys = (args.size, args.size), jax.random.split(jax.random.key(0), 4)
-    model = jg.models.mass_spring_damper(*grid, 3, key=keys[0])
-    lattice = jg.models.mass_spring_damper(*grid, 3, key=keys[1])
+    model = jg.models.mass_spring_damper(*grid, 2, key=keys[0], dt=0.2)
+    lattice = jg.models.mass_spring_damper(*grid, 2, key=keys[1], dt=0.2)
 
     @jax.jit
     def performance(weights: Weights, scenarios: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The mean of position^2 + 0.05 force^2 in closed loop, and the share of inputs at a limit."""
         cost = jg.Cost(weights[0].matrix(), weights[1].matrix())
-        mpc = jg.MPC(model.replace(cost=cost, bounds=jg.Bounds(u_min=-LIMIT, u_max=LIMIT)))
+        problem = model.replace(cost=cost, bounds=jg.Bounds(u_min=-LIMIT, u_max=LIMIT))
+        # Naming the method spares the time that compiling Auto's fallback takes.
+        mpc = jg.MPC(problem, solver=jg.PCG(jg.Feedback()))
 
         def run(key: jax.Array) -> jg.Rollout:
             def plant(x: jax.Array, u: jax.Array, t: jax.Array) -> jax.Array:
                 noise = jax.random.normal(jax.random.fold_in(key, t + 1), x.shape)
-                return lattice.step(x, jnp.tanh(u)) + 0.02 * noise
+                return lattice.step(x, 2 * jnp.tanh(u / 2)) + 0.02 * noise
 
             x0 = jax.random.normal(jax.random.fold_in(key, 0), (*grid, 4))
             return jg.simulate(mpc, x0, STEPS, plant=plant)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Int
 
 from .._blocks import Field, settle, total
 from .._linear.accuracy import Scalar, Tolerance, component_norms, term_sizes, with_floor
-from .._linear.driver import Factorisation, Outcome, solve_linear, start_at
+from .._linear.driver import GUESS_LIMIT, Factorisation, Outcome, solve_linear, start_at
 from .._linear.iterate import Progress
 from .._linear.method import Solver
 from .._linear.survey import Survey
@@ -23,6 +23,8 @@ from .penalty import Penalty, held
 # Penalties are multiples of the cost's own weights.
 _FIRST_RHO = 10.0
 _GROWTH = 10.0
+# A warm start's first penalty, over the one at which its multipliers would move it by its size.
+_WARM_RHO = 100.0
 # A penalty grows unless an update of the multipliers shrinks the violation by this factor.
 _CONTRACTION = 0.03
 # The relative accuracy of each Newton step.
@@ -194,10 +196,14 @@ def solve_bounded(
         }
         warm = assess(guess[0], signed)
         zero_fits = [jnp.all((limit.lower <= 0) & (limit.upper >= 0)) for limit in limits.values()]
-        worse = (warm.error > 10 * warm.cold_error) & halo.all(jnp.stack(zero_fits))
+        worse = (warm.error > GUESS_LIMIT * warm.cold_error) & halo.all(jnp.stack(zero_fits))
         answer = select(jnp.isfinite(warm.error) & ~worse, warm, answer)
         point, multipliers = answer.point, answer.multipliers
-    rho = {key: jnp.full((), min(first_rho, last_rho[key]), dtype) for key in limits}
+    rho = {}
+    for key, y in multipliers.items():
+        # A penalty too soft for the guess's multipliers would let go of its active set.
+        stiff = _WARM_RHO * halo.norm(y / unit[key] ** 0.5) / halo.norm(getattr(point, key) * unit[key] ** 0.5)
+        rho[key] = jnp.minimum(jnp.where(stiff > first_rho, stiff, first_rho), last_rho[key])
     penalties = {
         key: Penalty.around(limit, getattr(point, key), multipliers[key], rho[key] * unit[key])
         for key, limit in limits.items()

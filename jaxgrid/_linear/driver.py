@@ -19,6 +19,9 @@ from .system import Point, System
 
 # The solve is given up after this many rounds in a row that do not beat the best residual.
 _STRIKES = 6
+# A guess is dropped if its residual is this many times that of zero. A shifted plan is worth
+# keeping although its last step is far off.
+GUESS_LIMIT = 1e3
 
 
 class Factorisation(eqx.Module):
@@ -131,7 +134,7 @@ def solve_linear(
     start = _Iterate(zero, rhs, rhs_sizes, with_floor(rhs_sizes, factors.survey))
     if guess is not None:
         warm = assess(guess)
-        useful = error(warm.sizes, warm) < 10 * error(rhs_sizes, warm)
+        useful = error(warm.sizes, warm) < GUESS_LIMIT * error(rhs_sizes, warm)
         start = select(useful & jnp.all(jnp.isfinite(warm.scale)), warm, start)
     state = _State(start, start.sizes, jnp.int32(0), jnp.array(False), progress)
     end = lax.while_loop(unfinished, advance, state)

@@ -15,7 +15,7 @@ from .schur import Schur, SchurReduction
 from .system import System
 
 # Rows of the grid lead, to be scanned; time and the tiles trail, to be vectorised.
-Bands = Float[Array, "K 2n 2n time V"]
+Bands = Float[Array, "K 2n 2n V time"]
 
 
 def _straddles(halo: Halo) -> bool:
@@ -58,7 +58,7 @@ def _bands(schur: Schur) -> tuple[Bands, Bands, Bands]:
     def band(top: list[Blocks], bottom: list[Blocks], distance: int) -> Bands:
         M = jnp.concatenate([jnp.concatenate(top, 2), jnp.concatenate(bottom, 2)], 1)
         rows = lax.broadcasted_iota(jnp.int32, M.shape, 3)
-        return jnp.where(rows >= distance, M, 0).transpose(3, 1, 2, 0, 4)
+        return jnp.where(rows >= distance, M, 0).transpose(3, 1, 2, 4, 0)
 
     return (
         band([left, east[0]], [transpose(east[0]), right], 0),
@@ -105,11 +105,11 @@ class _NestedJacobi(eqx.Module):
             return owed, theta
 
         T, n, K, _ = r.shape
-        rows = jnp.concatenate(_pairs(r, halo), 1).transpose(2, 1, 0, 3)
+        rows = jnp.concatenate(_pairs(r, halo), 1).transpose(2, 1, 3, 0)
         zeros = (jnp.zeros_like(rows[0]),) * 2
         y = lax.scan(down, zeros, (rows, self.L_near, self.L_far))[1]
         theta = lax.scan(up, zeros, (y, self.D_inverse, self.L_near, self.L_far), reverse=True)[1]
-        theta = theta.reshape(K, 2, n, T, -1).transpose(3, 2, 0, 4, 1).reshape(T, n, K, -1)
+        theta = theta.reshape(K, 2, n, -1, T).transpose(4, 2, 0, 3, 1).reshape(T, n, K, -1)
         if halo.devices[0] > 1:
             # With Phi cut between rows, a cell's stencil meets up to 3 tiles (4 if they are one
             # row high) instead of 2. This damping restores 2 Phi > Psi, and so definiteness.

@@ -22,7 +22,9 @@ import jaxgrid as jg
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("--size", type=int, default=64, help="rows and columns of the grid")
     parser.add_argument("--horizon", type=int, default=20)
     parser.add_argument("--detect", action="store_true", help="join the scheduler's cluster")
@@ -55,7 +57,9 @@ def main() -> None:
 
         def tile(index: tuple[slice, ...]) -> np.ndarray:
             i, j = (range(args.size)[part] for part in index[:2])
-            return np.random.default_rng([seed, i[0], j[0]]).uniform(0, high, (len(i), len(j), *item))
+            return np.random.default_rng([seed, i[0], j[0]]).uniform(
+                0, high, (len(i), len(j), *item)
+            )
 
         sharding = NamedSharding(mesh, PartitionSpec("rows", "columns"))
         return jax.make_array_from_callback((*grid, *item), sharding, tile)

@@ -20,10 +20,16 @@ def main() -> None:
     # An offtake is a flow (m^3/min) through the gate below the last pool of a channel.
     opens = jax.random.randint(jax.random.key(1), (size,), 25, 50)
     minutes = jnp.arange(MINUTES + HORIZON)[:, None] - opens[None]
-    offtakes = jnp.zeros((MINUTES + HORIZON, size, 4)).at[..., 2].set(12 * ((minutes > 0) & (minutes < 45)))
+    offtakes = (
+        jnp.zeros((MINUTES + HORIZON, size, 4))
+        .at[..., 2]
+        .set(12 * ((minutes > 0) & (minutes < 45)))
+    )
 
     inf = jnp.inf
-    limits = jg.Bounds(u_min=-0.1, u_max=0.1, x_min=[-LEVEL, -inf, -inf, -inf], x_max=[LEVEL, inf, inf, inf])
+    limits = jg.Bounds(
+        u_min=-0.1, u_max=0.1, x_min=[-LEVEL, -inf, -inf, -inf], x_max=[LEVEL, inf, inf, inf]
+    )
     for name, bounds in [("without bounds", None), ("with bounds", limits)]:
         problem = network.replace(cost=jg.Cost(Q=[1, 1e-6, 1e-4, 1e-4], R=1), bounds=bounds)
 
@@ -31,7 +37,9 @@ def main() -> None:
             ahead = jax.lax.dynamic_slice_in_dim(offtakes, t, HORIZON)
             return problem.replace(boundary=jg.Boundary(south=ahead))
 
-        run = jg.simulate(jg.MPC(problem, solver=jg.Auto(rtol=1e-7)), 0.0, MINUTES, schedule=forecast)
+        run = jg.simulate(
+            jg.MPC(problem, solver=jg.Auto(rtol=1e-7)), 0.0, MINUTES, schedule=forecast
+        )
         print(
             f"{name}: largest level error {jnp.abs(run.x[..., 0]).max():.4f} m (limit {LEVEL}), "
             f"largest input {jnp.abs(run.u).max():.3f} m, {run.steps.mean():.0f} solver steps a minute"

@@ -34,7 +34,9 @@ def main() -> None:
 
     for name, weights in [("before", start), ("after", learned)]:
         # Inputs fix the weights only up to a common factor, which the deviation leaves out.
-        gaps = [(w.log_diagonal - e.log_diagonal).ravel() for w, e in zip(weights, expert, strict=True)]
+        gaps = [
+            (w.log_diagonal - e.log_diagonal).ravel() for w, e in zip(weights, expert, strict=True)
+        ]
         print(
             f"{name}: input error on unseen states {error(weights, unseen, held_out) ** 0.5:.5f}, "
             f"weight error {jnp.std(jnp.concatenate(gaps)):.3f}"

@@ -8,7 +8,13 @@ import jaxgrid as jg
 
 
 def acceleration(
-    x: jax.Array, u: jax.Array, west: jax.Array, east: jax.Array, north: jax.Array, south: jax.Array, k: jax.Array
+    x: jax.Array,
+    u: jax.Array,
+    west: jax.Array,
+    east: jax.Array,
+    north: jax.Array,
+    south: jax.Array,
+    k: jax.Array,
 ) -> jax.Array:
     """d(position, velocity)/dt of a unit mass on four stiffening springs with dampers."""
     stretch, speed = (jnp.stack([west, east, north, south]) - x[None]).T

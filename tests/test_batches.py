@@ -23,7 +23,9 @@ def test_initial_states_of_very_different_sizes():
 )
 def test_horizons(solver, varying):
     problem, x0 = random_problem(0, 5, 7, 4, varying=varying)
-    solve = jax.jit(jax.vmap(lambda p, h: p.solve(x0, solver=solver, horizon=h, throw=False), (None, 0)))
+    solve = jax.jit(
+        jax.vmap(lambda p, h: p.solve(x0, solver=solver, horizon=h, throw=False), (None, 0))
+    )
     batch = solve(problem, np.arange(6))
     for horizon in range(1, 5):
         assert_optimal(member(batch, horizon), problem, x0, horizon)

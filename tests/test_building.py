@@ -70,7 +70,11 @@ def test_cells_of_different_sizes_match_the_unpadded_problem():
     cells, x0, A = [[None, None], [None, None]], [[None, None], [None, None]], np.zeros((6, 6))
     for i, j in present:
         size, rows = n[i][j], slice(starts[i, j], starts[i, j] + n[i][j])
-        cell = {"A": rng.normal(size=(size, size)), "Q": 2.0, "x_ref": rng.normal(size=(T + 1, size))}
+        cell = {
+            "A": rng.normal(size=(size, size)),
+            "Q": 2.0,
+            "x_ref": rng.normal(size=(T + 1, size)),
+        }
         A[rows, rows] = cell["A"]
         if m[i][j]:
             cell |= {"B": rng.normal(size=(size, m[i][j])), "R": np.ones(m[i][j])}
@@ -123,7 +127,9 @@ def test_linearise_is_exact_to_first_order_and_differentiable():
 
     linear = jax.jit(lambda k: jg.linearise(cell, x, u, boundary=b, cell_data=k))
     near = x[2] + 1e-5 * x[0], u[2] + 1e-5 * u[0], 2
-    np.testing.assert_allclose(problem.replace(dynamics=linear(k)).step(*near), true_step(*near), atol=1e-8)
+    np.testing.assert_allclose(
+        problem.replace(dynamics=linear(k)).step(*near), true_step(*near), atol=1e-8
+    )
     slope = jax.grad(lambda k: jnp.sum(linear(k).B))(k)
     np.testing.assert_allclose(slope, np.sin(x[:-1]).sum((0, 3)))
     assert jg.linearise(lambda x, *_: x, x[0], u[0]).A.shape == (3, 4, 2, 2)

@@ -44,13 +44,18 @@ def test_the_set_up_is_reused_only_for_the_same_matrices():
 
 def test_the_rate_penalty():
     problem, x0 = random_problem(0, m=2)
-    W, previous = np.array([[3.0, 1.0], [1.0, 2.0]]), np.random.default_rng(0).normal(size=(3, 4, 2))
+    W, previous = (
+        np.array([[3.0, 1.0], [1.0, 2.0]]),
+        np.random.default_rng(0).normal(size=(3, 4, 2)),
+    )
     mpc = jg.MPC(problem, solver=jg.PCG(jg.TimeLine()), rate_penalty=W)
     _, state, plan = mpc.step(x0, mpc.init(previous))
 
     qp = assemble(problem, x0)
     size, inputs = len(qp.g), np.prod(qp.u_shape)
-    change = (sp.eye(inputs) - sp.eye(inputs, k=-previous.size)) @ sp.eye(inputs, size, k=size - inputs)
+    change = (sp.eye(inputs) - sp.eye(inputs, k=-previous.size)) @ sp.eye(
+        inputs, size, k=size - inputs
+    )
     known = np.concatenate([previous.ravel(), np.zeros(inputs - previous.size)])
     weight = sp.kron(sp.eye(inputs // 2), W)
     kkt = sp.block_array([[qp.H + change.T @ weight @ change, qp.C.T], [qp.C, None]], format="csc")

@@ -25,7 +25,10 @@ def build(dynamics=None, cost=None, **options):
         (lambda: build({"B": B.T}), r"B: expected shape \(..., 2, m\).*\(1, 2\).*transposed"),
         (lambda: build({"B": np.ones(2)}), r"B\[:, None\]"),
         (lambda: build({"A": np.ones((2, 3))}), "A: expected square"),
-        (lambda: build({"A": np.ones((T, 2, 2))}), r"A: .*ambiguous.*\(5, 1, 1, 2, 2\).*\(5, 1, 2, 2\)"),
+        (
+            lambda: build({"A": np.ones((T, 2, 2))}),
+            r"A: .*ambiguous.*\(5, 1, 1, 2, 2\).*\(5, 1, 2, 2\)",
+        ),
         (lambda: build({"A": 1j * A}), "A: expected real.*complex"),
         (lambda: build({"A": [[1, 2], [3]]}), "A: expected real numbers"),
         (lambda: build({"A": scipy.sparse.eye(2)}), "from_global"),

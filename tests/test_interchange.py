@@ -24,11 +24,15 @@ def test_global_matrices_give_the_same_dynamics(dense):
 
 def test_entries_between_other_cells_are_refused():
     A, B = np.eye(24), np.ones((24, 12))
-    with pytest.raises(ValueError, match=r"B: entry \[0, 1\] couples cell \(0, 0\) to cell \(0, 1\)"):
+    with pytest.raises(
+        ValueError, match=r"B: entry \[0, 1\] couples cell \(0, 0\) to cell \(0, 1\)"
+    ):
         jg.Dynamics.from_global(A, B, grid=(3, 4))
     # The end of one row and the start of the next are adjacent only in the ordering.
     A[7, 8] = 1
-    with pytest.raises(ValueError, match=r"A: entry \[7, 8\] couples cell \(0, 3\) to cell \(1, 0\)"):
+    with pytest.raises(
+        ValueError, match=r"A: entry \[7, 8\] couples cell \(0, 3\) to cell \(1, 0\)"
+    ):
         jg.Dynamics.from_global(A, B, grid=(3, 4))
     with pytest.raises(ValueError, match=r"A: expected shape \(25 n, 25 n\)"):
         jg.Dynamics.from_global(A, B, grid=(5, 5))

@@ -106,7 +106,9 @@ def test_lowering_for_accelerators(bounds, shape):
     def effort(leaves):
         return jnp.sum(structure.unflatten(leaves).solve(x0, throw=False).u ** 2)
 
-    exported = jax.export.export(jax.jit(jax.value_and_grad(effort)), platforms=("cuda", "tpu"))(leaves)
+    exported = jax.export.export(jax.jit(jax.value_and_grad(effort)), platforms=("cuda", "tpu"))(
+        leaves
+    )
     assert exported.platforms == ("cuda", "tpu") and exported.nr_devices == (4 if shape else 1)
     assert "callback" not in exported.mlir_module()
 

@@ -57,7 +57,9 @@ def test_dtoc3(N, published, solver):
     s = 1 / N
     dynamics = jg.Dynamics([[1, s], [-s, 1]], [[0], [s]])
     problem = jg.GridLQ(dynamics, jg.Cost([2 * s, s], 6 * s), grid=(1, 1), horizon=N - 1)
-    assert problem.solve([15, 5], solver=solver).cost - 237.5 * s == pytest.approx(published, abs=1e-5)
+    assert problem.solve([15, 5], solver=solver).cost - 237.5 * s == pytest.approx(
+        published, abs=1e-5
+    )
 
 
 def test_warm_starts_change_the_work_and_not_the_answer():

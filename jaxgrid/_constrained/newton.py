@@ -202,7 +202,11 @@ def solve_bounded(
     rho = {}
     for key, y in multipliers.items():
         # A penalty too soft for the guess's multipliers would let go of its active set.
-        stiff = _WARM_RHO * halo.norm(y / unit[key] ** 0.5) / halo.norm(getattr(point, key) * unit[key] ** 0.5)
+        stiff = (
+            _WARM_RHO
+            * halo.norm(y / unit[key] ** 0.5)
+            / halo.norm(getattr(point, key) * unit[key] ** 0.5)
+        )
         rho[key] = jnp.minimum(jnp.where(stiff > first_rho, stiff, first_rho), last_rho[key])
     penalties = {
         key: Penalty.around(limit, getattr(point, key), multipliers[key], rho[key] * unit[key])

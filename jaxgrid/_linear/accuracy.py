@@ -6,7 +6,6 @@ backward error, so it does not depend on the units of the states, the inputs or 
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -49,7 +48,8 @@ def _product(M: Blocks, field: Field, peak: Field) -> Field:
 def _pull(A: Stencil, peak: Field) -> Field:
     """The size of the terms in A' applied to `peak`, counted at the cell that they come from."""
     sizes = total(
-        jnp.where(A.halo.inside(at)[None, None, None], _over_time(M), 0) for at, M in A.blocks.items()
+        jnp.where(A.halo.inside(at)[None, None, None], _over_time(M), 0)
+        for at, M in A.blocks.items()
     )
     return matvec(transpose(settle(sizes)), peak)
 

@@ -1,0 +1,82 @@
+"""What a sharded solve sends and stores, read from its compiled program."""
+
+import math
+import re
+
+import jax
+import jax.numpy as jnp
+from families import initial_state
+from jax.sharding import AxisType
+from measure import AUTO, EXACT, isolated, kkt_residual
+from report import publish, table
+
+import jaxgrid as jg
+
+SIZE, HORIZON = 120, 20
+
+
+def _compiled(shape: tuple[int, int], solver: jg.Solver) -> jax.stages.Compiled:
+    problem = jg.models.mass_spring_damper(SIZE, SIZE, HORIZON, key=jax.random.key(0))
+    mesh = jax.make_mesh(shape, ("rows", "columns"), (AxisType.Auto,) * 2)
+    x0 = jax.device_put(initial_state(problem), jax.NamedSharding(mesh, jax.P("rows", "columns")))
+    solve = jax.jit(lambda p, x: p.solve(x, solver=solver, throw=False))
+    compiled = solve.lower(problem.shard(mesh), x0).compile()
+    assert kkt_residual(problem, x0, jax.device_get(compiled(problem.shard(mesh), x0))) < 1.01e-9
+    assert not re.search("all-gather|all-to-all", compiled.as_text())
+    return compiled
+
+
+def _per_step(text: str) -> jax.Array:
+    """Halo messages, their bytes and reductions in the innermost loop of unknown length that has both."""
+    bodies = dict(re.findall(r"^%(\S+) \(.*?\{\n(.*?)^\}", text, re.DOTALL | re.MULTILINE))
+    steps = []
+
+    def count(name: str) -> tuple[jax.Array, bool]:
+        found, nested = jnp.zeros(3, int), False
+        for line in bodies[name].splitlines():
+            if sent := re.search(r"= f64\[([\d,]+)\]\S* collective-permute\(", line):
+                found += jnp.array([1, 8 * math.prod(map(int, sent[1].split(","))), 0])
+            elif " all-reduce(" in line:
+                found += jnp.array([0, 0, 1])
+            elif loop := re.search(r" while\(.*body=%([\w.-]+)", line):
+                inner, deeper = count(loop[1])
+                if trips := re.search(r'"known_trip_count":\{"n":"(\d+)"', line):
+                    found, nested = found + int(trips[1]) * inner, nested or deeper
+                elif inner[0] and inner[2]:
+                    nested = True
+                    if not deeper:
+                        steps.append(inner)
+        return found, nested
+
+    for name in bodies:
+        count(name)
+    return steps[0]
+
+
+def _measure() -> tuple[list, list]:
+    if jax.config.jax_num_cpu_devices < 4:
+        jax.config.update("jax_num_cpu_devices", 4)
+    if jax.device_count() < 4:
+        raise SystemExit("This section needs four devices; set JAX_PLATFORMS=cpu to emulate them.")
+    traffic = []
+    for method in (jg.Feedback, jg.TimeLine):
+        counts = _per_step(_compiled((2, 2), jg.PCG(method(), **EXACT)).as_text())
+        traffic.append([f"`{method.__name__}`", *counts.tolist()])
+    memory = []
+    for shape in [(1, 1), (1, 2), (2, 2)]:
+        used = _compiled(shape, AUTO).memory_analysis()
+        size = used.temp_size_in_bytes + used.argument_size_in_bytes + used.output_size_in_bytes
+        memory.append([f"{shape[0]}x{shape[1]}", size / 1e6])
+    return traffic, memory
+
+
+def devices() -> None:
+    # The device count is fixed when JAX starts, so this takes a process of its own.
+    traffic, memory = isolated(_measure)[0]
+    publish(
+        "devices",
+        table(
+            ["Method, on 2x2 devices", "Halo exchanges", "Bytes sent", "Scalar reductions"], traffic
+        ),
+        table(["Mesh", "MB per device, `Auto`"], memory),
+    )

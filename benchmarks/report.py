@@ -1,0 +1,38 @@
+"""Write results into the manual, between a section's markers."""
+
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+DOCS = Path(__file__).parents[1] / "docs"
+
+
+def number(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}" if value >= 1 else f"{value:.2g}"
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    cells = [[number(c) if isinstance(c, float) else str(c) for c in line] for line in lines]
+    return "\n".join(f"| {' | '.join(line)} |" for line in cells)
+
+
+def against(what: str, figure: float, bound: float, unit: str, *, at_least: bool) -> list[str]:
+    """A row that compares a figure with its target."""
+    met = figure >= bound if at_least else figure <= bound
+    target = f"{'at least' if at_least else 'at most'} {bound:g}{unit}"
+    return [what, f"{number(figure)}{unit}", target, "met" if met else "**missed**"]
+
+
+def targets(rows: Iterable[Sequence[object]]) -> str:
+    return table(["Measure", "Result", "Target", "Status"], rows)
+
+
+def publish(name: str, *parts: str) -> None:
+    text = "\n\n".join(parts)
+    print(f"\n{text}\n", flush=True)
+    block = re.compile(f"(<!-- {re.escape(name)} -->\n).*?(<!-- end -->)", re.DOTALL)
+    for page in DOCS.glob("*.md"):
+        old = page.read_text()
+        if block.search(old):
+            page.write_text(block.sub(lambda found: f"{found[1]}\n{text}\n\n{found[2]}", old))

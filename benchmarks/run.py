@@ -1,0 +1,34 @@
+"""Run benchmarks, check every answer, and rewrite their tables and plots in docs/."""
+
+import argparse
+import time
+
+import bounded
+import devices
+import paper
+import speed
+
+SECTIONS = {
+    function.__name__: function
+    for function in [
+        speed.against_peers, speed.families, speed.scaling, speed.shapes, speed.gradient,
+        speed.stencil, speed.version, bounded.bounds, bounded.closed_loop, devices.devices,
+        paper.paper_case_1, paper.paper_case_2,
+    ]
+}  # fmt: skip
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default: all")
+    chosen = parser.parse_args().sections or list(SECTIONS)
+    if unknown := set(chosen) - SECTIONS.keys():
+        parser.error(f"unknown sections {sorted(unknown)}")
+    for name in chosen:
+        start = time.perf_counter()
+        SECTIONS[name]()
+        print(f"{name} took {time.perf_counter() - start:.0f} s", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,7 +1,9 @@
 """What a sharded solve sends and stores, read from its compiled program."""
 
 import math
+import os
 import re
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -54,10 +56,6 @@ def _per_step(text: str) -> jax.Array:
 
 
 def _measure() -> tuple[list, list]:
-    if jax.config.jax_num_cpu_devices < 4:
-        jax.config.update("jax_num_cpu_devices", 4)
-    if jax.device_count() < 4:
-        raise SystemExit("This section needs four devices; set JAX_PLATFORMS=cpu to emulate them.")
     traffic = []
     for method in (jg.Feedback, jg.TimeLine):
         counts = _per_step(_compiled((2, 2), jg.PCG(method(), **EXACT)).as_text())
@@ -72,7 +70,8 @@ def _measure() -> tuple[list, list]:
 
 def devices() -> None:
     # The device count is fixed when JAX starts, so this takes a process of its own.
-    traffic, memory = isolated(_measure)[0]
+    with mock.patch.dict(os.environ, JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES="4"):
+        traffic, memory = isolated(_measure)[0]
     publish(
         "devices",
         table(

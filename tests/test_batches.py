@@ -65,7 +65,7 @@ def test_tiles_see_the_trajectory_through_their_boundaries():
     assert whole.result == jg.RESULTS.successful and whole.cost < cost - 1e-3
     with pytest.raises(ValueError, match=r"tile: .*divide the grid \(4, 6\)"):
         jg.split_tiles(problem, x, tile=(3, 2))
-    with pytest.raises(ValueError, match="solutions: .*cover"):
+    with pytest.raises(ValueError, match=r"solutions: .*cover"):
         jg.stitch_tiles(solutions, grid=(4, 4))
 
 

@@ -138,7 +138,7 @@ def test_two_processes(tmp_path):
     leak, x0 = whole("leak", 1), whole("x0", 1)
 
     def reference(leak):
-        sides = dict.fromkeys(("west", "east", "north", "south"), [[0.2]])
+        sides = dict.fromkeys(("west", "east", "north", "south"), 0.2 * np.eye(1))
         dynamics = jg.Dynamics(0.2 - leak, [[1]], **sides)
         return qp_solve(jg.GridLQ(dynamics, jg.Cost(1, 1), grid=(4, 4), horizon=3), x0)[1]
 

@@ -12,9 +12,10 @@ from ._grid_lq import GridLQ, check_options, halo_of, initial_state, shapes_of, 
 from ._linear.auto import Auto
 from ._linear.driver import Factorisation
 from ._linear.method import Solver
+from ._memory import check_memory
 from ._problem.parts import Data, state_and_input_sizes
 from ._problem.rate import with_rate_penalty
-from ._problem.shapes import check_type, optional_real
+from ._problem.shapes import as_real, check_type, optional_real
 from ._problem.table import Table
 from ._results import RESULTS
 from ._sharding import on_tiles
@@ -71,6 +72,8 @@ class MPC(eqx.Module):
 
     def init(self, u_previous: Data = 0) -> MPCState:
         """The state before the first step, given the input that was last applied."""
+        problem, u_previous = self.problem, as_real("u_previous", u_previous)
+        check_memory(problem.grid, problem.horizon, problem.dynamics.B, u_previous, problem.mesh)
         return _init(self, u_previous)
 
     def step(

@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ._grid_lq import GridLQ, halo_of, initial_state
+from ._memory import check_memory
 from ._mpc import MPC, MPCState
 from ._problem.parts import Data
 from ._problem.shapes import as_count, as_real, check_type
@@ -60,6 +61,8 @@ def simulate(
         if function is not None and not callable(function):
             raise TypeError(f"{name}: expected a function, got {type(function).__name__}.")
     x0, steps = initial_state(mpc.problem, "x0", x0), as_count("steps", steps)
+    problem = mpc.problem
+    check_memory(problem.grid, problem.horizon, problem.dynamics.B, x0, problem.mesh)
     return _simulate(mpc, x0[0], steps, plant, schedule, as_real("u_previous", u_previous))
 
 

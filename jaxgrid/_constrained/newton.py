@@ -199,19 +199,13 @@ def solve_bounded(
         worse = (warm.error > GUESS_LIMIT * warm.cold_error) & halo.all(jnp.stack(zero_fits))
         answer = select(jnp.isfinite(warm.error) & ~worse, warm, answer)
         point, multipliers = answer.point, answer.multipliers
-    rho = {}
+    rho, penalties = {}, {}
     for key, y in multipliers.items():
+        w, root = getattr(point, key), jnp.sqrt(unit[key])
         # A penalty too soft for the guess's multipliers would let go of its active set.
-        stiff = (
-            _WARM_RHO
-            * halo.norm(y / unit[key] ** 0.5)
-            / halo.norm(getattr(point, key) * unit[key] ** 0.5)
-        )
+        stiff = _WARM_RHO * halo.norm(y / root) / halo.norm(w * root)
         rho[key] = jnp.minimum(jnp.where(stiff > first_rho, stiff, first_rho), last_rho[key])
-    penalties = {
-        key: Penalty.around(limit, getattr(point, key), multipliers[key], rho[key] * unit[key])
-        for key, limit in limits.items()
-    }
+        penalties[key] = Penalty.around(limits[key], w, y, rho[key] * unit[key])
     start = _State(
         point=point,
         penalties=penalties,

@@ -9,7 +9,7 @@ import jaxgrid as jg
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser("python -m jaxgrid", description=__doc__)
     parser.add_argument("--size", type=int, default=40, help="K = N = T")
     size = parser.parse_args().size
 

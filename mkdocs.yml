@@ -1,0 +1,30 @@
+site_name: jaxgrid
+theme:
+  name: readthedocs
+  highlightjs: false
+nav:
+  - Overview: index.md
+  - The problem: problem.md
+  - Choosing a solver: solvers.md
+  - Results: results.md
+  - Derivatives: derivatives.md
+  - Batches and tiles: batches.md
+  - Control: control.md
+  - Devices: devices.md
+  - Interchange: interchange.md
+  - Plots: plots.md
+  - Benchmarks: benchmarks.md
+  - The paper: paper.md
+  - Architecture: architecture.md
+  - API reference: api.md
+markdown_extensions: [tables, fenced_code]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            merge_init_into_class: true
+            members_order: source

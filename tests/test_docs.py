@@ -1,0 +1,33 @@
+"""The code in the README and the manual runs, one page at a time."""
+
+import re
+from pathlib import Path
+
+import jax
+import matplotlib.pyplot as plt
+import pytest
+
+import jaxgrid as jg
+
+ROOT = Path(__file__).parents[1]
+PAGES = {
+    path.name: code
+    for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if (code := "\n".join(re.findall(r"```python\n(.*?)```", path.read_text(), re.DOTALL)))
+}
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_page(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    with jax.enable_x64("jax_enable_x64" in PAGES[name]), jax.numpy_rank_promotion("allow"):
+        exec(compile(PAGES[name], name, "exec"), namespace)
+    plt.close("all")
+    plans = [v for v in namespace.values() if isinstance(v, jg.Solution | jg.Rollout)]
+    assert plans and all((plan.result == jg.RESULTS.successful).all() for plan in plans)
+
+
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(r"^::: jaxgrid\.(\w+)$", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
+    assert sorted(listed) == sorted([*jg.__all__, "plot"])

@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import peers
 from families import FAMILIES, case_1, case_2, initial_state, random_blocks
-from measure import AUTO, EXACT, PAPER, TOLERANCE, Timing, isolated, solve, solved, timed
+from measure import AUTO, EXACT, PAPER, TOLERANCE, Timing, isolated, kkt_residual, solve, solved, timed
 from report import DOCS, against, number, publish, table, targets
 
 import jaxgrid as jg
@@ -194,7 +194,10 @@ def _with_gradient(problem: jg.GridLQ, solver: jg.Solver) -> Timing:
 
 def gradient() -> None:
     problem = case_1(40)
-    alone, both = solve(problem), _with_gradient(problem, AUTO)
+    # At the default tolerance, the solve and its derivative solve are equally accurate.
+    alone = timed(lambda p, x0: p.solve(x0), problem, initial_state(problem))
+    assert kkt_residual(problem, initial_state(problem), alone.value) < TOLERANCE
+    both = _with_gradient(problem, jg.Auto())
     loose = _with_gradient(problem, jg.Auto(rtol=1e-5))
     rows = [
         against(

@@ -17,13 +17,14 @@ from ._linear.method import Solver
 from ._memory import check_memory
 from ._problem.lower import advance
 from ._problem.parts import Boundary, Bounds, Cost, Data, Dynamics, state_and_input_sizes
-from ._problem.shapes import Shapes, as_count, as_pair, check_type
+from ._problem.shapes import Shapes, as_count, as_pair, as_real, check_type
 from ._problem.table import MATRICES, Table, edge_name, tabulate, working_dtype
 from ._qp import QP, assemble
 from ._sharding import halo_for, on_tiles, place
 from ._solution import Solution
 from ._solve import Plan, solve_tile
 from ._stencil import NEIGHBOURS
+from ._trees import traceable
 
 
 class GridLQ(eqx.Module):
@@ -96,17 +97,19 @@ class GridLQ(eqx.Module):
         """
         check_options(solver, throw)
         x0 = initial_state(self, "x0", x0)
-        check_memory(self.grid, self.horizon, self.dynamics.B, x0, self.mesh)
-        return _solve(
-            self, x0, _as_plan(self, guess), _as_cut(horizon, self.horizon), solver, throw
-        )
+        check_fits(self, x0)
+        plan, cut = _as_plan(self, guess), _as_cut(horizon, self.horizon)
+        return _solve(traceable(self), x0, plan, cut, solver, throw)
 
     def step(self, x: Data, u: Data, t: int | Int[ArrayLike, ""] = 0) -> Float[Array, "K N n"]:
         """The model's next state from `x` and `u`, with the data of time `t`.
 
         From T on, it uses the data of the last time, T-1.
         """
-        return _step(self, x, u, jnp.asarray(t))
+        time = jnp.asarray(t)
+        if time.ndim or not jnp.issubdtype(time.dtype, jnp.integer):
+            raise ValueError(f"t: expected one integer, got {t!r}.")
+        return _step(traceable(self), as_real("x", x), as_real("u", u), time)
 
     def shard(self, mesh: Mesh) -> "GridLQ":
         """This problem, laid out in tiles over a mesh whose two axes split rows and columns.
@@ -170,6 +173,11 @@ def table_of(problem: GridLQ, **extra: Array) -> Table:
 
 def initial_state(problem: GridLQ, name: str, x: Data) -> Float[Array, "1 K N n"]:
     return shapes_of(problem).vector(name, x, state_and_input_sizes(problem.dynamics)[0], None)
+
+
+def check_fits(problem: GridLQ, x0: Array) -> None:
+    B = as_real("B", problem.dynamics.B)
+    check_memory(problem.grid, problem.horizon, B, x0, problem.mesh)
 
 
 def check_options(solver: Any, throw: Any) -> None:

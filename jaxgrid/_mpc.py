@@ -8,11 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ._grid_lq import GridLQ, check_options, halo_of, initial_state, shapes_of, table_of
+from ._grid_lq import GridLQ, check_fits, check_options, halo_of, initial_state, shapes_of, table_of
 from ._linear.auto import Auto
 from ._linear.driver import Factorisation
 from ._linear.method import Solver
-from ._memory import check_memory
 from ._problem.parts import Data, state_and_input_sizes
 from ._problem.rate import with_rate_penalty
 from ._problem.shapes import as_real, check_type, optional_real
@@ -21,6 +20,7 @@ from ._results import RESULTS
 from ._sharding import on_tiles
 from ._solution import Solution
 from ._solve import Plan, set_up, solve_tile
+from ._trees import traceable
 
 
 class MPCState(eqx.Module):
@@ -72,9 +72,9 @@ class MPC(eqx.Module):
 
     def init(self, u_previous: Data = 0) -> MPCState:
         """The state before the first step, given the input that was last applied."""
-        problem, u_previous = self.problem, as_real("u_previous", u_previous)
-        check_memory(problem.grid, problem.horizon, problem.dynamics.B, u_previous, problem.mesh)
-        return _init(self, u_previous)
+        previous = as_real("u_previous", u_previous)
+        check_fits(self.problem, previous)
+        return _init(traceable(self), previous)
 
     def step(
         self, x: Data, state: MPCState, problem: GridLQ | None = None
@@ -98,7 +98,7 @@ class MPC(eqx.Module):
                     f"got {_outline(problem)}."
                 )
         problem = self.problem if problem is None else problem
-        return _step(self, problem, initial_state(problem, "x", x), state)
+        return _step(traceable(self), traceable(problem), initial_state(problem, "x", x), state)
 
 
 def _outline(problem: GridLQ) -> dict[str, Any]:

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ._grid_lq import GridLQ, halo_of, initial_state
-from ._memory import check_memory
+from ._grid_lq import GridLQ, check_fits, halo_of, initial_state
 from ._mpc import MPC, MPCState
 from ._problem.parts import Data
 from ._problem.shapes import as_count, as_real, check_type
 from ._results import RESULTS
 from ._sharding import place
+from ._trees import traceable
 
 Time = Int[Array, ""]
 Plant = Callable[[Float[Array, "K N n"], Float[Array, "K N m"], Time], Float[Array, "K N n"]]
@@ -61,9 +61,8 @@ def simulate(
         if function is not None and not callable(function):
             raise TypeError(f"{name}: expected a function, got {type(function).__name__}.")
     x0, steps = initial_state(mpc.problem, "x0", x0), as_count("steps", steps)
-    problem = mpc.problem
-    check_memory(problem.grid, problem.horizon, problem.dynamics.B, x0, problem.mesh)
-    return _simulate(mpc, x0[0], steps, plant, schedule, as_real("u_previous", u_previous))
+    check_fits(mpc.problem, x0)
+    return _simulate(traceable(mpc), x0[0], steps, plant, schedule, as_real("u_previous", u_previous))
 
 
 @eqx.filter_jit

@@ -1,4 +1,4 @@
-"""Control flow on pytrees that stays cheap under `vmap`."""
+"""Operations on whole pytrees."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -9,6 +9,11 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 Tree = TypeVar("Tree")
+
+
+def traceable(tree: Tree) -> Tree:
+    """Make arrays of Python numbers, which `eqx.filter_jit` would otherwise compile in."""
+    return jax.tree.map(lambda a: jnp.asarray(a) if isinstance(a, int | float) else a, tree)
 
 
 def select(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:

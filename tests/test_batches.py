@@ -80,7 +80,8 @@ def test_new_values_do_not_trace_again_and_skew_parts_do_not_count(monkeypatch):
     skew = np.array([[[[0, 3], [-3, 0]]]])
     for seed in range(20):
         problem, x0 = plain_problem(seed)
-        skewed = problem.replace(cost=jg.Cost(problem.cost.Q + skew, 1.0 + seed))
+        skewed = problem.replace(cost=jg.Cost(problem.cost.Q + skew, 1.0))
+        skewed = eqx.tree_at(lambda p: p.cost.R, skewed, 1.0 + seed)
         solution = skewed.solve(x0, horizon=1 + seed % 5, solver=jg.PCG(jg.Feedback()))
         expected = problem.replace(cost=jg.Cost(problem.cost.Q, 1.0 + seed))
         assert_optimal(solution, expected, x0, 1 + seed % 5)

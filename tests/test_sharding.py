@@ -86,6 +86,35 @@ def test_a_bounded_controller_over_scenarios():
             np.testing.assert_allclose(x[t + 1], planned[1], atol=1e-7)
 
 
+def test_a_controller_with_a_rate_penalty_keeps_its_factors_on_each_device():
+    problem, x0 = plain_problem(0, 4, 4, 3)
+    mesh = mesh_of((2, 2), AxisType.Explicit)
+    start = jax.device_put(x0, jax.NamedSharding(mesh, jax.P("rows", "columns")))
+    sharded, alone = (
+        jg.simulate(jg.MPC(p, solver=FEEDBACK, rate_penalty=2.0), x, 3)
+        for p, x in [(problem.shard(mesh), start), (problem, x0)]
+    )
+    np.testing.assert_allclose(sharded.u, alone.u, atol=1e-9)
+
+
+def test_bounded_gradients_at_a_traced_horizon_and_a_failure():
+    problem, x0 = plain_problem(0, 4, 4, 3, bounds=jg.Bounds(u_min=-0.2, u_max=0.3))
+
+    @jax.jit
+    @jax.grad
+    def gradient(problem, x0, horizon):
+        solution = problem.solve(x0, solver=FEEDBACK, horizon=horizon)
+        return loss(solution.x, solution.u, solution.costate, solution.cost)
+
+    sharded = problem.shard(mesh_of((2, 2)))
+    found, expected = (jax.tree.leaves(gradient(p, x0, 2)) for p in (sharded, problem))
+    assert_trees_close(found, expected, 1e-8)
+    # Only one device sees this, and all must agree on it.
+    x0[3, 3] = np.nan
+    with pytest.raises(Exception, match="NaN or infinity"):
+        jax.block_until_ready(gradient(sharded, x0, 2))
+
+
 def test_refusals():
     problem, x0 = plain_problem()
     with pytest.raises(ValueError, match=r"mesh: .*3x4 grid, got a 4x1 mesh"):

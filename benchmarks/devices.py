@@ -29,7 +29,7 @@ def _compiled(shape: tuple[int, int], solver: jg.Solver) -> jax.stages.Compiled:
 
 
 def _per_step(text: str) -> jax.Array:
-    """Halo messages, their bytes and reductions in the innermost loop of unknown length that has both."""
+    """Halo exchanges, their bytes and reductions in the PCG loop, the innermost with both."""
     bodies = dict(re.findall(r"^%(\S+) \(.*?\{\n(.*?)^\}", text, re.DOTALL | re.MULTILINE))
     steps = []
 

@@ -6,7 +6,18 @@ import matplotlib.pyplot as plt
 import numpy as np
 import peers
 from families import FAMILIES, case_1, case_2, initial_state, random_blocks
-from measure import AUTO, EXACT, PAPER, TOLERANCE, Timing, isolated, kkt_residual, solve, solved, timed
+from measure import (
+    AUTO,
+    EXACT,
+    PAPER,
+    TOLERANCE,
+    Timing,
+    isolated,
+    kkt_residual,
+    solve,
+    solved,
+    timed,
+)
 from report import DOCS, against, number, publish, table, targets
 
 import jaxgrid as jg

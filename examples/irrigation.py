@@ -1,4 +1,4 @@
-"""Hold an irrigation network's levels within bounds while farmers draw water on a known schedule."""
+"""Hold an irrigation network's levels within bounds against forecast offtakes."""
 
 import argparse
 
@@ -42,7 +42,7 @@ def main() -> None:
         )
         print(
             f"{name}: largest level error {jnp.abs(run.x[..., 0]).max():.4f} m (limit {LEVEL}), "
-            f"largest input {jnp.abs(run.u).max():.3f} m, {run.steps.mean():.0f} solver steps a minute"
+            f"largest input {jnp.abs(run.u).max():.3f} m, {run.steps.mean():.0f} steps a solve"
         )
 
 

@@ -18,7 +18,7 @@ def main() -> None:
 
     @jax.jit
     def performance(weights: Weights, scenarios: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The mean of position^2 + 0.05 force^2 in closed loop, and the share of inputs at a limit."""
+        """The mean of position^2 + 0.05 force^2 in closed loop, and the share saturated."""
         cost = jg.Cost(weights[0].matrix(), weights[1].matrix())
         problem = model.replace(cost=cost, bounds=jg.Bounds(u_min=-LIMIT, u_max=LIMIT))
         # Naming the method spares the time that compiling Auto's fallback takes.

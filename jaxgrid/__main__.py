@@ -30,7 +30,7 @@ def main() -> None:
         end = time.perf_counter()
         print(
             f"{name}: {solution.steps} steps, residual {solution.residual:.1e}, "
-            f"cost {solution.cost:.6f}, {end - middle:.2f} s (and {middle - start:.1f} s to compile)"
+            f"cost {solution.cost:.6f}, {end - middle:.2f} s ({middle - start:.1f} s to compile)"
         )
 
 

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 Field = Float[Array, "*time a K N"]
 Blocks = Float[Array, "*time a b K N"]
 
-# Longer sums go to a loop or to `dot`: unrolling them costs more compile time than it saves run time.
+# Longer sums go to a loop or to `dot`: unrolling them costs more compile time than it is worth.
 _UNROLL = 8
 
 

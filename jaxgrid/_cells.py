@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, Float
 
 from ._grid_lq import GridLQ
@@ -80,7 +81,7 @@ def _stack(values: list[Any], grid: tuple[int, ...], item: tuple[int, ...], fill
     """Pad each cell's (time, ...) array, or None, and stack them as (time, K, N, ...)."""
     given = [value for value in values if value is not None]
     # NumPy is far quicker on thousands of small arrays, but cannot take tracers.
-    xp: Any = jnp if any(isinstance(value, jax.core.Tracer) for value in given) else np
+    xp: Any = jnp if any(isinstance(value, Tracer) for value in given) else np
     times = max((len(value) for value in given), default=1)
     dtype = jnp.result_type(*given, 0.0)
     padded = []
@@ -179,6 +180,8 @@ def from_cells(
             weight = jnp.where(padding, jnp.where(peak > 0, peak, 1)[None, None, None], 0)
             array += weight[..., None] * jnp.eye(item[0], dtype=array.dtype)[None, None, None]
         table[name] = array if len(array) > 1 else array[0]
-    problem = GridLQ(**parts_of(table) | {"boundary": boundary}, grid=grid, horizon=T)
+    parts = parts_of(table)
+    parts["boundary"] = boundary
+    problem = GridLQ(**parts, grid=grid, horizon=T)
     n, m = (tuple(map(tuple, sizes[axis].tolist())) for axis in "nm")
     return problem, Layout(n, m)

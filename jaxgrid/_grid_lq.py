@@ -225,7 +225,11 @@ def _solve(
     guess = jax.tree.map(lambda a: a.astype(table["A"].dtype), guess)
     solve = functools.partial(solve_tile, halo=halo, T=problem.horizon, solver=solver, throw=throw)
     plan, report, _ = on_tiles(
-        lambda data, cut, kept: solve(*data, cut, kept), halo, problem.mesh, (table, guess), cut
+        lambda data, cut, kept: solve(data[0], data[1], cut, kept),
+        halo,
+        problem.mesh,
+        (table, guess),
+        cut,
     )
     return Solution(**plan, **report._asdict())
 

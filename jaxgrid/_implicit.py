@@ -69,10 +69,13 @@ def _derivative_solve(
         outcome, multipliers = solve_linear(forward.factors, rows, None, *settings, progress), {}
     else:
         pinned = {
-            key: Limit(*(jnp.where(on, bound_rows[key], far) for far in (-jnp.inf, jnp.inf)),
-                       program.limits[key].softness)
+            key: Limit(
+                jnp.where(on, bound_rows[key], -jnp.inf),
+                jnp.where(on, bound_rows[key], jnp.inf),
+                program.limits[key].softness,
+            )
             for key, on in active.items()
-        }  # fmt: skip
+        }
         outcome, found = solve_bounded(
             solver, program.system, forward.survey, rows, pinned, None, *settings, progress, _STIFF
         )

@@ -5,6 +5,7 @@ import os
 
 import jax
 import jax.numpy as jnp
+from jax.core import Tracer
 from jax.sharding import Mesh
 from jaxtyping import Array
 
@@ -23,7 +24,7 @@ def _device_memory() -> int | None:
 
 def check_memory(grid: tuple[int, int], T: int, B: Array, x0: Array, mesh: Mesh | None) -> None:
     # A traced solve may be meant for another machine.
-    if isinstance(x0, jax.core.Tracer) or (available := _device_memory()) is None:
+    if isinstance(x0, Tracer) or (available := _device_memory()) is None:
         return
     n, m = jnp.shape(B)[-2:]
     unknowns = grid[0] * grid[1] * T * (2 * n + m)

@@ -162,8 +162,10 @@ def _step(mpc: MPC, problem: GridLQ, x: Array, state: MPCState) -> tuple[Array, 
         options = {"halo": halo, "T": T, "solver": mpc.solver, "throw": mpc.throw}
         plan, report, kept = solve_tile(table, guess, None, kept, **options)
 
-        held = jnp.fmax(guess["u"][:1], table.get("u_min", guess["u"])[:1])
-        held = jnp.fmin(held, table.get("u_max", held)[:1])
+        held = guess["u"][:1]
+        for name, clip in [("u_min", jnp.fmax), ("u_max", jnp.fmin)]:
+            if name in table:
+                held = clip(held, table[name][:1])
         u = jnp.where(jnp.isfinite(report.residual), plan["u"][:1], held)
         # An infeasible plan's multipliers are on their way to infinity.
         usable = jnp.isfinite(report.residual) & (report.result != RESULTS.infeasible)

@@ -80,7 +80,7 @@ def assemble(table: Table, grid: tuple[int, int], T: int) -> QP:
     hessian = sparse(X, X, _cells_first(system.Q)) + sparse(U, U, _cells_first(system.R))
     if system.S is not None:
         hessian += sparse(X[:-1], U, _cells_first(system.S))
-    dynamics = sparse(X[1:], U, _cells_first(system.B)) - sparse(X, X, np.eye(X.shape[-1]))
+    dynamics = sparse(X[1:], U, _cells_first(system.B)) - sparse(X, X, np.eye(system.B.shape[1]))
     ring = np.pad(X[:-1], [(0, 0), (1, 1), (1, 1), (0, 0)], constant_values=-1)
     for (i, j), M in system.A.blocks.items():
         dynamics += sparse(
@@ -93,7 +93,7 @@ def assemble(table: Table, grid: tuple[int, int], T: int) -> QP:
             vector[X if key == "x" else U] = _cells_first(values)
     bounded = np.isfinite(low) | np.isfinite(high)
     soft = bounded & (softness > 0)
-    eye = sp.identity(size, format="csr")
+    eye = sp.csr_matrix(sp.identity(size))
     rows = sp.vstack([dynamics[: X.size], eye[bounded]])
     slacks = sp.vstack([sp.csr_matrix((X.size, soft.sum())), -eye[bounded][:, soft]])
     return QP(

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.core import Tracer
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
@@ -49,7 +50,7 @@ def _constrain(array: Array, mesh: Mesh, spec: PartitionSpec) -> Array:
 
 def place(array: Array, axes: Axes, halo: Halo, mesh: Mesh) -> Array:
     spec = _spec(array.shape, axes, halo)
-    if isinstance(array, jax.core.Tracer):
+    if isinstance(array, Tracer):
         if AxisType.Explicit in mesh.axis_types:
             return _constrain(array, mesh, spec)
         return jax.lax.with_sharding_constraint(array, NamedSharding(mesh, spec))

@@ -62,7 +62,9 @@ def simulate(
             raise TypeError(f"{name}: expected a function, got {type(function).__name__}.")
     x0, steps = initial_state(mpc.problem, "x0", x0), as_count("steps", steps)
     check_fits(mpc.problem, x0)
-    return _simulate(traceable(mpc), x0[0], steps, plant, schedule, as_real("u_previous", u_previous))
+    return _simulate(
+        traceable(mpc), x0[0], steps, plant, schedule, as_real("u_previous", u_previous)
+    )
 
 
 @eqx.filter_jit

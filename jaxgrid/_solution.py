@@ -4,6 +4,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+from jax.core import Tracer
 from jaxtyping import Array, Float, Int
 
 from ._results import RESULTS
@@ -44,7 +45,7 @@ class Solution(eqx.Module):
         ):
             return super().__repr__()
         shapes = f"x: {self.x.dtype}{list(self.x.shape)}, u: {self.u.dtype}{list(self.u.shape)}"
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self)):
+        if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(self)):
             return f"Solution({shapes})"
         if self.cost.ndim:
             return f"Solution({_count_successful(self.result)} successful, {shapes})"

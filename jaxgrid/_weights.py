@@ -3,8 +3,8 @@
 import math
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
+from jax.core import Tracer
 from jaxtyping import Array, Float
 
 from ._problem.parts import Data
@@ -18,7 +18,7 @@ def _positive(logarithm: Array) -> Array:
 
 
 def _require_finite(leaf: Array, expected: str, got: Array) -> None:
-    if not isinstance(leaf, jax.core.Tracer) and not jnp.all(jnp.isfinite(leaf)):
+    if not isinstance(leaf, Tracer) and not jnp.all(jnp.isfinite(leaf)):
         raise ValueError(f"initial: expected {expected}, got {got}.")
 
 
@@ -59,7 +59,7 @@ class FullWeight(eqx.Module):
         M = as_real("initial", initial)
         if M.ndim not in (2, 4, 5) or M.shape[-1] != M.shape[-2]:
             raise ValueError(
-                f"initial: expected shape (a, a), (K, N, a, a) or (time, K, N, a, a), got {M.shape}."
+                f"initial: expected (a, a), (K, N, a, a) or (time, K, N, a, a), got shape {M.shape}."
             )
         scale = jnp.sqrt(jnp.diagonal(M, axis1=-2, axis2=-1))
         correlation = M / scale[..., :, None] / scale[..., None, :]

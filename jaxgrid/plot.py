@@ -31,7 +31,7 @@ def _component(field: Any, component: int) -> Float[np.ndarray, "time K N"]:
         field = field[..., None]
     if field.ndim != 4:
         raise ValueError(
-            f"field: expected shape (time, K, N, a) such as sol.x, or (time, K, N); got {field.shape}."
+            f"field: expected shape (time, K, N, a) or (time, K, N); got {field.shape}."
         )
     if not -field.shape[-1] <= component < field.shape[-1]:
         raise ValueError(f"component: expected 0..{field.shape[-1] - 1}, got {component}.")

@@ -20,7 +20,11 @@ def first_figures(script, *options):
 
 @pytest.mark.parametrize(
     ("script", "updates", "share"),
-    [("learn_cost.py", 100, 0.05), ("learn_springs.py", 100, 0.05), ("tune_closed_loop.py", 15, 0.99)],
+    [
+        ("learn_cost.py", 100, 0.05),
+        ("learn_springs.py", 100, 0.05),
+        ("tune_closed_loop.py", 15, 0.99),
+    ],
 )
 def test_learning_helps_on_unseen_data(script, updates, share):
     before, after = first_figures(script, "--size", "2", "--updates", str(updates))

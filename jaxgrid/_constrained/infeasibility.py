@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._blocks import Field
+from .._blocks import Field, total
 from .._linear.system import Point, System
 from .._problem.lower import Limits
 
@@ -27,5 +27,5 @@ def proves_infeasible(
             lower, upper, softness = limits[key]
             far = jnp.where(softness == 0, jnp.clip(far, lower, upper), far)
         terms.append(slope * far)
-    gap = sum(halo.sum(term) for term in terms)
-    return gap > 100 * eps * sum(halo.sum(jnp.abs(term)) for term in terms)
+    gap = total(halo.sum(term) for term in terms)
+    return gap > 100 * float(eps) * total(halo.sum(jnp.abs(term)) for term in terms)

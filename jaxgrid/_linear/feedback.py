@@ -46,7 +46,7 @@ class ClosedLoop(Reduction):
         self.G, self.curvature_inverse = _riccati(system)
 
     @property
-    def halo(self) -> Halo:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def halo(self) -> Halo:
         return self.system.halo
 
     def _sweep(self, v: Field, rhs: Point | None) -> tuple[Point, Field]:

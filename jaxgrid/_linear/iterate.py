@@ -18,7 +18,9 @@ from .system import Point
 class Reduction(eqx.Module):
     """A positive definite system, with its preconditioner, that stands for the KKT system."""
 
-    halo: eqx.AbstractVar[Halo]
+    @property
+    @abc.abstractmethod
+    def halo(self) -> Halo: ...
 
     @abc.abstractmethod
     def zero(self) -> Field:

@@ -40,7 +40,7 @@ class _Direct(Reduction):
     loop: ClosedLoop
 
     @property
-    def halo(self) -> Halo:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def halo(self) -> Halo:
         return self.loop.halo
 
     def zero(self) -> Field:

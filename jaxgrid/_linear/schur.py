@@ -80,7 +80,7 @@ class SchurReduction(Reduction):
     preconditioner: Callable[[Schur, Field], Field]
 
     @property
-    def halo(self) -> Halo:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def halo(self) -> Halo:
         return self.schur.system.halo
 
     def zero(self) -> Field:

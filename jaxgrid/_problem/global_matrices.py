@@ -19,7 +19,7 @@ def _entries(name: str, matrix: Any) -> Any:
         )
     except (TypeError, ValueError) as error:
         raise TypeError(
-            f"{name}: expected a concrete dense or SciPy sparse matrix, got {type(matrix).__name__}."
+            f"{name}: expected a concrete dense or sparse matrix, got {type(matrix).__name__}."
         ) from error
     if entries.ndim != 2:
         raise ValueError(f"{name}: expected a matrix, got shape {entries.shape}.")

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.core import Tracer
 from jaxtyping import Array, Float
 
 _BATCH_HINT = "For a batch, use jax.vmap (or eqx.filter_vmap over stacked problems)."
@@ -40,7 +41,7 @@ def check_type(name: str, value: Any, kind: type) -> None:
 
 def as_count(name: str, value: Any) -> int:
     """A static positive integer, from any concrete integer type."""
-    integer = hasattr(value, "__index__") and not isinstance(value, bool | jax.core.Tracer)
+    integer = hasattr(value, "__index__") and not isinstance(value, bool | Tracer)
     try:
         if integer and value.__index__() >= 1:
             return value.__index__()

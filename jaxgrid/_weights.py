@@ -59,7 +59,7 @@ class FullWeight(eqx.Module):
         M = as_real("initial", initial)
         if M.ndim not in (2, 4, 5) or M.shape[-1] != M.shape[-2]:
             raise ValueError(
-                f"initial: expected (a, a), (K, N, a, a) or (time, K, N, a, a), got shape {M.shape}."
+                f"initial: expected shape (a, a), (K, N, a, a) or (T, K, N, a, a), got {M.shape}."
             )
         scale = jnp.sqrt(jnp.diagonal(M, axis1=-2, axis2=-1))
         correlation = M / scale[..., :, None] / scale[..., None, :]

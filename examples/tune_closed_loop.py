@@ -7,7 +7,7 @@ from _training import options, train
 import jaxgrid as jg
 
 Weights = tuple[jg.FullWeight, jg.DiagonalWeight]
-LIMIT, STEPS = 0.5, 20
+LIMIT, STEPS = 1.0, 20
 
 
 def main() -> None:

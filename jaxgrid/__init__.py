@@ -12,6 +12,7 @@ from ._linear.feedback import Feedback
 from ._linear.method import Preconditioner, Solver
 from ._linear.nested_jacobi import NestedJacobi
 from ._linear.riccati import Riccati
+from ._linear.schwarz import Schwarz
 from ._linear.solvers import NBJM, PCG
 from ._linear.spectral import Spectral
 from ._linear.time_line import TimeLine
@@ -53,6 +54,7 @@ __all__ = [
     "Preconditioner",
     "Riccati",
     "Rollout",
+    "Schwarz",
     "Solution",
     "Solver",
     "Spectral",

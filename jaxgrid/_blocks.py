@@ -25,6 +25,20 @@ def total(terms: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, terms)
 
 
+def largest(x: Array, axis: int | tuple[int, ...] | None = None, keepdims: bool = False) -> Array:
+    """The maximum, with NaN counted as infinite. The package takes no other maximum over an axis.
+
+    On the CPU, a jitted `jnp.max` drops NaN from 4,096 elements on, and `vmap` can make any array
+    that large.
+    """
+    return jnp.max(jnp.where(jnp.isnan(x), jnp.inf, x), axis, keepdims=keepdims)  # noqa: TID251
+
+
+def smallest(x: Array, axis: int | tuple[int, ...] | None = None) -> Array:
+    """The minimum, with NaN counted as minus infinity."""
+    return -largest(-x, axis)
+
+
 def transpose(M: Blocks) -> Blocks:
     return jnp.swapaxes(M, -3, -4)
 

@@ -12,11 +12,11 @@ from jaxtyping import Array, Float
 from ._blocks import Field
 from ._grid_lq import GridLQ, initial_state, table_of
 from ._halo import Halo
+from ._linear.curvature import curvature_of
 from ._linear.iterate import Reduction
 from ._linear.method import Preconditioner
 from ._linear.schur import Schur, SchurReduction
 from ._linear.solvers import check_preconditioner
-from ._linear.survey import survey_of
 from ._problem.lower import lower
 from ._problem.shapes import as_count, check_type
 from ._results import RESULTS
@@ -35,10 +35,10 @@ def reduction_of(
     table = table_of(problem, x0=initial_state(problem, "x0", 0))
     program, verdict = lower(table, Halo(problem.grid), problem.horizon, None)
     needs_definite = preconditioner is None or preconditioner._needs_definite_Q
-    verdict = survey_of(program.system).verdict(verdict, needs_definite)
+    verdict = curvature_of(program.system).verdict(verdict, needs_definite, True)
     system = program.system.decoupled()[0]
     if preconditioner is None:
-        return SchurReduction(Schur(system), _unchanged), verdict
+        return SchurReduction(Schur.of(system), _unchanged), verdict
     return preconditioner._prepare(system), verdict
 
 

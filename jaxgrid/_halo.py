@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ._blocks import largest
+
 Offset = tuple[int, int]
 
 
@@ -49,6 +51,13 @@ class Halo:
         pairs = [(i, i + step) for i in range(count) if 0 <= i + step < count]
         return lax.ppermute(data, self.names[axis], pairs) if pairs else jnp.zeros_like(data)
 
+    def widened(self, data: Array, axis: int) -> Array:
+        """`data`, between the adjoining rows (or columns) of the devices before and after."""
+        where = data.ndim - 2 + axis
+        before = self.send(lax.index_in_dim(data, -1, where), axis, 1)
+        after = self.send(lax.index_in_dim(data, 0, where), axis, -1)
+        return jnp.concatenate([before, data, after], where)
+
     def around(self, data: Array) -> Callable[[Offset], Array]:
         """A function from an offset (at most 1 each way) to the data of the cells there.
 
@@ -57,12 +66,7 @@ class Halo:
         """
         K, N = self.tile
         if self.split:
-            for axis in (0, 1):
-                where = data.ndim - 2 + axis
-                before = self.send(lax.index_in_dim(data, -1, where), axis, 1)
-                after = self.send(lax.index_in_dim(data, 0, where), axis, -1)
-                data = jnp.concatenate([before, data, after], where)
-            ring = lax.optimization_barrier(data)
+            ring = lax.optimization_barrier(self.widened(self.widened(data, 0), 1))
             return lambda at: ring[..., 1 + at[0] : 1 + at[0] + K, 1 + at[1] : 1 + at[1] + N]
 
         # Padding one long row is faster than padding two axes, and compiles in a third of the time.
@@ -89,17 +93,17 @@ class Halo:
             return data
         return self.around(self.spread(data))(offset)
 
-    def sum(self, data: Array) -> Float[Array, ""]:
-        local = jnp.sum(data)
+    def sum(self, data: Array, axis: int | tuple[int, ...] | None = None) -> Array:
+        local = jnp.sum(data, axis)
         return lax.psum(local, self.split) if self.split else local
 
-    def max(self, local: Array) -> Array:
-        """The largest of each device's `local`, entry by entry, with NaN counted as infinite."""
-        local = jnp.where(jnp.isnan(local), jnp.inf, local)
+    def max(self, data: Array, axis: int | tuple[int, ...] | None = None) -> Array:
+        """The maximum over `axis` and over all devices, with NaN counted as infinite."""
+        local = largest(data, axis)
         return lax.pmax(local, self.split) if self.split else local
 
     def norm(self, data: Array) -> Float[Array, ""]:
-        return self.max(jnp.max(jnp.abs(data)))
+        return self.max(jnp.abs(data))
 
     def all(self, flags: Array) -> Bool[Array, ""]:
         local = jnp.all(flags)

@@ -12,10 +12,12 @@ from jaxtyping import Array, Bool, Float
 
 from ._blocks import Field, stored
 from ._constrained.newton import solve_bounded
-from ._linear.driver import Factorisation, solve_linear
-from ._linear.iterate import Progress
+from ._constrained.optimality import Bounded
+from ._linear.curvature import Curvature
+from ._linear.driver import solve_linear
+from ._linear.factorisation import Factorisation
 from ._linear.method import Solver
-from ._linear.survey import Survey
+from ._linear.progress import Progress
 from ._linear.system import Point, System
 from ._problem.lower import Limit, Limits, Multipliers, Program
 from ._results import RESULTS
@@ -30,7 +32,7 @@ class Forward(NamedTuple):
     """What derivative solves take over from the solve itself."""
 
     factors: Factorisation | None  # None with bounds, where it depends on the active set
-    survey: Survey
+    curvature: Curvature
     stage: Array
     solved: Bool[Array, ""]
 
@@ -66,7 +68,7 @@ def _derivative_solve(
     settings = solver._tolerance(dtype, derivative=True), budget
     progress = Progress(jnp.int32(0), forward.stage, None)
     if forward.factors is not None:
-        outcome, multipliers = solve_linear(forward.factors, rows, None, *settings, progress), {}
+        outcome, multipliers = solve_linear(forward.factors, rows, None, *settings, progress)[0], {}
     else:
         pinned = {
             key: Limit(
@@ -76,9 +78,8 @@ def _derivative_solve(
             )
             for key, on in active.items()
         }
-        outcome, found = solve_bounded(
-            solver, program.system, forward.survey, rows, pinned, None, *settings, progress, _STIFF
-        )
+        problem = Bounded(program.system, forward.curvature, rows, pinned)
+        outcome, found = solve_bounded(solver, problem, None, *settings, progress, _STIFF)
         multipliers = {key: jnp.where(active[key], y, bound_rows[key]) for key, y in found.items()}
     # After a failed solve this gives zero, and `only_if` marks the derivatives that are used.
     failed = ~finite | (forward.solved & (outcome.result != RESULTS.successful))
@@ -137,25 +138,27 @@ def _attach_jvp(solver: Solver, throw: bool, primals: tuple, tangents: tuple) ->
     return z, unravel(lax.custom_linear_solve(multiply, rhs, solve, symmetric=True))
 
 
-def _penalties(program: Program, point: Point) -> Float[Array, ""] | float:
+def local_cost(program: Program, point: Point) -> Float[Array, ""]:
+    """This device's share of J."""
+    cost = program.cost_terms(point.x, point.u)
     if "x" not in program.limits:
-        return 0.0
+        return cost
     lower, upper, softness = program.limits["x"]
     violation = jnp.maximum(point.x - upper, 0) + jnp.maximum(lower - point.x, 0)
-    return 0.5 * jnp.sum(
+    return cost + 0.5 * jnp.sum(
         jnp.where(softness > 0, violation**2 / jnp.where(softness > 0, softness, 1), 0)
     )
 
 
 @jax.custom_jvp
-def optimal_cost(program: Program, z: Optimum) -> Float[Array, ""]:
-    """This device's share of J. Its first derivative needs no solve (the envelope theorem)."""
-    return program.cost_terms(z[0].x, z[0].u) + _penalties(program, z[0])
+def optimal_cost(program: Program, z: Optimum, cost: Float[Array, ""]) -> Float[Array, ""]:
+    """Return `cost`, that of `z`. Its first derivative needs no solve (the envelope theorem)."""
+    return cost
 
 
 @optimal_cost.defjvp
 def _optimal_cost_jvp(primals: tuple, tangents: tuple) -> tuple:
-    program, (point, multipliers) = primals
+    program, (point, multipliers), _ = primals
 
     def lagrangian(program: Program) -> Any:
         dynamics = program.system.constraint(point.x, point.u) + program.start_and_offsets

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from ._grid_lq import GridLQ, check_fits, check_options, halo_of, initial_state, shapes_of, table_of
 from ._linear.auto import Auto
-from ._linear.driver import Factorisation
+from ._linear.factorisation import Factorisation
 from ._linear.method import Solver
 from ._problem.parts import Data, state_and_input_sizes
 from ._problem.rate import with_rate_penalty

@@ -9,22 +9,23 @@ class RESULTS(eqx.Enumeration):
 
     successful = ""
     max_steps_reached = (
-        "The solver reached max_steps before its tolerance. Raise max_steps, loosen rtol or atol, "
-        "or use jg.Auto(). For a fixed step budget, pass throw=False and read `result`."
+        "The solver reached max_steps before its tolerance. Raise max_steps, or loosen rtol or "
+        "atol. For a fixed step budget, pass throw=False and read `result`."
     )
     stagnated = (
-        "The residual stopped falling before it met the tolerance: this precision cannot reach it, "
-        "or the method does not suit the problem. Loosen rtol or atol, use jg.Auto(), or work in "
-        "float64: JAX uses float32 until jax.config.update('jax_enable_x64', True) is called."
+        "The residual stopped falling before it met the tolerance. Loosen rtol or atol, or work in "
+        "float64: JAX uses float32 until jax.config.update('jax_enable_x64', True) is called. A "
+        "larger R, or x_penalty, makes a problem better conditioned. PCG, NBJM and Schwarz each "
+        "suit fewer problems than the default solver does."
     )
     nonfinite = (
         "x0 or the problem's data holds NaN or infinity, or the solution overflows. Check x0, "
         "the dynamics, the cost and the boundary; only bounds and x_penalty may be infinite."
     )
     nonconvex = (
-        "The cost is not convex. R must be positive definite, Q, Q_final and [[Q, S], [S', R]] "
-        "positive semidefinite, and x_penalty non-negative. To learn weights, use "
-        "jg.DiagonalWeight or jg.FullWeight."
+        "The cost is not convex, or not strictly so where it must be. Q_final and "
+        "[[Q, S], [S', R]] must be positive semidefinite, and x_penalty non-negative; PCG and NBJM "
+        "also need a positive definite R. To learn weights, use jg.DiagonalWeight or jg.FullWeight."
     )
     semidefinite = (
         "This solver needs a positive definite Q (and Q - S R^-1 S'), but it is only "
@@ -38,6 +39,10 @@ class RESULTS(eqx.Enumeration):
     crossed_x_bounds = "Bounds: x_min exceeds x_max somewhere. Expected x_min <= x_max."
     invalid_horizon = (
         "The horizon given to solve is outside 1..T, where T is the problem's horizon."
+    )
+    unbounded = (
+        "The cost has no lower bound: q or r rewards a direction that neither Q, R nor a bound "
+        "resists. Bound the inputs, or give them a weight in R."
     )
 
 

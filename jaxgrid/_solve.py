@@ -1,5 +1,6 @@
 """One device's part of a solve: lower, check, solve, attach derivatives, and report."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,11 +10,13 @@ from jaxtyping import Array, Int
 
 from ._blocks import stored
 from ._constrained.newton import solve_bounded
+from ._constrained.optimality import Bounded
 from ._halo import Halo
-from ._implicit import Forward, attach, only_if, optimal_cost
-from ._linear.driver import Factorisation, solve_linear, start_at
+from ._implicit import Forward, attach, local_cost, only_if, optimal_cost
+from ._linear.curvature import Curvature, curvature_of
+from ._linear.driver import Outcome, solve_linear, start_at
+from ._linear.factorisation import Factorisation
 from ._linear.method import Solver
-from ._linear.survey import Survey, survey_of
 from ._linear.system import Point, System
 from ._problem.lower import Program, grid_first, grid_last, lower
 from ._problem.table import Table
@@ -36,27 +39,25 @@ def _signature(tree: Any) -> Any:
     return jax.tree.structure(tree), [(a.shape, a.dtype) for a in jax.tree.leaves(tree)]
 
 
-def _factorise(
-    solver: Solver, system: System, survey: Survey, kept: Factorisation | None
-) -> tuple[Factorisation, Factorisation | None]:
-    """The factors to use, reusing `kept` if it is for the same matrices, and those to keep."""
-
-    def fresh(_: Any = None) -> Factorisation:
-        return Factorisation(solver, system, survey)
-
+def _solve_unbounded(
+    solver: Solver, system: System, curvature: Curvature, kept: Factorisation | None, *task: Any
+) -> tuple[Outcome, Factorisation, Factorisation | None]:
+    """Solve, with `kept` if it is for these matrices. Returns the factors, and those to keep."""
+    fresh = functools.partial(Factorisation.of, solver, system, curvature)
     if kept is None or _signature(kept.system) != _signature(system):
-        return fresh(), kept
+        return *solve_linear(fresh(), *task), kept
     same = jax.tree.leaves(jax.tree.map(lambda a, b: jnp.all(a == b), system, kept.system))
-    factors = when(~system.halo.all(jnp.stack(same)), fresh, kept)
-    return factors, factors
+    factors = when(~system.halo.all(jnp.stack(same)), lambda _: fresh().with_room(), kept)
+    outcome, factors = solve_linear(factors, *task)
+    return outcome, factors, factors
 
 
 def set_up(table: Table, halo: Halo, T: int, solver: Solver) -> Factorisation | None:
     """What `solve_tile` can reuse from call to call; with bounds there is nothing."""
     program = lax.stop_gradient(lower(table, halo, T, None)[0])
-    return (
-        None if program.limits else Factorisation(solver, program.system, survey_of(program.system))
-    )
+    if program.limits:
+        return None
+    return Factorisation.of(solver, program.system, curvature_of(program.system)).with_room()
 
 
 def _cut_off(plan: Plan, T: int, cut: Int[Array, ""] | None) -> Plan:
@@ -93,8 +94,8 @@ def solve_tile(
     program, verdict = lower(table, halo, T, cut)
     frozen, guess, kept = lax.stop_gradient((program, guess, kept))
     system, rhs = frozen.system, jax.tree.map(stored, frozen.rhs())
-    survey = survey_of(system)
-    verdict = survey.verdict(verdict, solver._needs_definite_Q)
+    curvature = curvature_of(system)
+    verdict = curvature.verdict(verdict, *solver._needs_definite)
     valid = verdict == RESULTS.successful
 
     start = None if guess is None else _warm_start(_cut_off(guess, T, cut), frozen)
@@ -104,26 +105,29 @@ def solve_tile(
         solver._start(rhs.x.dtype),
     )
     if frozen.limits:
-        factors = None
-        outcome, multipliers = solve_bounded(
-            solver, system, survey, rhs, frozen.limits, start, *settings
-        )
+        factors, problem = None, Bounded(system, curvature, rhs, frozen.limits)
+        outcome, multipliers = solve_bounded(solver, problem, start, *settings)
     else:
-        factors, kept = _factorise(solver, system, survey, kept)
-        multipliers = {}
-        outcome = solve_linear(factors, rhs, start and start[0], *settings)
+        multipliers, task = {}, (rhs, start and start[0], *settings)
+        outcome, factors, kept = _solve_unbounded(solver, system, curvature, kept, *task)
 
-    result = RESULTS.where(valid, outcome.result, verdict)
+    z = start_at(outcome.point, rhs), multipliers
+    cost = local_cost(frozen, z[0])
+    # Every entry of x and u is a factor in the cost, and NaN survives a sum.
+    overflowed = (outcome.result == RESULTS.successful) & ~jnp.isfinite(halo.sum(cost))
+    result = RESULTS.where(overflowed, RESULTS.nonfinite, outcome.result)
+    result = RESULTS.where(valid, result, verdict)
     if throw:
         # Every output and derivative depends on `result`, so this check cannot be pruned.
         result = result.error_if(result, result != RESULTS.successful)
     solved, meaningful = result == RESULTS.successful, valid & (result != RESULTS.nonfinite)
 
-    z = start_at(outcome.point, rhs), multipliers
     z = select(meaningful, z, jax.tree.map(jnp.zeros_like, z))
-    z = attach(solver, throw, program, z, Forward(factors, survey, outcome.progress.stage, solved))
+    z = attach(
+        solver, throw, program, z, Forward(factors, curvature, outcome.progress.stage, solved)
+    )
     plan = z[0]._asdict() | {f"{key}_multiplier": y for key, y in z[1].items()}
-    cost = halo.sum(optimal_cost(program, z))
+    cost = halo.sum(optimal_cost(program, z, cost))
     blank = jnp.where(meaningful, 0, jnp.nan).astype(cost.dtype)
     plan, cost, residual = jax.tree.map(lambda a: a + blank, (plan, cost, outcome.residual))
     plan = {name: grid_first(a) for name, a in _cut_off(plan, T, cut).items()}

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ._blocks import largest
 from ._grid_lq import GridLQ, table_of
 from ._problem.parts import Data
 from ._problem.shapes import as_pair, as_real, check_type
@@ -87,6 +88,6 @@ def stitch_tiles(solutions: Solution, *, grid: tuple[int, int]) -> Solution:
         **{name: jax.tree.map(join, getattr(solutions, name)) for name in fields},
         cost=jnp.sum(solutions.cost),
         result=jax.tree.map(worst, solutions.result),
-        steps=jnp.max(solutions.steps),
-        residual=jnp.max(solutions.residual),
+        steps=largest(solutions.steps).astype(solutions.steps.dtype),
+        residual=largest(solutions.residual) + 0 * jnp.sum(solutions.residual),
     )

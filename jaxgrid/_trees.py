@@ -1,11 +1,13 @@
 """Operations on whole pytrees."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Bool
 
 Tree = TypeVar("Tree")
@@ -30,3 +32,16 @@ def when(condition: Bool[Array, ""], update: Callable[[Tree], Tree], value: Tree
         lambda carry: (jnp.array(False), update(carry[1])),
         (condition, value),
     )[1]
+
+
+def one_at_a_time(condition: Bool[Array, ""], update: Callable[[Tree], Tree], value: Tree) -> Tree:
+    """`when`, but `vmap` takes the members in turn, so that they share `update`'s scratch space."""
+
+    # What `update` closes over may be batched too, so it has to become an argument.
+    closure, code = eqx.partition(eqx.filter_closure_convert(update, value), eqx.is_array)
+
+    @sequential_vmap
+    def alone(condition: Bool[Array, ""], closure: Any, value: Tree) -> Tree:
+        return lax.cond(condition, lambda: eqx.combine(closure, code)(value), lambda: value)
+
+    return when(condition, lambda value: alone(condition, closure, value), value)

@@ -1,5 +1,6 @@
 """Semismooth Newton on an augmented Lagrangian. Each step is a grid LQ problem without bounds."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -7,224 +8,253 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from .._blocks import Field, settle, total
-from .._linear.accuracy import Scalar, Tolerance, component_norms, term_sizes, with_floor
-from .._linear.driver import GUESS_LIMIT, Factorisation, Outcome, solve_linear, start_at
-from .._linear.iterate import Progress
+from .._blocks import largest, settle
+from .._linear.accuracy import Scalar, Tolerance
+from .._linear.driver import Outcome
+from .._linear.factorisation import Factorisation, Stage
 from .._linear.method import Solver
-from .._linear.survey import Survey
+from .._linear.progress import Correction, Goal, Progress
 from .._linear.system import Point, System
-from .._problem.lower import Limits, Multipliers
+from .._linear.unboundedness import proves_unbounded
+from .._problem.lower import Multipliers
 from .._results import RESULTS, first_failure
-from .._trees import select
+from .._trees import select, when
 from .infeasibility import proves_infeasible
-from .penalty import Penalty, held
+from .line_search import step_length
+from .optimality import Answer, Bounded, less_multipliers
+from .subproblem import Subproblem
 
-# Penalties are multiples of the cost's own weights.
-_FIRST_RHO = 10.0
-_GROWTH = 10.0
-# A warm start's first penalty, over the one at which its multipliers would move it by its size.
-_WARM_RHO = 100.0
-# A penalty grows unless an update of the multipliers shrinks the violation by this factor.
-_CONTRACTION = 0.03
 # The relative accuracy of each Newton step.
 _FORCING = 1e-2
-# The solve is given up after this many Newton steps without halving the residual.
-_PATIENCE = 100
+# The share of its weight that every input's curvature starts with. It falls to eps^0.75.
+_SHIFT = 1e-4
+# After a step shorter than the first, bounds push back before they are reached, with the second
+# times the residual.
+_SHORT, _CUSHION = 0.2, 2e-3
+# A solve is given up after this many of each without halving its residual: steps on one
+# subproblem, updates that stiffen no penalty, and failures of the solver's last method.
+_STEPS, _UPDATES, _FAILURES = 200, 12, 4
 
 
-class _Assessment(NamedTuple):
-    """The answer that would be returned now, with its inputs exactly within their bounds."""
+class _Safeguards(NamedTuple):
+    """What keeps Newton steps useful where the cost is nearly linear, or rounding is felt."""
 
-    point: Point
-    multipliers: Multipliers
-    residual: Scalar
-    error: Scalar  # the largest relative residual
-    cold_error: Scalar  # that of zero, on the same scale
-    converged: Bool[Array, ""]
+    shift: Scalar
+    cushioned: Bool[Array, ""]
+    ceiling: Scalar  # on rho, once the inner solver has failed
+    expected: Scalar  # the scaled residual that the last step should have got below
+
+
+class _Stalls(NamedTuple):
+    best: Scalar  # the least error so far
+    steps: Int[Array, ""]
+    updates: Int[Array, ""]
+    failures: Int[Array, ""]
 
 
 class _State(NamedTuple):
     point: Point
-    penalties: dict[str, Penalty]
-    rho: dict[str, Scalar]
-    violation: dict[str, Scalar]  # when the multipliers were last updated
-    costate: Field  # likewise
-    answer: _Assessment
-    best: Scalar
-    waited: Int[Array, ""]
+    subproblem: Subproblem
+    answer: Answer
+    safeguards: _Safeguards
+    stalls: _Stalls
     infeasible: Bool[Array, ""]
+    unbounded: Bool[Array, ""]
     progress: Progress
 
 
-def _less_multipliers(residual: Point, multipliers: Multipliers) -> Point:
-    return residual._replace(**{k: getattr(residual, k) - y for k, y in multipliers.items()})
+class _Task(NamedTuple):
+    """What a Newton step is to solve."""
+
+    subproblem: Subproblem
+    residual: Point
+    size: Scalar
+    updated: Bool[Array, ""]  # the subproblem is a new one
+    stalled: Bool[Array, ""]  # the last step did not do what its inner solve promised
 
 
-def _step_length(system: System, penalties: dict[str, Penalty], step: Point) -> Scalar:
-    """The minimum along a Newton step, at most 1, of the piecewise quadratic objective."""
-    moves = {key: getattr(step, key) for key in penalties}
-    Hx, Hu = system.hessian(step.x, step.u)
-    bends = [Hx * step.x, Hu * step.u] + [penalties[k].curvature() * d**2 for k, d in moves.items()]
-    curvature = system.halo.sum(jnp.stack([jnp.sum(bend) for bend in bends]))
+class _Step(NamedTuple):
+    move: Point
+    length: Scalar
+    settled: Bool[Array, ""]  # it was taken whole, and changed no active set
+    solved: Bool[Array, ""]
+    last_method: Bool[Array, ""]
+    progress: Progress
 
-    def slope(length: Scalar) -> Scalar:
-        kinks = [jnp.sum(penalties[k].kinks(length * d) * d) for k, d in moves.items()]
-        return (length - 1) * curvature + system.halo.sum(jnp.stack(kinks))
 
-    def unfinished(search: tuple) -> Bool[Array, ""]:
-        low, high, _ = search
-        return (high - low > 0.01 * high) & (high > 1e-10)
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Newton:
+    problem: Bounded
+    solver: Solver
+    tolerance: Tolerance
+    max_steps: Int[Array, ""]
 
-    def bisect(search: tuple) -> tuple:
-        low, high, length = search
-        descending = slope(length) <= 0
-        low, high = jnp.where(descending, length, low), jnp.where(descending, high, length)
-        return low, high, jnp.where(low > 0, (low + high) / 2, high / 4)
+    def start(self, answer: Answer, least_rho: float, progress: Progress) -> _State:
+        infinite, no = jnp.full((), jnp.inf, answer.point.x.dtype), jnp.array(False)
+        return _State(
+            point=answer.point,
+            subproblem=Subproblem.first(self.problem, answer, least_rho),
+            answer=answer,
+            safeguards=_Safeguards(jnp.full_like(infinite, _SHIFT), no, infinite, infinite),
+            stalls=_Stalls(infinite, *[jnp.int32(0)] * 3),
+            infeasible=no,
+            unbounded=no,
+            progress=progress,
+        )
 
-    one = jnp.ones_like(curvature)
-    # The far end of the bracket is past the kink that stops the step, so the active set changes.
-    return lax.while_loop(unfinished, bisect, (0 * one, one, 0.99 * one))[1]
+    def converged(self, answer: Answer) -> Bool[Array, ""]:
+        return answer.accuracy.excess(self.tolerance) <= 1
+
+    def unfinished(self, state: _State) -> Bool[Array, ""]:
+        _, steps, updates, failures = state.stalls
+        hopeful = (steps < _STEPS) & (updates < _UPDATES) & (failures < _FAILURES)
+        decided = self.converged(state.answer) | state.infeasible | state.unbounded
+        return hopeful & ~decided & (state.progress.steps < self.max_steps)
+
+    def advance(self, state: _State) -> _State:
+        task = self.task(state)
+        step = self.step(state, task)
+        point = jax.tree.map(lambda a, b: settle(a + b), state.point, step.move)
+        subproblem = task.subproblem.moved(step.move)
+        answer = self.problem.assess(point, subproblem.multipliers())
+        stalls, progress = self.count_stalls(state, task, step, answer.accuracy.error)
+        return _State(
+            point=point,
+            subproblem=subproblem,
+            answer=answer,
+            safeguards=self.adapt(state.safeguards, task, step, answer),
+            stalls=stalls,
+            infeasible=self.is_infeasible(point, subproblem) & ~self.converged(answer),
+            unbounded=self.is_unbounded(step.move) & ~self.converged(answer),
+            progress=progress,
+        )
+
+    def task(self, state: _State) -> _Task:
+        """Go on with the subproblem, or with the next if this one is solved as far as it pays."""
+        problem, old = self.problem, state.subproblem
+        smooth = problem.residual(state.point, {})
+        # Stiff penalties would turn the rounding of the dynamics into noise in the multipliers.
+        noise = jnp.abs(smooth.costate) <= state.answer.noise()
+        smooth = smooth._replace(costate=jnp.where(noise, 0, smooth.costate))
+        left = problem.scaled_norm(less_multipliers(smooth, old.multipliers()))
+        new = old.following(problem, state.point, state.answer, state.safeguards.ceiling)
+        stalled = left > state.safeguards.expected
+        updated = stalled | (left <= old.accuracy_needed(new))
+        subproblem = select(updated, new, old)
+        residual = jax.tree.map(settle, less_multipliers(smooth, subproblem.multipliers()))
+        return _Task(subproblem, residual, problem.scaled_norm(residual), updated, stalled)
+
+    def hessian(self, safeguards: _Safeguards, task: _Task) -> System:
+        """The subproblem's, with more curvature where a step would otherwise go too far."""
+        curvature = self.problem.curvature
+        force = jnp.where(safeguards.cushioned, _CUSHION * task.size, 0)
+        added = {
+            key: penalty.curvature(force * curvature.weight(key) ** 0.5)
+            for key, penalty in task.subproblem.penalties.items()
+        }
+        on_u = added.get("u", 0) + curvature.shift(safeguards.shift)
+        return self.problem.system.stiffened(added.get("x"), on_u)
+
+    def step(self, state: _State, task: _Task) -> _Step:
+        def attempt(stage: Stage, before: Correction) -> Correction:
+            goal = Goal(_FORCING, _FORCING, 0.0, stage.max_steps)
+            found = stage.correct(task.residual, goal, before.progress)
+            finite = jnp.isfinite(self.problem.scaled_norm(found.point))
+            return select(finite, found, before._replace(progress=found.progress))
+
+        system, curvature = self.hessian(state.safeguards, task), self.problem.curvature
+        # The shift has made R definite, so the methods need none of their own.
+        factors = Factorisation.of(self.solver, system, curvature._replace(least_R=curvature.R))
+        zero = jax.tree.map(jnp.zeros_like, task.residual)
+        (direction, solved, progress), _ = factors.climb(
+            attempt,
+            lambda found: ~found.reached,
+            Correction(zero, jnp.array(False), state.progress),
+            # Under vmap, finished members pass through here too, and must not hold up the rest.
+            jnp.where(self.unfinished(state), self.max_steps, 0),
+        )
+        penalties = task.subproblem.penalties
+        # From a cold start, a whole step meets the dynamics, and all later ones then keep to them.
+        cold = jnp.isinf(state.answer.accuracy.error)
+        length = jnp.where(cold, 1, step_length(system, penalties, direction))
+        same = [jnp.all(p.keeps_active_set(getattr(direction, k))) for k, p in penalties.items()]
+        settled = (length == 1) & system.halo.all(jnp.stack(same))
+        move = jax.tree.map(lambda a: length * a, direction)
+        last_method = progress.stage >= factors.ladder.stages - 1
+        return _Step(move, length, settled, solved, last_method, progress)
+
+    def adapt(self, old: _Safeguards, task: _Task, step: _Step, answer: Answer) -> _Safeguards:
+        least = self.problem.hardness(answer) * float(jnp.finfo(step.length.dtype).eps) ** 0.75
+        change = jnp.where(step.solved, jnp.where(step.length > 0.5, 0.1, 1), 10)
+        shift = jnp.maximum(change * old.shift, least)
+        # Only a step that no safeguard has held back is bound to shrink the residual.
+        shifted = (largest(self.problem.curvature.shift(old.shift)) > 0) & (shift < old.shift / 2)
+        free = step.settled & ~shifted & ~old.cushioned
+        rho = task.subproblem.rho
+        return _Safeguards(
+            shift=shift,
+            cushioned=(old.cushioned | (step.length < _SHORT)) & ~step.settled,
+            ceiling=jnp.where(step.solved, old.ceiling, 0.1 * rho["x" if "x" in rho else "u"]),
+            expected=jnp.where(free, 0.9 * task.size, jnp.inf),
+        )
+
+    def count_stalls(
+        self, state: _State, task: _Task, step: _Step, error: Scalar
+    ) -> tuple[_Stalls, Progress]:
+        """Also leaves a method whose steps are spoilt by rounding, unless the answer is too."""
+        old, improved = state.stalls, error < 0.5 * state.stalls.best
+        spoilt = task.stalled & ~improved
+        at_rounding = error < 4 * jnp.finfo(error.dtype).eps
+        idle = task.updated & ~task.subproblem.stiffer_than(state.subproblem)
+        failed = at_rounding | ~step.solved | (spoilt & step.last_method)
+        stalls = _Stalls(
+            best=old.best,
+            steps=jnp.where(task.updated, 0, old.steps + 1),
+            updates=old.updates + idle.astype(jnp.int32),
+            failures=old.failures + failed.astype(jnp.int32),
+        )
+        stage = step.progress.stage + (spoilt & ~at_rounding & ~step.last_method).astype(jnp.int32)
+        afresh = _Stalls(error, *[jnp.int32(0)] * 3)
+        return select(improved, afresh, stalls), step.progress._replace(stage=stage)
+
+    def is_infeasible(self, point: Point, subproblem: Subproblem) -> Bool[Array, ""]:
+        problem = self.problem
+        if "x" not in problem.limits:
+            return jnp.array(False)
+        direction = point.costate - subproblem.costate
+        return proves_infeasible(problem.system, problem.rhs, problem.limits, point, direction)
+
+    def is_unbounded(self, move: Point) -> Bool[Array, ""]:
+        problem = self.problem
+        blocked = {k: (v.lower > -jnp.inf, v.upper < jnp.inf) for k, v in problem.limits.items()}
+        return when(
+            ~problem.curvature.definite_R,
+            lambda _: proves_unbounded(
+                problem.system, problem.curvature, problem.rhs, move, blocked
+            ),
+            jnp.array(False),
+        )
 
 
 def solve_bounded(
     solver: Solver,
-    system: System,
-    survey: Survey,
-    rhs: Point,
-    limits: Limits,
+    problem: Bounded,
     guess: tuple[Point, Multipliers] | None,
     tolerance: Tolerance,
     max_steps: Int[Array, ""],
     progress: Progress,
-    first_rho: float = _FIRST_RHO,
+    least_rho: float = 10.0,
 ) -> tuple[Outcome, Multipliers]:
-    """Solve `system(point) + multipliers = rhs` with the multipliers complementary to `limits`."""
-    halo, dtype = system.halo, rhs.x.dtype
-    eps = float(jnp.finfo(dtype).eps)
-    rhs_sizes, n = component_norms(rhs, halo), rhs.x.shape[1]
-    unit = {key: w[None, :, None, None] for key, w in [("x", survey.Q), ("u", survey.R)]}
-    # A stiffer state penalty would hide the rest of Q in the rounding of the inner solves.
-    last_rho = {"x": eps**-0.65, "u": 1 / eps}
-
-    def residual_of(point: Point, multipliers: Multipliers) -> Point:
-        return _less_multipliers(jax.tree.map(jnp.subtract, rhs, system(point)), multipliers)
-
-    def assess(point: Point, multipliers: Multipliers) -> _Assessment:
-        point = start_at(point, rhs)
-        if "u" in limits:
-            point = point._replace(u=settle(held(limits["u"], point.u, multipliers["u"])))
-        sizes = component_norms(residual_of(point, multipliers), halo)
-        scale = with_floor(rhs_sizes + term_sizes(system, point), survey)
-        if "x" in limits:
-            off = component_norms((point.x - held(limits["x"], point.x, multipliers["x"]),), halo)
-            sizes = sizes.at[-n:].max(off)
-        converged = jnp.all((sizes <= tolerance.allowed(scale)) & jnp.isfinite(scale))
-        errors = jnp.max(sizes / scale), jnp.max(rhs_sizes / scale)
-        return _Assessment(point, multipliers, jnp.max(sizes), *errors, converged)
-
-    def unfinished(state: _State) -> Bool[Array, ""]:
-        going = ~state.answer.converged & ~state.infeasible & (state.progress.steps < max_steps)
-        return going & (state.waited < _PATIENCE)
-
-    def recentre(state: _State, residual: Point) -> _State:
-        """Once the penalised problem is solved well enough, move on to the next multipliers."""
-        penalties, rho, violation = {}, {}, {}
-        for key, limit in limits.items():
-            w, y = getattr(state.point, key), state.penalties[key].multiplier()
-            violation[key] = halo.norm((w - held(limit, w, y)) * jnp.sqrt(unit[key]))
-            slow = violation[key] > _CONTRACTION * state.violation[key]
-            rho[key] = jnp.minimum(state.rho[key] * jnp.where(slow, _GROWTH, 1), last_rho[key])
-            penalties[key] = Penalty.around(limit, w, y, rho[key] * unit[key])
-        Q, R = jnp.sqrt(unit["x"]), jnp.sqrt(unit["u"])
-        left = jnp.max(
-            component_norms((residual.x / Q, residual.u / R, residual.costate * Q), halo)
-        )
-        solved = left <= total(violation[k] * jnp.sqrt(state.rho[k]) for k in limits)
-        moved = state._replace(
-            penalties=penalties, rho=rho, violation=violation, costate=state.point.costate
-        )
-        return select(solved, moved, state)
-
-    def multipliers_of(penalties: dict[str, Penalty]) -> Multipliers:
-        return {key: settle(penalty.multiplier()) for key, penalty in penalties.items()}
-
-    def advance(state: _State) -> _State:
-        budget = jnp.where(unfinished(state), max_steps, 0)
-        smooth = jax.tree.map(settle, residual_of(state.point, {}))
-        state = recentre(state, _less_multipliers(smooth, multipliers_of(state.penalties)))
-        residual = jax.tree.map(settle, _less_multipliers(smooth, multipliers_of(state.penalties)))
-        added = {key: penalty.curvature() for key, penalty in state.penalties.items()}
-        factors = Factorisation(solver, system.stiffened(added.get("x"), added.get("u")), survey)
-        inner = solve_linear(
-            factors, residual, None, Tolerance(_FORCING, 0.0), budget, state.progress
-        )
-        length = _step_length(system, state.penalties, inner.point)
-        point = jax.tree.map(lambda a, b: settle(a + length * b), state.point, inner.point)
-        penalties = {
-            k: p.moved(length * getattr(inner.point, k)) for k, p in state.penalties.items()
-        }
-        answer = assess(point, multipliers_of(penalties))
-        infeasible = state.infeasible
-        if "x" in limits:
-            direction = point.costate - state.costate
-            infeasible = (
-                proves_infeasible(system, rhs, limits, point, direction) & ~answer.converged
-            )
-        improved = answer.error < 0.5 * state.best
-        # Near rounding, or when the inner solver is stuck, more Newton steps will not help.
-        hopeless = (answer.error < 10 * eps) | (inner.result != RESULTS.successful)
-        return state._replace(
-            point=point,
-            penalties=penalties,
-            answer=answer,
-            best=jnp.where(improved, answer.error, state.best),
-            waited=jnp.where(improved, 0, state.waited + jnp.where(hopeless, _PATIENCE // 4, 1)),
-            infeasible=infeasible,
-            progress=inner.progress,
-        )
-
-    point = jax.tree.map(jnp.zeros_like, rhs)
-    multipliers = {key: jnp.zeros_like(getattr(rhs, key)) for key in limits}
-    infinite = jnp.full((), jnp.inf, dtype)
-    answer = _Assessment(point, multipliers, infinite, infinite, infinite, jnp.array(False))
-    if guess is not None:
-        # A multiplier may not name a bound that is no longer there.
-        signed = {
-            key: jnp.where(jnp.isfinite(held(limits[key], getattr(point, key), y)), y, 0)
-            for key, y in guess[1].items()
-        }
-        warm = assess(guess[0], signed)
-        zero_fits = [jnp.all((limit.lower <= 0) & (limit.upper >= 0)) for limit in limits.values()]
-        worse = (warm.error > GUESS_LIMIT * warm.cold_error) & halo.all(jnp.stack(zero_fits))
-        answer = select(jnp.isfinite(warm.error) & ~worse, warm, answer)
-        point, multipliers = answer.point, answer.multipliers
-    rho, penalties = {}, {}
-    for key, y in multipliers.items():
-        w, root = getattr(point, key), jnp.sqrt(unit[key])
-        # A penalty too soft for the guess's multipliers would let go of its active set.
-        stiff = _WARM_RHO * halo.norm(y / root) / halo.norm(w * root)
-        rho[key] = jnp.minimum(jnp.where(stiff > first_rho, stiff, first_rho), last_rho[key])
-        penalties[key] = Penalty.around(limits[key], w, y, rho[key] * unit[key])
-    start = _State(
-        point=point,
-        penalties=penalties,
-        rho=rho,
-        violation=dict.fromkeys(limits, jnp.zeros((), dtype)),
-        costate=point.costate,
-        answer=answer,
-        best=infinite,
-        waited=jnp.int32(0),
-        infeasible=jnp.array(False),
-        progress=progress,
-    )
-    end = lax.while_loop(unfinished, advance, start)
-
-    answer = end.answer
+    """Success rests on the residual recomputed from the answer alone."""
+    newton = _Newton(problem, solver, tolerance, max_steps)
+    start = newton.start(problem.first_answer(guess), least_rho, progress)
+    end = lax.while_loop(newton.unfinished, newton.advance, start)
+    (point, multipliers, accuracy), converged = end.answer, newton.converged(end.answer)
     result = first_failure(
         (~end.infeasible, RESULTS.infeasible),
-        (answer.converged | (end.progress.steps < max_steps), RESULTS.max_steps_reached),
-        (jnp.isfinite(answer.residual), RESULTS.nonfinite),
-        (answer.converged, RESULTS.stagnated),
+        (~end.unbounded, RESULTS.unbounded),
+        (converged | (end.progress.steps < max_steps), RESULTS.max_steps_reached),
+        (jnp.isfinite(accuracy.residual), RESULTS.nonfinite),
+        (converged, RESULTS.stagnated),
     )
-    return Outcome(answer.point, result, answer.residual, end.progress), answer.multipliers
+    return Outcome(point, result, accuracy.residual, end.progress), multipliers

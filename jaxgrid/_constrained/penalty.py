@@ -22,10 +22,17 @@ class Penalty(NamedTuple):
     stiffness: Field
 
     @staticmethod
-    def around(limit: Limit, w: Field, multiplier: Field, rho: Field) -> "Penalty":
+    def around(
+        limit: Limit, w: Field, multiplier: Field, rho: Field, noise: Field | float
+    ) -> "Penalty":
+        """Distances below `noise` count as zero, since the stiffness would magnify them."""
         shift = multiplier / rho
         stiffness = 1 / (1 / rho + limit.softness)
-        return Penalty((w - limit.upper) + shift, (w - limit.lower) + shift, stiffness)
+        above, below = (
+            jnp.where(jnp.abs(w - bound) > noise, w - bound, 0) + shift
+            for bound in (limit.upper, limit.lower)
+        )
+        return Penalty(above, below, stiffness)
 
     def moved(self, step: Field) -> "Penalty":
         return Penalty(self.above + step, self.below + step, self.stiffness)
@@ -33,8 +40,17 @@ class Penalty(NamedTuple):
     def active(self) -> Bool[Array, "time a K N"]:
         return (self.above >= 0) | (self.below <= 0)
 
-    def curvature(self) -> Field:
-        return jnp.where(self.active(), self.stiffness, 0)
+    def keeps_active_set(self, step: Field) -> Bool[Array, "time a K N"]:
+        return self.moved(step).active() == self.active()
+
+    def curvature(self, force: Field) -> Field:
+        """The second derivative; and short of a bound, enough to keep `force` from reaching it.
+
+        That is Coleman and Li's affine scaling. Without it, the first few bounds that a step meets
+        cut it short, and a linear program takes hundreds of steps.
+        """
+        cushion = jnp.minimum(force / jnp.minimum(-self.above, self.below), self.stiffness)
+        return jnp.where(self.active(), self.stiffness, cushion)
 
     def multiplier(self) -> Field:
         return self.stiffness * (jnp.maximum(self.above, 0) + jnp.minimum(self.below, 0))

@@ -2,23 +2,33 @@
 
 Each component of each condition is compared with the terms that are summed in it. That is a
 backward error, so it does not depend on the units of the states, the inputs or the cost.
+
+A point can have a small backward error just by being huge, as on the way to an unbounded cost. So
+the duality gap, which is the error in the cost, is compared with the cost's terms as well.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from .._blocks import Blocks, Field, matvec, settle, total, transpose
+from .._blocks import Blocks, Field, largest, matvec, settle, smallest, total, transpose
 from .._halo import Halo
 from .._stencil import Stencil
-from .survey import Survey
+from .curvature import Curvature
 from .system import Point, System
 
 # One number for each component of each condition.
 Sizes = Float[Array, " components"]
 Scalar = Float[Array, ""]
+
+# The relative duality gap may be this many times the tolerance.
+_GAP = 100
+# A guess is dropped if its residual is this many times that of zero. A shifted plan is worth
+# keeping although its last step is far off.
+_GUESS_LIMIT = 1e3
 
 
 class Tolerance(NamedTuple):
@@ -31,11 +41,11 @@ class Tolerance(NamedTuple):
 
 
 def component_norms(fields: tuple[Array, ...], halo: Halo) -> Sizes:
-    return halo.max(jnp.concatenate([jnp.max(jnp.abs(f), axis=(0, 2, 3)) for f in fields]))
+    return halo.max(jnp.concatenate([largest(jnp.abs(f), (0, 2, 3)) for f in fields]), ())
 
 
 def _over_time(data: Array) -> Array:
-    return jnp.abs(data) if len(data) == 1 else jnp.max(jnp.abs(data), axis=0, keepdims=True)
+    return jnp.abs(data) if len(data) == 1 else largest(jnp.abs(data), 0, keepdims=True)
 
 
 def _product(M: Blocks, field: Field, peak: Field) -> Field:
@@ -54,7 +64,7 @@ def _pull(A: Stencil, peak: Field) -> Field:
     return matvec(transpose(settle(sizes)), peak)
 
 
-def term_sizes(system: System, point: Point) -> Sizes:
+def _term_sizes(system: System, point: Point) -> Sizes:
     """The size of the terms in `system(point)`."""
     x, u, costate = map(_over_time, point)
     on_x = [_product(system.Q, point.x, x), costate, _pull(system.A, costate)]
@@ -68,17 +78,108 @@ def term_sizes(system: System, point: Point) -> Sizes:
     )
 
 
-def with_floor(scale: Sizes, survey: Survey) -> Sizes:
+def _with_floor(scale: Sizes, curvature: Curvature) -> Sizes:
     """Lift the scale of components whose true value is zero, which no iterate reaches exactly."""
-    Q, R = survey.Q, survey.R
+    Q, R = curvature.Q, curvature.R
     n, m = len(Q), len(R)
     # Entry (i, j) converts a size of kind j to kind i, by the extreme weight that gives the least.
     cheap, dear = (
-        jnp.concatenate([jnp.full(n, f(Q)), jnp.full(m, f(R))]) ** 0.5 for f in (jnp.min, jnp.max)
+        jnp.concatenate([jnp.full(n, f(Q)), jnp.full(m, f(R))]) ** 0.5 for f in (smallest, largest)
     )
     cheap, dear = jnp.concatenate([cheap, 1 / dear[:n]]), jnp.concatenate([dear, 1 / cheap[:n]])
     kind = np.repeat([0, 1, 2], [n, m, n])
     rates = jnp.where(kind[:, None] == kind[None, :], 1, cheap[:, None] / dear[None, :])
-    floor = jnp.max(rates * scale[None, :], axis=1)
+    sizes = rates * scale[None, :]
+    # Where bounds hold a nearly linear cost, its slope over its weight says nothing about x.
+    sizes = jnp.where((kind[:, None] == 2) & (kind[None, :] < 2), jnp.minimum(sizes, 1), sizes)
     limits = jnp.finfo(scale.dtype)
-    return jnp.maximum(scale, limits.eps**0.5 * floor + limits.tiny)
+    return jnp.maximum(scale, limits.eps**0.5 * largest(sizes, 1) + limits.tiny)
+
+
+class Accuracy(NamedTuple):
+    """The residual's components, then the duality gap; and what each is compared with.
+
+    Anything that is not finite makes a size infinite, and so fails every test here.
+    """
+
+    sizes: Sizes
+    scale: Sizes
+
+    @staticmethod
+    def of_zero(data: Sizes, curvature: Curvature) -> "Accuracy":
+        """For the point zero, where `data` are the right-hand side's norms."""
+        return Accuracy(jnp.append(data, 0), jnp.append(_with_floor(data, curvature), 1))
+
+    @property
+    def residual(self) -> Scalar:
+        return largest(self.sizes[:-1])
+
+    @property
+    def error(self) -> Scalar:
+        return largest(self.sizes / self.scale)
+
+    def relative(self, other: Sizes) -> Scalar:
+        """The largest of another residual's components, on this scale."""
+        count = len(self.scale) - 1
+        return largest(other[:count] / self.scale[:count])
+
+    def excess(self, tolerance: Tolerance) -> Scalar:
+        """At most 1 if the tolerance is met."""
+        return largest(self.sizes / tolerance.allowed(self.scale))
+
+    def beats_zero(self, data: Sizes) -> Bool[Array, ""]:
+        """Whether the point is worth starting from."""
+        return self.relative(self.sizes) < _GUESS_LIMIT * self.relative(data)
+
+
+class OffBounds(NamedTuple):
+    """What state bounds add to the conditions."""
+
+    distance: Field  # of x from where the multiplier puts it
+    multiplier: Field
+    softness: Field
+
+
+def _duality_gap(
+    system: System, slopes: Sizes, point: Point, residual: Point, off: OffBounds | None
+) -> tuple[Scalar, Scalar]:
+    """The gap, and the cost's terms; `slopes` bound the linear ones.
+
+    Both are divided by the point's size. That makes the gap a mean residual, to which `atol` can
+    apply, and keeps it from overflowing.
+    """
+    halo = system.halo
+    amounts = halo.sum(jnp.concatenate([jnp.sum(jnp.abs(f), (0, 2, 3)) for f in point]), ())
+    share = 1 / jnp.maximum(jnp.sum(amounts), jnp.finfo(amounts.dtype).tiny ** 0.5)
+    gaps = list(zip(point, residual, strict=True))
+    costs = list(zip(point[:2], system.hessian(point.x, point.u), strict=True))
+    if off is not None:
+        gaps.append((-off.multiplier, off.distance))
+        costs.append((off.multiplier, off.softness * off.multiplier))
+    gap, cost = (
+        jnp.abs(halo.sum(total(jnp.sum(share * a * b) for a, b in pairs)))
+        for pairs in (gaps, costs)
+    )
+    return gap, cost + jnp.sum(share * amounts[: len(slopes)] * slopes)
+
+
+@jax.jit
+def accuracy_of(
+    system: System,
+    curvature: Curvature,
+    data: Sizes,
+    point: Point,
+    residual: Point,
+    off: OffBounds | None = None,
+) -> Accuracy:
+    """`data` are the right-hand side's norms."""
+    halo, n = system.halo, point.x.shape[1]
+    sizes = component_norms(residual, halo)
+    if off is not None:
+        sizes = sizes.at[-n:].max(component_norms((off.distance,), halo))
+    gap, cost = _duality_gap(system, _with_floor(data, curvature)[:-n], point, residual, off)
+    sizes = jnp.append(sizes, gap)
+    scale = _with_floor(data + _term_sizes(system, point), curvature)
+    scale = jnp.append(scale, _GAP * cost + jnp.finfo(sizes.dtype).tiny)
+    sound = jnp.isfinite(sizes) & jnp.isfinite(scale)
+    return Accuracy(jnp.where(sound, sizes, jnp.inf), jnp.where(sound, scale, 1))

@@ -1,49 +1,24 @@
 """The driver of every linear solve: correct, recompute the true residual, and repeat."""
 
+import dataclasses
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from .._blocks import Blocks, matvec, pad_time, settle, transpose
+from .._blocks import largest, settle
 from .._results import RESULTS, first_failure
-from .._trees import select
-from .accuracy import Scalar, Sizes, Tolerance, component_norms, term_sizes, with_floor
-from .iterate import Correction, Goal, Progress
-from .method import Method, Solver
-from .survey import Survey
-from .system import Point, System
+from .._trees import select, when
+from .accuracy import Accuracy, Scalar, Sizes, Tolerance, accuracy_of, component_norms
+from .factorisation import Factorisation, Stage
+from .progress import Goal, Progress
+from .system import Point
+from .unboundedness import proves_unbounded
 
-# The solve is given up after this many rounds in a row that do not beat the best residual.
-_STRIKES = 6
-# A guess is dropped if its residual is this many times that of zero. A shifted plan is worth
-# keeping although its last step is far off.
-GUESS_LIMIT = 1e3
-
-
-class Factorisation(eqx.Module):
-    """All that a solve needs besides a right-hand side."""
-
-    system: System
-    survey: Survey
-    cross: Blocks | None
-    method: Method
-
-    def __init__(self, solver: Solver, system: System, survey: Survey):
-        self.system, self.survey = system, survey
-        decoupled, self.cross = system.decoupled()
-        self.method = solver._prepare(decoupled, survey)
-
-    def correct(self, residual: Point, goal: Goal, progress: Progress) -> Correction:
-        if self.cross is None:
-            return self.method.correct(residual, goal, progress)
-        on_x = residual.x - pad_time(matvec(transpose(self.cross), residual.u), 0, 1)
-        found = self.method.correct(residual._replace(x=settle(on_x)), goal, progress)
-        u = found.point.u - matvec(self.cross, found.point.x[:-1])
-        return found._replace(point=found.point._replace(u=u))
+# A method is given up after this many corrections in a row that do not beat the best residual.
+_STALLS = 4
 
 
 class Outcome(NamedTuple):
@@ -56,21 +31,102 @@ class Outcome(NamedTuple):
 class _Iterate(NamedTuple):
     point: Point
     residual: Point
-    sizes: Sizes
-    scale: Sizes
+    accuracy: Accuracy
 
 
 class _State(NamedTuple):
     iterate: _Iterate
     best: Sizes
-    strikes: Int[Array, ""]
-    finite: Bool[Array, ""]
+    finite: Bool[Array, ""]  # whether any correction was
+    at_rounding: Bool[Array, ""]
+    unbounded: Bool[Array, ""]
     progress: Progress
 
 
 def start_at(point: Point, rhs: Point) -> Point:
     """Make x[0] the initial state exactly."""
     return point._replace(x=point.x.at[0].set(-rhs.costate[0]))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Refinement:
+    """Iterative refinement of `factors.system(point) = rhs`."""
+
+    factors: Factorisation
+    rhs: Point
+    rhs_sizes: Sizes
+    tolerance: Tolerance
+
+    def assess(self, point: Point) -> _Iterate:
+        system, point = self.factors.system, start_at(point, self.rhs)
+        residual = jax.tree.map(lambda a, b: settle(a - b), self.rhs, system(point))
+        accuracy = accuracy_of(system, self.factors.curvature, self.rhs_sizes, point, residual)
+        return _Iterate(point, residual, accuracy)
+
+    def start(self, guess: Point | None, progress: Progress) -> _State:
+        zero = jax.tree.map(jnp.zeros_like, self.rhs)
+        first = _Iterate(zero, self.rhs, Accuracy.of_zero(self.rhs_sizes, self.factors.curvature))
+        if guess is not None:
+            warm = self.assess(guess)
+            first = select(warm.accuracy.beats_zero(self.rhs_sizes), warm, first)
+        no = jnp.array(False)
+        return _State(first, jnp.full_like(first.accuracy.sizes, jnp.inf), no, no, no, progress)
+
+    def converged(self, state: _State) -> Bool[Array, ""]:
+        return state.iterate.accuracy.excess(self.tolerance) <= 1
+
+    def unfinished(self, state: _State) -> Bool[Array, ""]:
+        return ~(self.converged(state) | state.at_rounding | state.unbounded)
+
+    def refine(self, stage: Stage, state: _State) -> _State:
+        """Add one method's corrections for as long as they help."""
+
+        def going(carry: tuple[_State, Array]) -> Bool[Array, ""]:
+            state, stalls = carry
+            affordable = state.progress.steps < stage.max_steps
+            return self.unfinished(state) & affordable & (stalls < _STALLS)
+
+        def advance(carry: tuple[_State, Array]) -> tuple[_State, Array]:
+            # Under vmap, finished members pass through here too, and must not hold up the rest.
+            max_steps = jnp.where(going(carry), stage.max_steps, 0)
+            return self.correct(stage._replace(max_steps=max_steps), *carry)
+
+        return lax.while_loop(going, advance, (state, jnp.int32(0)))[0]
+
+    def correct(self, stage: Stage, state: _State, stalls: Array) -> tuple[_State, Array]:
+        old, tolerance = state.iterate, self.tolerance
+        goal = Goal(
+            factor=jnp.minimum(1 / old.accuracy.excess(tolerance), 0.5),
+            rtol=tolerance.rtol,
+            atol=largest(tolerance.allowed(old.accuracy.scale[:-1])),
+            max_steps=stage.max_steps,
+        )
+        step, reached, progress = stage.correct(old.residual, goal, state.progress)
+        new = self.assess(jax.tree.map(jnp.add, old.point, step))
+        accuracy, finite = new.accuracy, jnp.isfinite(new.accuracy.error)
+        gave_up = ~reached & (progress.steps < stage.max_steps)
+        # CG lowers the error even when the max-norm residual rises a little.
+        limit = jnp.where(gave_up, 1, 1e3) * accuracy.relative(old.accuracy.sizes)
+        keep = finite & (accuracy.relative(accuracy.sizes) <= limit)
+        improved = keep & (accuracy.error < 0.9 * largest(state.best / accuracy.scale))
+        state = _State(
+            iterate=select(keep, new, old),
+            best=jnp.where(improved, accuracy.sizes, state.best),
+            finite=finite | state.finite,
+            at_rounding=~improved & (accuracy.error < 2 * jnp.finfo(step.x.dtype).eps),
+            unbounded=self.is_unbounded(step, accuracy),
+            progress=progress,
+        )
+        abandoned = ~keep | (gave_up & ~(stage.last & improved))
+        return state, jnp.where(abandoned, _STALLS, jnp.where(improved, 0, stalls + 1))
+
+    def is_unbounded(self, step: Point, accuracy: Accuracy) -> Bool[Array, ""]:
+        system, curvature = self.factors.system, self.factors.curvature
+        return when(
+            ~curvature.definite_R & (accuracy.excess(self.tolerance) > 1),
+            lambda _: proves_unbounded(system, curvature, self.rhs, step, {}),
+            jnp.array(False),
+        )
 
 
 def solve_linear(
@@ -80,69 +136,19 @@ def solve_linear(
     tolerance: Tolerance,
     max_steps: Int[Array, ""],
     progress: Progress,
-) -> Outcome:
-    """Solve `factors.system(point) = rhs`; success rests on the recomputed residual alone."""
-    system, halo = factors.system, factors.system.halo
-    rhs_sizes = component_norms(rhs, halo)
-    eps = jnp.finfo(rhs_sizes.dtype).eps
+) -> tuple[Outcome, Factorisation]:
+    """Solve `factors.system(point) = rhs`; success rests on the recomputed residual alone.
 
-    def assess(point: Point) -> _Iterate:
-        point = start_at(point, rhs)
-        residual = jax.tree.map(lambda a, b: settle(a - b), rhs, system(point))
-        scale = with_floor(rhs_sizes + term_sizes(system, point), factors.survey)
-        return _Iterate(point, residual, component_norms(residual, halo), scale)
-
-    def error(sizes: Sizes, judge: _Iterate) -> Scalar:
-        return jnp.max(sizes / judge.scale)
-
-    def excess(iterate: _Iterate) -> Scalar:
-        return jnp.max(iterate.sizes / tolerance.allowed(iterate.scale))
-
-    def unfinished(state: _State) -> Bool[Array, ""]:
-        going = (excess(state.iterate) > 1) & (state.progress.steps < max_steps)
-        return going & (state.strikes < _STRIKES)
-
-    def advance(state: _State) -> _State:
-        old = state.iterate
-        goal = Goal(
-            factor=jnp.minimum(1 / excess(old), 0.5),
-            rtol=tolerance.rtol,
-            atol=jnp.max(tolerance.allowed(old.scale)),
-            # Under vmap, finished members pass through here too, and must not hold up the rest.
-            max_steps=jnp.where(unfinished(state), max_steps, 0),
-        )
-        step, reached, progress = factors.correct(old.residual, goal, state.progress)
-        new = assess(jax.tree.map(jnp.add, old.point, step))
-        now, before = error(new.sizes, new), error(old.sizes, new)
-        finite = jnp.isfinite(now) & jnp.all(jnp.isfinite(new.scale))
-        # CG lowers the error even when the max-norm residual rises a little.
-        gave_up = ~reached & (progress.steps < max_steps)
-        keep = finite & (now <= jnp.where(gave_up, 1, 1e3) * before)
-        improved = keep & (now < 0.99 * error(state.best, new))
-        # Once the residual is down to rounding, one more failure settles it.
-        strikes = jnp.where(improved, 0, state.strikes + jnp.where(now < eps, _STRIKES, 1))
-        switch = gave_up | ~keep | (strikes == _STRIKES // 2)
-        return _State(
-            iterate=select(keep, new, old),
-            best=jnp.where(improved, new.sizes, state.best),
-            strikes=strikes.astype(jnp.int32),
-            finite=finite | state.finite,
-            progress=progress._replace(stage=progress.stage + switch.astype(jnp.int32)),
-        )
-
-    zero = jax.tree.map(jnp.zeros_like, rhs)
-    start = _Iterate(zero, rhs, rhs_sizes, with_floor(rhs_sizes, factors.survey))
-    if guess is not None:
-        warm = assess(guess)
-        useful = error(warm.sizes, warm) < GUESS_LIMIT * error(rhs_sizes, warm)
-        start = select(useful & jnp.all(jnp.isfinite(warm.scale)), warm, start)
-    state = _State(start, start.sizes, jnp.int32(0), jnp.array(False), progress)
-    end = lax.while_loop(unfinished, advance, state)
-
-    converged = excess(end.iterate) <= 1
+    Also returns `factors`, with those that this solve had to add.
+    """
+    refinement = _Refinement(factors, rhs, component_norms(rhs, factors.system.halo), tolerance)
+    start = refinement.start(guess, progress._replace(stage=factors.stage))
+    end, factors = factors.climb(refinement.refine, refinement.unfinished, start, max_steps)
+    converged = refinement.converged(end)
     result = first_failure(
+        (~end.unbounded, RESULTS.unbounded),
         (converged | (end.progress.steps < max_steps), RESULTS.max_steps_reached),
         (converged | end.finite, RESULTS.nonfinite),
         (converged, RESULTS.stagnated),
     )
-    return Outcome(end.iterate.point, result, jnp.max(end.iterate.sizes), end.progress)
+    return Outcome(end.iterate.point, result, end.iterate.accuracy.residual, end.progress), factors

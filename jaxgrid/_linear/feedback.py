@@ -10,40 +10,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._blocks import Blocks, Field, at_time, invert, matmul, matvec, settle, symmetric, transpose
+from .._blocks import Field, at_time, matvec, settle, transpose
 from .._halo import Halo
-from .._stencil import CENTRE
+from .gains import Gains, cell_gains
 from .iterate import Reduction
 from .method import Preconditioner
 from .system import Point, System
 
 
-def _riccati(system: System) -> tuple[Blocks, Blocks]:
-    """Each cell's gains G and inverse curvatures (R + B'PB)^-1, ignoring its neighbours."""
-    own = system.A.blocks[CENTRE]
-
-    def step(P: Blocks, t: Array) -> tuple[Blocks, tuple[Blocks, Blocks]]:
-        stencil, B = system.A.at_time(t), at_time(system.B, t)
-        A = stencil.gated(stencil.blocks[CENTRE])
-        BP = settle(matmul(transpose(B), P))
-        inverse = invert(at_time(system.R, t) + matmul(BP, B))[0]
-        G = settle(-matmul(inverse, BP))
-        after = settle(symmetric(P) + matmul(transpose(BP), G))
-        return at_time(system.Q, t) + matmul(transpose(A), settle(matmul(after, A))), (G, inverse)
-
-    cells = jnp.broadcast_shapes(*(M.shape[-2:] for M in (own, system.B, system.Q, system.R)))
-    final = jnp.broadcast_to(system.Q[-1], system.Q.shape[1:3] + cells)
-    return lax.scan(step, final, jnp.arange(system.horizon), reverse=True)[1]
-
-
 class ClosedLoop(Reduction):
     system: System
-    G: Blocks
-    curvature_inverse: Blocks
-
-    def __init__(self, system: System):
-        self.system = system
-        self.G, self.curvature_inverse = _riccati(system)
+    gains: Gains
 
     @property
     def halo(self) -> Halo:
@@ -61,24 +38,26 @@ class ClosedLoop(Reduction):
             return value if rhs is None else value - at_time(getattr(rhs, part), t)
 
         def forward(x: Field, step: tuple) -> tuple[Field, tuple[Field, Field]]:
-            t, G, v = step
+            t, gains, v = step
             z = settle(less(system.A.at_time(t)(x), "costate", t + 1))
-            u = settle(matvec(G, z) + v)
+            u = settle(gains.feedback(z) + v)
             x = settle(z + matvec(at_time(system.B, t), u))
             return x, (x, u)
 
         def backward(pulled: Field, step: tuple) -> tuple[Field, tuple[Field, Field]]:
-            t, G, x, u = step
+            t, gains, x, u = step
             costate = settle(less(pulled + matvec(at_time(system.Q, t + 1), x), "x", t + 1))
             B, R = at_time(system.B, t), at_time(system.R, t)
             gradient = settle(less(matvec(R, u) + matvec(transpose(B), costate), "u", t))
-            on_z = settle(costate + matvec(transpose(G), gradient))
+            on_z = settle(costate + gains.feedback_transposed(gradient))
             return system.A_transposed.at_time(t)(on_z), (costate, gradient)
 
         times = jnp.arange(T)
         x0 = less(zero, "costate", times[0])
-        x, u = lax.scan(forward, x0, (times, self.G, v))[1]
-        pulled, (costate, gradient) = lax.scan(backward, zero, (times, self.G, x, u), reverse=True)
+        x, u = lax.scan(forward, x0, (times, self.gains, v))[1]
+        pulled, (costate, gradient) = lax.scan(
+            backward, zero, (times, self.gains, x, u), reverse=True
+        )
         first = less(pulled + matvec(system.Q[0], x0), "x", times[0])
         x, costate = jnp.concatenate([x0[None], x]), jnp.concatenate([first[None], costate])
         return Point(x, u, costate), gradient
@@ -90,11 +69,21 @@ class ClosedLoop(Reduction):
         return self._sweep(v, None)[1]
 
     def precondition(self, r: Field) -> Field:
-        return settle(matvec(self.curvature_inverse, r))
+        return settle(self.gains.newton_step(r))
 
     def lift(self, v: Field, rhs: Point) -> tuple[Point, Field]:
         point, gradient = self._sweep(v, rhs)
         return point, -gradient
+
+    def solve(self, rhs: Point) -> Point:
+        """The solution, if the gains are the system's own optimal ones."""
+
+        # As two turns of a loop, the lift is compiled once.
+        def turn(_: Array, carry: tuple[Field, Point]) -> tuple[Field, Point]:
+            point, residual = self.lift(carry[0], rhs)
+            return self.precondition(residual), point
+
+        return lax.fori_loop(0, 2, turn, (jnp.zeros_like(rhs.u), rhs))[1]
 
 
 class Feedback(Preconditioner):
@@ -107,4 +96,4 @@ class Feedback(Preconditioner):
     _needs_definite_Q: ClassVar[bool] = False
 
     def _prepare(self, system: System) -> Reduction:
-        return ClosedLoop(system)
+        return ClosedLoop(system, cell_gains(system))

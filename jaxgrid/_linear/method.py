@@ -7,19 +7,56 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
 from .accuracy import Tolerance
-from .iterate import Correction, Goal, Progress, Reduction
-from .survey import Survey
+from .curvature import Curvature
+from .iterate import Reduction
+from .progress import Correction, Goal, Patience, Progress
 from .system import Point, System
 
 
 class Method(eqx.Module):
-    """A solver set up for one system without a cross term."""
+    """A way to solve a system that has no cross term."""
+
+    factors_name: ClassVar[str]  # methods that agree in this share their factors
 
     @abc.abstractmethod
-    def correct(self, residual: Point, goal: Goal, progress: Progress) -> Correction:
+    def factorise(self, system: System, curvature: Curvature) -> Any: ...
+
+    @abc.abstractmethod
+    def correct(
+        self,
+        factors: Any,
+        system: System,
+        curvature: Curvature,
+        residual: Point,
+        goal: Goal,
+        progress: Progress,
+    ) -> Correction:
         """An approximate solution for this right-hand side."""
+
+
+class Rung(eqx.Module):
+    """A method, and the terms on which a solver uses it."""
+
+    method: Method
+    patience: Patience | None = None
+    suits: Bool[Array, ""] | None = None  # if false, it is passed over
+    # Whether its factors are too large to set room aside for, before it is known to be needed.
+    transient: bool = eqx.field(static=True, default=False)
+
+
+class Ladder(eqx.Module):
+    """The methods that a solver tries in turn."""
+
+    rungs: tuple[Rung, ...]
+    # If all give up, they are tried once more with this many times the patience.
+    retry: int | None = eqx.field(static=True, default=None)
+
+    @property
+    def stages(self) -> int:
+        return len(self.rungs) * (1 if self.retry is None else 2)
 
 
 class Preconditioner(eqx.Module):
@@ -32,7 +69,7 @@ class Preconditioner(eqx.Module):
 
 
 class Solver(eqx.Module):
-    """The base class of `Auto`, `PCG` and `NBJM`, which share these options.
+    """The base class of `Auto`, `Schwarz`, `PCG` and `NBJM`, which share these options.
 
     Attributes:
         rtol: The residual allowed in each component of the optimality conditions, relative to
@@ -54,11 +91,12 @@ class Solver(eqx.Module):
         check_count("max_steps", self.max_steps)
 
     @property
-    @abc.abstractmethod
-    def _needs_definite_Q(self) -> bool: ...
+    def _needs_definite(self) -> tuple[bool, bool]:
+        """Whether it needs a definite Q, and a definite R."""
+        return False, False
 
     @abc.abstractmethod
-    def _prepare(self, system: System, survey: Survey) -> Method: ...
+    def _ladder(self, system: System, curvature: Curvature) -> Ladder: ...
 
     def _tolerance(self, dtype: Any, *, derivative: bool = False) -> Tolerance:
         default = 1e-11 if dtype == jnp.float64 else 1e-6
@@ -81,6 +119,6 @@ def refuse_sharded(name: str, system: System) -> None:
     if system.halo.split:
         raise ValueError(
             f"solver: jg.{name}() needs the whole grid on one device, but the problem is sharded "
-            f"over {system.halo.devices} devices. Use jg.Auto(), or PCG with jg.Feedback(), "
-            "jg.TimeLine() or jg.NestedJacobi()."
+            f"over {system.halo.devices} devices. Use jg.Auto(), jg.Schwarz(), or PCG with "
+            "jg.Feedback(), jg.TimeLine() or jg.NestedJacobi()."
         )

@@ -158,6 +158,6 @@ class NestedJacobi(Preconditioner):
             )
 
     def _prepare(self, system: System) -> Reduction:
-        schur = Schur(system)
+        schur = Schur.of(system)
         factors = _factorise(*_bands(schur))
         return SchurReduction(schur, _NestedJacobi(*factors, self.inner, self.outer))

@@ -1,37 +1,14 @@
-"""The direct method for tiny grids: `Feedback` with the whole grid as one cell is exact."""
+"""The direct method for tiny grids: `Feedback` with the whole grid's optimal gains is exact."""
 
 from typing import ClassVar
 
-import jax.numpy as jnp
-import numpy as np
-
-from .._blocks import Blocks, Field, total
-from .._halo import Halo, Offset
-from .._stencil import CENTRE, Stencil
+from .._blocks import Field
+from .._halo import Halo
 from .feedback import ClosedLoop
+from .gains import dense_gains
 from .iterate import Reduction
 from .method import Preconditioner, refuse_sharded
 from .system import Point, System
-
-
-def _merge(system: System) -> System:
-    K, N = system.halo.grid
-
-    def dense(M: Blocks, offset: Offset = CENTRE) -> Blocks:
-        time, a, b = M.shape[:3]
-        links = np.kron(np.eye(K, k=offset[0]), np.eye(N, k=offset[1])).astype(M.dtype)
-        cells = system.halo.spread(M).reshape(time, a, b, K * N).transpose(0, 1, 3, 2)
-        merged = cells[..., None] * links[None, None, :, None, :]
-        return merged.reshape(time, a * K * N, b * K * N, 1, 1)
-
-    own = total(dense(M, at) for at, M in system.A.blocks.items())
-    A = Stencil({CENTRE: own}, system.A.gate, Halo((1, 1)))
-    B, Q, R = dense(system.B), dense(system.Q), dense(system.R)
-    return System(A, A.transpose(), B, Q, R, None, system.horizon)
-
-
-def _as_one_cell(rhs: Point) -> Point:
-    return Point(*(field.reshape(len(field), -1, 1, 1) for field in rhs))
 
 
 class _Direct(Reduction):
@@ -53,8 +30,7 @@ class _Direct(Reduction):
         return r
 
     def lift(self, v: Field, rhs: Point) -> tuple[Point, Field]:
-        merged, residual = self.loop.lift(v, _as_one_cell(rhs))
-        point = Point(*(jnp.reshape(a, b.shape) for a, b in zip(merged, rhs, strict=True)))
+        point, residual = self.loop.lift(v, rhs)
         return point, self.loop.precondition(residual)
 
 
@@ -69,4 +45,4 @@ class Riccati(Preconditioner):
 
     def _prepare(self, system: System) -> Reduction:
         refuse_sharded("Riccati", system)
-        return _Direct(ClosedLoop(_merge(system)))
+        return _Direct(ClosedLoop(system, dense_gains(system)))

@@ -30,11 +30,11 @@ class Schur(eqx.Module):
     R_inverse: Blocks
     actuation: Blocks  # B R^-1 B'
 
-    def __init__(self, system: System):
-        self.system = system
-        self.Q_inverse = invert(system.Q)[0]
-        self.R_inverse = invert(system.R)[0]
-        self.actuation = matmul(settle(matmul(system.B, self.R_inverse)), transpose(system.B))
+    @staticmethod
+    def of(system: System) -> "Schur":
+        R_inverse = invert(system.R)[0]
+        actuation = matmul(settle(matmul(system.B, R_inverse)), transpose(system.B))
+        return Schur(system, invert(system.Q)[0], R_inverse, actuation)
 
     def Delta(self, delta: Field) -> Field:
         pulled = settle(pad_time(self.system.A_transposed(delta[1:]), 0, 1) - delta)

@@ -1,31 +1,36 @@
 """The solvers that run one fixed method."""
 
 import dataclasses
+from typing import ClassVar
 
 import equinox as eqx
 
-from .iterate import (
-    Correction,
-    Goal,
-    Progress,
-    Reduction,
-    Step,
-    conjugate_gradient,
-    iterate,
-    jacobi,
-)
-from .method import Method, Preconditioner, Solver
+from .curvature import Curvature
+from .iterate import Reduction, Step, conjugate_gradient, iterate, jacobi
+from .method import Ladder, Method, Preconditioner, Rung, Solver
 from .nested_jacobi import NestedJacobi
-from .survey import Survey
+from .progress import Correction, Goal, Progress
 from .system import Point, System
 
 
-class Fixed(Method):
-    reduction: Reduction
-    step: Step = eqx.field(static=True, default=conjugate_gradient)
+class _Reduced(Method):
+    preconditioner: Preconditioner
+    step: Step = eqx.field(static=True)
+    factors_name: ClassVar[str] = "reduction"
 
-    def correct(self, residual: Point, goal: Goal, progress: Progress) -> Correction:
-        return iterate(self.step, self.reduction, residual, goal, progress)
+    def factorise(self, system: System, curvature: Curvature) -> Reduction:
+        return self.preconditioner._prepare(system)
+
+    def correct(
+        self,
+        factors: Reduction,
+        system: System,
+        curvature: Curvature,
+        residual: Point,
+        goal: Goal,
+        progress: Progress,
+    ) -> Correction:
+        return iterate(self.step, factors, residual, goal, progress)
 
 
 class PCG(Solver):
@@ -47,11 +52,11 @@ class PCG(Solver):
         check_preconditioner(self.preconditioner)
 
     @property
-    def _needs_definite_Q(self) -> bool:
-        return self.preconditioner._needs_definite_Q
+    def _needs_definite(self) -> tuple[bool, bool]:
+        return self.preconditioner._needs_definite_Q, True
 
-    def _prepare(self, system: System, survey: Survey) -> Method:
-        return Fixed(self.preconditioner._prepare(system))
+    def _ladder(self, system: System, curvature: Curvature) -> Ladder:
+        return Ladder((Rung(_Reduced(self.preconditioner, conjugate_gradient)),))
 
 
 class NBJM(Solver):
@@ -74,12 +79,12 @@ class NBJM(Solver):
         NestedJacobi(self.inner)
 
     @property
-    def _needs_definite_Q(self) -> bool:
-        return True
+    def _needs_definite(self) -> tuple[bool, bool]:
+        return True, True
 
-    def _prepare(self, system: System, survey: Survey) -> Method:
+    def _ladder(self, system: System, curvature: Curvature) -> Ladder:
         # Starting the inner steps from the outer iterate is the same as adding Upsilon r to it.
-        return Fixed(NestedJacobi(self.inner, 1)._prepare(system), jacobi)
+        return Ladder((Rung(_Reduced(NestedJacobi(self.inner, 1), jacobi)),))
 
 
 def check_preconditioner(value: object) -> None:

@@ -14,17 +14,19 @@ from .._blocks import (
     drop_first,
     drop_last,
     invert,
+    largest,
     matmul,
     settle,
+    smallest,
     total,
     transpose,
 )
 from .._halo import Offset
 from .._stencil import CENTRE
+from .curvature import Curvature
 from .iterate import Reduction
 from .method import Preconditioner, refuse_sharded
 from .schur import Schur, SchurReduction
-from .survey import Survey
 from .system import System
 from .time_line import Lines, Tridiagonal
 
@@ -61,12 +63,12 @@ def _mean_blocks(system: System, power: int = 1) -> dict[Offset, Blocks]:
     return means
 
 
-def misfit(system: System, survey: Survey) -> Float[Array, ""]:
+def misfit(system: System, curvature: Curvature) -> Float[Array, ""]:
     """What the averaged problem leaves out, over what `TimeLine` leaves out: the coupling.
 
     Both are mean squares in units where the weights are 1. It is 0 if `Spectral` is exact.
     """
-    x, u = jnp.sqrt(survey.Q), jnp.sqrt(survey.R)
+    x, u = jnp.sqrt(curvature.Q), jnp.sqrt(curvature.R)
     means, squares = _mean_blocks(system), _mean_blocks(system, 2)
 
     def size(squares: Blocks, columns: Array) -> Float[Array, ""]:
@@ -80,8 +82,8 @@ def misfit(system: System, survey: Survey) -> Float[Array, ""]:
     for weight in (system.Q, system.R):
         # Extremes count here, since one stiff cell is enough to spoil the average.
         entries = diagonal(weight)
-        high, low = jnp.max(entries, (-2, -1)), jnp.min(entries, (-2, -1))
-        left_out += 0.01 * jnp.max(jnp.where(high > low, (high - low) / low, 0))
+        high, low = largest(entries, (-2, -1)), smallest(entries, (-2, -1))
+        left_out += 0.01 * largest(jnp.where(high > low, (high - low) / low, 0))
     return left_out / size(coupling, x)
 
 
@@ -128,6 +130,6 @@ class Spectral(Preconditioner):
 
     def _prepare(self, system: System) -> Reduction:
         refuse_sharded("Spectral", system)
-        schur = Schur(system)
+        schur = Schur.of(system)
         lines = Tridiagonal(mode_lines(schur), system)
         return SchurReduction(schur, InBasis(lines, sine_bases(system), jnp.array(True)))

@@ -10,6 +10,7 @@ from .._blocks import (
     Blocks,
     Field,
     add_diagonal,
+    diagonal,
     invert,
     matmul,
     matvec,
@@ -19,6 +20,12 @@ from .._blocks import (
 )
 from .._halo import Halo
 from .._stencil import CENTRE, Stencil
+
+
+def rounding_slack(M: Blocks) -> Field:
+    """What to add to the diagonal of semidefinite blocks to make them definite beyond rounding."""
+    limits, size = jnp.finfo(M.dtype), jnp.abs(diagonal(M))
+    return 4 * limits.eps * M.shape[-3] * size + limits.tiny / limits.eps
 
 
 class Point(NamedTuple):
@@ -80,7 +87,8 @@ class System(eqx.Module):
         """The same system in the input u + F x, which has no cross term, and F = R^-1 S'."""
         if self.S is None:
             return self, None
-        F = matmul(invert(self.R)[0], transpose(self.S))
+        # Where R is singular, a convex cost has no cross term for the slack to magnify.
+        F = matmul(invert(add_diagonal(self.R, rounding_slack(self.R)))[0], transpose(self.S))
         taken = symmetric(matmul(self.S, F))
         Q = self.Q - pad_time(jnp.broadcast_to(taken, (self.horizon, *taken.shape[1:])), 0, 1)
         own = self.A.blocks[CENTRE] - matmul(self.B, F)

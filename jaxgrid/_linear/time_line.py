@@ -79,5 +79,5 @@ class TimeLine(Preconditioner):
     _needs_definite_Q: ClassVar[bool] = True
 
     def _prepare(self, system: System) -> Reduction:
-        schur = Schur(system)
+        schur = Schur.of(system)
         return SchurReduction(schur, Tridiagonal(cell_lines(schur), system))

@@ -1,0 +1,42 @@
+"""The released commit, imported beside the working tree so that the two can take turns."""
+
+import atexit
+import functools
+import importlib
+import io
+import shutil
+import subprocess
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import jaxgrid as jg
+
+COMMIT = "1d1bae1"
+
+
+@functools.cache
+def package() -> ModuleType:
+    command = ["git", "archive", "--prefix=jaxgrid_released/", f"{COMMIT}:jaxgrid"]
+    archive = subprocess.check_output(command, cwd=Path(__file__).parents[1])
+    folder = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, folder)
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+    sys.path.append(folder)
+    return importlib.import_module("jaxgrid_released")
+
+
+def converted(problem: jg.GridLQ) -> Any:
+    """The same problem, made of the release's classes."""
+
+    def part(name: str) -> Any:
+        ours = getattr(problem, name)
+        given = {key: value for key, value in vars(ours).items() if value is not None}
+        return getattr(package(), type(ours).__name__)(**given)
+
+    parts = {name: part(name) for name in ("dynamics", "cost", "boundary", "bounds")}
+    return package().GridLQ(**parts, grid=problem.grid, horizon=problem.horizon)

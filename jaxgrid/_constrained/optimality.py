@@ -1,0 +1,90 @@
+"""A problem with bounds, and how nearly a point solves it."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from .._blocks import Field, largest, settle
+from .._linear.accuracy import Accuracy, OffBounds, Scalar, Sizes, accuracy_of, component_norms
+from .._linear.curvature import Curvature
+from .._linear.driver import start_at
+from .._linear.system import Point, System
+from .._problem.lower import Limits, Multipliers
+from .._trees import select
+from .penalty import held
+
+
+class Answer(NamedTuple):
+    """A point with its inputs exactly within their bounds."""
+
+    point: Point
+    multipliers: Multipliers
+    accuracy: Accuracy
+
+    def noise(self) -> Field:
+        """The rounding error in each component of x."""
+        scale = self.accuracy.scale[-1 - self.point.x.shape[1] : -1]
+        return jnp.finfo(scale.dtype).eps * scale[None, :, None, None]
+
+
+def less_multipliers(residual: Point, multipliers: Multipliers) -> Point:
+    return residual._replace(**{k: getattr(residual, k) - y for k, y in multipliers.items()})
+
+
+class Bounded(eqx.Module):
+    """`system(point) + multipliers = rhs`, with the multipliers complementary to `limits`."""
+
+    system: System
+    curvature: Curvature
+    rhs: Point
+    limits: Limits
+    rhs_sizes: Sizes
+
+    def __init__(self, system: System, curvature: Curvature, rhs: Point, limits: Limits):
+        self.system, self.curvature, self.rhs, self.limits = system, curvature, rhs, limits
+        self.rhs_sizes = component_norms(rhs, system.halo)
+
+    def residual(self, point: Point, multipliers: Multipliers) -> Point:
+        smooth = jax.tree.map(jnp.subtract, self.rhs, self.system(point))
+        return jax.tree.map(settle, less_multipliers(smooth, multipliers))
+
+    def scaled_norm(self, residual: Point) -> Scalar:
+        scaled = jax.tree.map(jnp.multiply, residual, self.curvature.units())
+        return largest(component_norms(scaled, self.system.halo))
+
+    def hardness(self, answer: Answer) -> Scalar:
+        """By how much prices or bounds make the costate exceed what the weights alone would."""
+        scale, root = answer.accuracy.scale, jnp.sqrt(self.curvature.Q)
+        ratio = largest(scale[: len(root)] / root) / largest(scale[-1 - len(root) : -1] * root)
+        return jnp.maximum(ratio, 1)
+
+    def assess(self, point: Point, multipliers: Multipliers) -> Answer:
+        point, off = start_at(point, self.rhs), None
+        if "u" in self.limits:
+            point = point._replace(u=settle(held(self.limits["u"], point.u, multipliers["u"])))
+        if "x" in self.limits:
+            limit, y = self.limits["x"], multipliers["x"]
+            off = OffBounds(settle(point.x - held(limit, point.x, y)), y, limit.softness)
+        residual = self.residual(point, multipliers)
+        accuracy = accuracy_of(self.system, self.curvature, self.rhs_sizes, point, residual, off)
+        return Answer(point, multipliers, accuracy)
+
+    def first_answer(self, guess: tuple[Point, Multipliers] | None) -> Answer:
+        """The guess, unless it is far worse than zero."""
+        point = jax.tree.map(jnp.zeros_like, self.rhs)
+        multipliers = {key: jnp.zeros_like(getattr(point, key)) for key in self.limits}
+        scale = Accuracy.of_zero(self.rhs_sizes, self.curvature).scale
+        cold = Answer(point, multipliers, Accuracy(jnp.full_like(scale, jnp.inf), scale))
+        if guess is None:
+            return cold
+        # A multiplier may not name a bound that is no longer there.
+        signed = {
+            key: jnp.where(jnp.isfinite(held(self.limits[key], getattr(point, key), y)), y, 0)
+            for key, y in guess[1].items()
+        }
+        warm = self.assess(guess[0], signed)
+        fits = [jnp.all((limit.lower <= 0) & (limit.upper >= 0)) for limit in self.limits.values()]
+        useful = warm.accuracy.beats_zero(self.rhs_sizes) | ~self.system.halo.all(jnp.stack(fits))
+        return select(useful & jnp.isfinite(warm.accuracy.error), warm, cold)

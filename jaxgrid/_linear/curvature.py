@@ -1,0 +1,97 @@
+"""What the solvers need to know about a cost before they start."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._blocks import Field, add_diagonal, diagonal, invert, largest, total
+from .._results import RESULTS, first_failure
+from .system import Point, System, rounding_slack
+
+
+class Curvature(NamedTuple):
+    convex: Bool[Array, ""]
+    definite_Q: Bool[Array, ""]  # Q - S R^-1 S' is, beyond rounding
+    definite_R: Bool[Array, ""]
+    invertible: Bool[Array, ""]  # both are, and Q comfortably so
+    # A positive cost per squared unit of each component of x and u, which sets their scaling.
+    Q: Float[Array, " n"]
+    R: Float[Array, " m"]
+    least_R: Float[Array, " m"]  # each input's smallest pivot in R
+
+    def verdict(self, so_far: RESULTS, needs_definite_Q: bool, needs_definite_R: bool) -> RESULTS:
+        """`so_far` if it is a failure, or else what is wrong with the cost."""
+        return first_failure(
+            (so_far == RESULTS.successful, so_far),
+            (self.convex & (self.definite_R | (not needs_definite_R)), RESULTS.nonconvex),
+            (self.definite_Q | (not needs_definite_Q), RESULTS.semidefinite),
+        )
+
+    def weight(self, key: str) -> Field:
+        """The weights of "x" or "u", as a field."""
+        return (self.Q if key == "x" else self.R)[None, :, None, None]
+
+    def units(self) -> Point:
+        """The sizes of the unknowns that cost about 1. A residual times them has a common scale."""
+        x, u = (lax.rsqrt(self.weight(key)) for key in "xu")
+        return Point(x, u, 1 / x)
+
+    def shift(self, share: Float[Array, ""] | float) -> Field:
+        """What to add to R so that every input has at least this share of its weight."""
+        return jnp.maximum(share * self.R - self.least_R, 0)[None, :, None, None]
+
+
+def _weights(system: System) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
+    """Spread the cost's weights along the dynamics to the variables that have none."""
+
+    def peak(data: Array) -> Array:
+        return system.halo.max(jnp.abs(data), (0, -2, -1))
+
+    n = system.Q.shape[1]
+    # Entry (i, j) is the squared effect of state or input j on state i.
+    effect = jnp.concatenate([total(map(peak, system.A.blocks.values())), peak(system.B)], 1) ** 2
+    given = jnp.concatenate([peak(diagonal(system.Q)), peak(diagonal(system.R))])
+
+    def spread(turn: Array, weights: Array) -> Array:
+        """A variable takes the weight of what it drives, or failing that, of what drives it."""
+        drives = largest(effect * weights[:n, None], 0)
+        known = weights[None, :] > 0
+        reach = largest(jnp.where(known, effect / jnp.where(known, weights[None, :], 1), 0), 1)
+        driven = jnp.pad(jnp.where(reach > 0, 1 / reach, 0), (0, len(weights) - n))
+        found = jnp.where((drives > 0) | (turn < 2), drives, driven)
+        return jnp.where(weights > 0, weights, found)
+
+    first_state = jnp.arange(len(given)) == 0
+    weights = lax.fori_loop(0, 4, spread, jnp.where(first_state & (largest(given) == 0), 1, given))
+    weights = jnp.where((weights > 0) & jnp.isfinite(weights), weights, largest(given))
+    weights = jnp.where(weights > 0, weights, 1)
+    # A cheap input is still as dear as what it does to the weighted states.
+    return weights[:n], jnp.maximum(weights[n:], largest(effect[:, n:] * given[:n, None], 0))
+
+
+def curvature_of(system: System) -> Curvature:
+    eps = jnp.finfo(system.Q.dtype).eps
+    rounding = 4 * eps * (system.Q.shape[1] + system.R.shape[1])
+    size, R_size = jnp.abs(diagonal(system.Q)), jnp.abs(diagonal(system.R))
+    slack = rounding_slack(system.Q) + rounding * size + eps * largest(size, 1, keepdims=True)
+    Q = system.decoupled()[0].Q
+    raised, lowered = invert(
+        jnp.stack([add_diagonal(Q, slack), add_diagonal(Q, -rounding * size)])
+    )[1]
+    R_slack = rounding_slack(system.R) + eps * largest(R_size, 1, keepdims=True)
+    R_raised, R = invert(jnp.stack([add_diagonal(system.R, R_slack), system.R]))[1]
+
+    def positive(margin: Array) -> Bool[Array, ""]:
+        return system.halo.all(margin > 0)
+
+    definite_R = positive(R - eps * R_size)
+    return Curvature(
+        positive(raised) & positive(R_raised),
+        positive(lowered),
+        definite_R,
+        positive(lowered - eps**0.5 * size) & definite_R,
+        *_weights(system),
+        jnp.maximum(-system.halo.max(-R, (0, 2, 3)), 0),
+    )

@@ -1,0 +1,79 @@
+"""What an iteration is asked for, how it is getting on, and what it returns."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .accuracy import Scalar
+from .system import Point
+
+
+class Progress(NamedTuple):
+    """What one solve accumulates over all its inner iterations."""
+
+    steps: Int[Array, ""]
+    stage: Int[Array, ""]  # how many of the solver's methods have been left behind
+    history: Float[Array, " max_steps"] | None
+
+    def record(self, residual: Scalar) -> "Progress":
+        history = None if self.history is None else self.history.at[self.steps].set(residual)
+        return Progress(self.steps + 1, self.stage, history)
+
+
+class Rate(NamedTuple):
+    """How fast an iteration converges."""
+
+    milestone: Scalar  # the squared residual when the last digit was gained
+    steps: Int[Array, ""]  # since then
+    eigenvalue: Scalar  # a lower bound on the preconditioned system's largest
+
+    @staticmethod
+    def start(squared_residual: Scalar) -> "Rate":
+        return Rate(squared_residual, jnp.int32(0), jnp.zeros_like(squared_residual))
+
+    def after(self, squared_residual: Scalar, eigenvalue: Scalar | None = None) -> "Rate":
+        gained = squared_residual < 0.01 * self.milestone
+        return Rate(
+            jnp.where(gained, squared_residual, self.milestone),
+            jnp.where(gained, 0, self.steps + 1),
+            self.eigenvalue if eigenvalue is None else eigenvalue,
+        )
+
+
+class Patience(NamedTuple):
+    """The slowest `Rate` that is worth going on with."""
+
+    steps: Int[Array, ""] | int
+    eigenvalue: Scalar | float = float("inf")
+
+
+class Goal(NamedTuple):
+    """Shrink the residual by `factor`, and to at most `atol + rtol * (its first value)`."""
+
+    factor: Scalar | float
+    rtol: Scalar | float
+    atol: Scalar | float
+    max_steps: Int[Array, ""]
+    patience: Patience | None = None
+
+    def reduction(self, residual: Scalar) -> Scalar:
+        """The factor by which to shrink a residual of this size."""
+        # The margin covers the gap between a recurrence and the recomputed residual.
+        factor = 0.5 * jnp.minimum(self.factor, self.atol / residual + self.rtol)
+        return jnp.maximum(factor, jnp.finfo(residual.dtype).eps)
+
+    def pending(self, excess: Scalar, rate: Rate, progress: Progress) -> Bool[Array, ""]:
+        """Whether to take another step, with a residual of `excess` times the target."""
+        going = (excess > 1) & jnp.isfinite(excess) & (progress.steps < self.max_steps)
+        if self.patience is None:
+            return going
+        # So close to the goal, another method would lose more by starting afresh than it gains.
+        steps = self.patience.steps * jnp.where(excess < 1000, 4, 1)
+        return going & (rate.steps < steps) & (rate.eigenvalue < self.patience.eigenvalue)
+
+
+class Correction(NamedTuple):
+    point: Point
+    reached: Bool[Array, ""]
+    progress: Progress

@@ -1,0 +1,157 @@
+"""Iterate on the KKT system, preconditioned by each tile's own LQ problem over all times.
+
+That needs neither Q^-1 nor a stable closed loop. With overlap it is restricted additive Schwarz,
+and with one tile it is a direct method.
+"""
+
+import dataclasses
+import functools
+import numbers
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from .._blocks import add_diagonal
+from .._stencil import CENTRE, Stencil
+from .curvature import Curvature
+from .feedback import ClosedLoop
+from .gains import CellGains, DenseGains, cell_gains, dense_gains
+from .method import Ladder, Method, Rung, Solver, check_count
+from .minimal_residual import gmres, minimise_residual, symmetric_qmr
+from .progress import Correction, Goal, Patience, Progress
+from .system import Point, System
+from .tiling import Tiling
+
+
+def regularised(system: System, curvature: Curvature) -> System:
+    """The system whose cells' gains are used. Its R is definite, with digits to spare."""
+    return system.stiffened(None, curvature.shift(float(jnp.finfo(system.R.dtype).eps) ** 0.5))
+
+
+class CellSchwarz(Method):
+    """Every cell is a tile."""
+
+    factors_name: ClassVar[str] = "cell gains"
+
+    def factorise(self, system: System, curvature: Curvature) -> CellGains:
+        return cell_gains(regularised(system, curvature))
+
+    def correct(
+        self,
+        factors: CellGains,
+        system: System,
+        curvature: Curvature,
+        residual: Point,
+        goal: Goal,
+        progress: Progress,
+    ) -> Correction:
+        A, A_transposed = (
+            Stencil({CENTRE: stencil.blocks[CENTRE]}, stencil.gate, system.halo)
+            for stencil in (system.A, system.A_transposed)
+        )
+        apart = dataclasses.replace(regularised(system, curvature), A=A, A_transposed=A_transposed)
+        solve, units = ClosedLoop(apart, factors).solve, curvature.units()
+        return minimise_residual(symmetric_qmr, system, solve, units, residual, goal, progress)
+
+
+class TileSchwarz(Method):
+    """Tiles of several cells, each solved as one dense system."""
+
+    tiling: Tiling = eqx.field(static=True)
+    exact: bool = eqx.field(static=True)  # whether the tiles leave no coupling out
+    factors_name: ClassVar[str] = "tile gains"
+
+    @staticmethod
+    def of(system: System, core: tuple[int, int], overlap: int) -> "TileSchwarz":
+        """Tiles never extend along an axis that has no coupling."""
+        halo, coupled = system.halo, [any(at[axis] for at in system.A.blocks) for axis in (0, 1)]
+        (rows, above), (columns, beside) = (
+            (size, overlap) if joined else (1, 0)
+            for size, joined in zip(core, coupled, strict=True)
+        )
+        tiling = Tiling(halo, (rows, columns), (above, beside))
+        spans = (
+            tiling.shape[axis] == halo.grid[axis] and halo.devices[axis] == 1 for axis in (0, 1)
+        )
+        exact = all(whole or not joined for whole, joined in zip(spans, coupled, strict=True))
+        return TileSchwarz(tiling, exact)
+
+    @property
+    def restart(self) -> int:
+        """GMRES's, or 0 if the tiles are symmetric and many, which suits QMR."""
+        return 8 if self.exact else 30 if any(self.tiling.overlap) else 0
+
+    def _tiles(self, system: System, curvature: Curvature) -> System:
+        tiles = self.tiling.systems(system)
+        # An input that nothing depends on, as in a cell beyond the grid, still needs a pivot.
+        least = float(jnp.finfo(system.R.dtype).eps) ** 0.75
+        beyond = self.tiling.cut(jnp.ones_like(curvature.weight("u"))) == 0
+        shift = jnp.where(beyond, curvature.weight("u")[None], curvature.shift(least)[None])
+        return dataclasses.replace(tiles, R=add_diagonal(tiles.R, shift))
+
+    def factorise(self, system: System, curvature: Curvature) -> DenseGains:
+        return jax.vmap(dense_gains, 1, 1)(self._tiles(system, curvature))
+
+    def correct(
+        self,
+        factors: DenseGains,
+        system: System,
+        curvature: Curvature,
+        residual: Point,
+        goal: Goal,
+        progress: Progress,
+    ) -> Correction:
+        tiles = ClosedLoop(self._tiles(system, curvature), factors)
+
+        def solve(rhs: Point) -> Point:
+            solved = jax.vmap(ClosedLoop.solve, 1, 1)(tiles, jax.tree.map(self.tiling.cut, rhs))
+            return jax.tree.map(self.tiling.join, solved)
+
+        iteration = (
+            functools.partial(gmres, restart=self.restart) if self.restart else symmetric_qmr
+        )
+        units = curvature.units()
+        return minimise_residual(iteration, system, solve, units, residual, goal, progress)
+
+
+class Schwarz(Solver):
+    """Solve the KKT system, preconditioned by exact Riccati solves on tiles. Options: see `Solver`.
+
+    It takes any convex cost and any dynamics. Larger tiles take fewer steps, but a tile's time
+    grows with the cube of its states, and its memory with the square.
+
+    Attributes:
+        tile: The most rows and columns that a tile owns. `(1, 1)` without overlap is the cheapest
+            method, and the whole grid is a direct one.
+        overlap: How many more cells a tile sees on each side.
+    """
+
+    tile: tuple[int, int] = eqx.field(static=True, default=(4, 4), converter=lambda t: _as_tile(t))
+    overlap: int = eqx.field(static=True, default=1)
+    _: dataclasses.KW_ONLY
+    rtol: float | None = eqx.field(static=True, default=None)
+    atol: float = eqx.field(static=True, default=0.0)
+    max_steps: int = eqx.field(static=True, default=50_000)
+    history: bool = eqx.field(static=True, default=False)
+
+    def __check_init__(self) -> None:
+        if isinstance(self.overlap, bool) or not (
+            isinstance(self.overlap, numbers.Integral) and self.overlap >= 0
+        ):
+            raise ValueError(f"overlap: expected a Python integer >= 0, got {self.overlap!r}.")
+
+    def _ladder(self, system: System, curvature: Curvature) -> Ladder:
+        if self.tile == (1, 1) and self.overlap == 0:
+            return Ladder((Rung(CellSchwarz(), Patience(2000)),))
+        method = TileSchwarz.of(system, self.tile, self.overlap)
+        return Ladder((Rung(method, Patience(4 if method.exact else 500)),))
+
+
+def _as_tile(tile: object) -> tuple[int, int]:
+    if not isinstance(tile, tuple | list) or len(tile) != 2:
+        raise ValueError(f"tile: expected two positive integers (rows, columns), got {tile!r}.")
+    for size in tile:
+        check_count("tile", size)
+    return int(tile[0]), int(tile[1])

@@ -31,7 +31,9 @@ def largest(x: Array, axis: int | tuple[int, ...] | None = None, keepdims: bool 
     On the CPU, a jitted `jnp.max` drops NaN from 4,096 elements on, and `vmap` can make any array
     that large.
     """
-    return jnp.max(jnp.where(jnp.isnan(x), jnp.inf, x), axis, keepdims=keepdims)  # noqa: TID251
+    peak = jnp.max(x, axis, keepdims=keepdims)  # noqa: TID251
+    # Masking first would store a copy of x.
+    return jnp.where(jnp.isnan(jnp.sum(x, axis, keepdims=keepdims)), jnp.inf, peak)
 
 
 def smallest(x: Array, axis: int | tuple[int, ...] | None = None) -> Array:

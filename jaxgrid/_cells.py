@@ -10,6 +10,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Float
 
+from ._blocks import largest
 from ._grid_lq import GridLQ
 from ._problem.parts import Boundary, Data
 from ._problem.shapes import as_count, as_real
@@ -152,7 +153,7 @@ def from_cells(
         axis: np.reshape([c[name].shape[-1] if name in c else 0 for c in read.values()], grid)
         for axis, name in [("n", "A"), ("m", "B")]
     }
-    largest = {axis: max(int(size.max()), 1) for axis, size in sizes.items()}
+    widest = {axis: max(int(size.max()), 1) for axis, size in sizes.items()}
     names = {"B", "R"}.union(*read.values())
 
     def own(name: str, i: int, j: int) -> Array | None:
@@ -165,17 +166,17 @@ def from_cells(
             there = i + NEIGHBOURS[name][0], j + NEIGHBOURS[name][1]
             if there in read and not read[there]:
                 return None
-            outside = min(jnp.atleast_1d(cell[name]).shape[-1], largest["n"])
+            outside = min(jnp.atleast_1d(cell[name]).shape[-1], widest["n"])
             item = item[0], int(sizes["n"][there]) if there in read else outside
         return _checked(f"cells[{i}][{j}]", name, cell[name], item, T)
 
     table = {}
     for name in names:
-        item = tuple(largest[axis] for axis in _AXES[name])
+        item = tuple(widest[axis] for axis in _AXES[name])
         array = _stack([own(name, i, j) for i, j in read], grid, item, _FILL.get(name, 0))
         if name in _WEIGHTS:
             # Padding gets a weight like the others', so that it does not spoil the scaling.
-            peak = jax.lax.stop_gradient(jnp.max(jnp.abs(array), axis=(0, 1, 2, 3)))
+            peak = jax.lax.stop_gradient(largest(jnp.abs(array), (0, 1, 2, 3)))
             padding = np.arange(item[0]) >= sizes[_AXES[name][0]][None, ..., None]
             weight = jnp.where(padding, jnp.where(peak > 0, peak, 1)[None, None, None], 0)
             array += weight[..., None] * jnp.eye(item[0], dtype=array.dtype)[None, None, None]

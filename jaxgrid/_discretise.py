@@ -5,7 +5,7 @@ from jax import lax
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float
 
-from ._blocks import identity, matmul
+from ._blocks import identity, largest, matmul
 from ._problem.parts import Dynamics
 from ._problem.shapes import as_real, check_type
 
@@ -19,7 +19,7 @@ def _exponential(A: Float[Array, "... n n"]) -> tuple[Array, Array]:
     Plain products serve here where `jax.scipy.linalg.expm` would need a batched LAPACK solve.
     """
     M = jnp.moveaxis(A.reshape(-1, 1, *A.shape[-2:]), (0, 1), (-2, -1))
-    norm = lax.stop_gradient(jnp.max(jnp.sum(jnp.abs(M), 0, keepdims=True), 1, keepdims=True))
+    norm = lax.stop_gradient(largest(jnp.sum(jnp.abs(M), 0, keepdims=True), 1, keepdims=True))
     squarings = jnp.maximum(jnp.ceil(jnp.log2(2 * norm)), 0)
     M = jnp.where(squarings <= _MAX_SQUARINGS, M * 0.5**squarings, jnp.nan)
     eye = jnp.broadcast_to(identity(M), M.shape)

@@ -88,6 +88,8 @@ def stitch_tiles(solutions: Solution, *, grid: tuple[int, int]) -> Solution:
         **{name: jax.tree.map(join, getattr(solutions, name)) for name in fields},
         cost=jnp.sum(solutions.cost),
         result=jax.tree.map(worst, solutions.result),
-        steps=largest(solutions.steps).astype(solutions.steps.dtype),
-        residual=largest(solutions.residual) + 0 * jnp.sum(solutions.residual),
+        steps=solutions.steps.max(),
+        residual=jnp.where(
+            jnp.isnan(solutions.residual).any(), jnp.nan, largest(solutions.residual)
+        ),
     )

@@ -155,24 +155,31 @@ class _Newton:
         on_u = added.get("u", 0) + curvature.shift(safeguards.shift)
         return self.problem.system.stiffened(added.get("x"), on_u)
 
-    def step(self, state: _State, task: _Task) -> _Step:
-        def attempt(stage: Stage, before: Correction) -> Correction:
-            goal = Goal(_FORCING, _FORCING, 0.0, stage.max_steps)
-            found = stage.correct(task.residual, goal, before.progress)
-            finite = jnp.isfinite(self.problem.scaled_norm(found.point))
-            return select(finite, found, before._replace(progress=found.progress))
+    def direction(self, system: System, state: _State, task: _Task) -> tuple[Correction, int]:
+        """From the first of the solver's methods that can find it; also how many stages it has."""
 
-        system, curvature = self.hessian(state.safeguards, task), self.problem.curvature
+        def attempt(stage: Stage, before: Correction) -> Correction:
+            def correct(before: Correction) -> Correction:
+                goal = Goal(_FORCING, _FORCING, 0.0, stage.max_steps)
+                found = stage.correct(task.residual, goal, before.progress)
+                finite = jnp.isfinite(self.problem.scaled_norm(found.point))
+                return select(finite, found, before._replace(progress=found.progress))
+
+            return when(stage.max_steps > 0, correct, before)
+
         # The shift has made R definite, so the methods need none of their own.
-        factors = Factorisation.of(self.solver, system, curvature._replace(least_R=curvature.R))
+        curvature = self.problem.curvature._replace(least_R=self.problem.curvature.R)
+        factors = Factorisation.of(self.solver, system, curvature, bounded=True)
         zero = jax.tree.map(jnp.zeros_like, task.residual)
-        (direction, solved, progress), _ = factors.climb(
-            attempt,
-            lambda found: ~found.reached,
-            Correction(zero, jnp.array(False), state.progress),
-            # Under vmap, finished members pass through here too, and must not hold up the rest.
-            jnp.where(self.unfinished(state), self.max_steps, 0),
-        )
+        nothing = Correction(zero, jnp.array(False), state.progress)
+        # Under vmap, finished members pass through here too, and must not hold up the rest.
+        max_steps = jnp.where(self.unfinished(state), self.max_steps, 0)
+        found, _ = factors.climb(attempt, lambda found: ~found.reached, nothing, max_steps)
+        return found, factors.ladder.stages
+
+    def step(self, state: _State, task: _Task) -> _Step:
+        system = self.hessian(state.safeguards, task)
+        (direction, solved, progress), stages = self.direction(system, state, task)
         penalties = task.subproblem.penalties
         # From a cold start, a whole step meets the dynamics, and all later ones then keep to them.
         cold = jnp.isinf(state.answer.accuracy.error)
@@ -180,8 +187,7 @@ class _Newton:
         same = [jnp.all(p.keeps_active_set(getattr(direction, k))) for k, p in penalties.items()]
         settled = (length == 1) & system.halo.all(jnp.stack(same))
         move = jax.tree.map(lambda a: length * a, direction)
-        last_method = progress.stage >= factors.ladder.stages - 1
-        return _Step(move, length, settled, solved, last_method, progress)
+        return _Step(move, length, settled, solved, progress.stage >= stages - 1, progress)
 
     def adapt(self, old: _Safeguards, task: _Task, step: _Step, answer: Answer) -> _Safeguards:
         least = self.problem.hardness(answer) * float(jnp.finfo(step.length.dtype).eps) ** 0.75

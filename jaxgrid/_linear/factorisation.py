@@ -10,10 +10,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from .._blocks import Blocks, matvec, pad_time, settle, transpose
-from .._trees import one_at_a_time, when
+from .._trees import one_at_a_time, select, when
 from .curvature import Curvature
 from .method import Ladder, Rung, Solver
-from .progress import Correction, Goal, Patience, Progress
+from .progress import Correction, Goal, Progress
 from .system import Point, System
 
 # Any named tuple with a field `progress`.
@@ -46,9 +46,11 @@ class Factorisation(eqx.Module):
     stage: Int[Array, ""]  # where the last solve ended, and so where the next starts
 
     @staticmethod
-    def of(solver: Solver, system: System, curvature: Curvature) -> "Factorisation":
+    def of(
+        solver: Solver, system: System, curvature: Curvature, *, bounded: bool = False
+    ) -> "Factorisation":
         decoupled, cross = system.decoupled()
-        ladder = jax.tree.map(jnp.asarray, solver._ladder(decoupled, curvature))
+        ladder = jax.tree.map(jnp.asarray, solver._ladder(decoupled, curvature, bounded))
         first = ladder.rungs[0].method.factorise(decoupled, curvature)
         return Factorisation(system, curvature, decoupled, cross, ladder, first, {}, jnp.int32(0))
 
@@ -79,13 +81,9 @@ class Factorisation(eqx.Module):
         return fresh() if slot is None else when(~slot.filled, fresh, slot.factors)
 
     def _stage(self, rung: Rung, factors: Any, index: Array, max_steps: Array) -> Stage:
-        patience, retry = rung.patience, self.ladder.retry
-        if patience is not None and retry is not None:
-            again = index >= len(self.ladder.rungs)
-            patience = Patience(
-                patience.steps * jnp.where(again, retry, 1),
-                jnp.where(again, jnp.inf, patience.eigenvalue),
-            )
+        patience = rung.patience
+        if rung.second_patience is not None:
+            patience = select(index < len(self.ladder.rungs), patience, rung.second_patience)
 
         def correct(residual: Point, goal: Goal, progress: Progress) -> Correction:
             if self.cross is not None:
@@ -111,7 +109,8 @@ class Factorisation(eqx.Module):
     ) -> tuple[State, "Factorisation"]:
         """Make an `attempt` with each method in turn, for as long as one is `wanted`.
 
-        It starts at `state.progress.stage`. Also returns this, with the factors made on the way.
+        It starts at `state.progress.stage`, and an attempt without steps to spend must change
+        nothing. Also returns this, with the factors made on the way.
         """
         rungs, stages = self.ladder.rungs, self.ladder.stages
         if stages == 1:
@@ -132,7 +131,10 @@ class Factorisation(eqx.Module):
                 return attempt(stage, carry[0]), carry[1] and _Slot(jnp.array(True), factors)
 
             slot = self._slot(rung) if self._keeps(rung) else None
-            state, slot = (one_at_a_time if rung.transient else when)(used, run, (state, slot))
+            if self._shares_first(rung):
+                state, slot = run((state, slot))
+            else:
+                state, slot = (one_at_a_time if rung.transient else when)(used, run, (state, slot))
             if slot is not None:
                 later[rung.method.factors_name] = slot
             index += (due & pending(state)).astype(index.dtype)
@@ -145,7 +147,7 @@ class Factorisation(eqx.Module):
                 state = visit(position, state, later)
             return state, later
 
-        if self.ladder.retry is None:
+        if not self.ladder.retries:
             state, later = ascend((state, None))
         else:
             start = state, self.with_room().later

@@ -75,16 +75,6 @@ class ClosedLoop(Reduction):
         point, gradient = self._sweep(v, rhs)
         return point, -gradient
 
-    def solve(self, rhs: Point) -> Point:
-        """The solution, if the gains are the system's own optimal ones."""
-
-        # As two turns of a loop, the lift is compiled once.
-        def turn(_: Array, carry: tuple[Field, Point]) -> tuple[Field, Point]:
-            point, residual = self.lift(carry[0], rhs)
-            return self.precondition(residual), point
-
-        return lax.fori_loop(0, 2, turn, (jnp.zeros_like(rhs.u), rhs))[1]
-
 
 class Feedback(Preconditioner):
     """Iterate on the inputs, with each cell's own Riccati feedback built in.

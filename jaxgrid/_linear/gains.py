@@ -63,8 +63,13 @@ class DenseGains(eqx.Module):
         return _einsum("ab,a->b", self.G, gradient.ravel()).reshape(-1, *gradient.shape[1:])
 
     def newton_step(self, gradient: Field) -> Field:
-        half = _einsum("tab,tb->ta", self.root, gradient.reshape(len(gradient), -1))
-        return _einsum("tab,ta->tb", self.root, half).reshape(gradient.shape)
+        def at_one_time(pair: tuple[Matrix, Field]) -> Field:
+            root, field = pair
+            half = _einsum("ab,b->a", root, field.ravel())
+            return _einsum("ab,a->b", root, half).reshape(field.shape)
+
+        # One product over all times would, under vmap, copy the roots to put the tiles first.
+        return lax.map(at_one_time, (self.root, gradient))
 
 
 Gains = CellGains | DenseGains
@@ -108,7 +113,9 @@ def inverse_root(H: Matrix) -> Matrix:
 
     M = lax.fori_loop(0, len(H) - 1, eliminate, H)
     pivots = jnp.maximum(jnp.abs(jnp.diagonal(M)), least)
-    return jnp.where(rows > columns, M, (rows == columns).astype(M.dtype)) * lax.rsqrt(pivots)[:, None]
+    return (
+        jnp.where(rows > columns, M, (rows == columns).astype(M.dtype)) * lax.rsqrt(pivots)[:, None]
+    )
 
 
 def dense_gains(system: System) -> DenseGains:

@@ -42,6 +42,8 @@ class Rung(eqx.Module):
 
     method: Method
     patience: Patience | None = None
+    # If every method gives up and any has a patience here, they are all tried once more.
+    second_patience: Patience | None = None
     suits: Bool[Array, ""] | None = None  # if false, it is passed over
     # Whether its factors are too large to set room aside for, before it is known to be needed.
     transient: bool = eqx.field(static=True, default=False)
@@ -51,12 +53,14 @@ class Ladder(eqx.Module):
     """The methods that a solver tries in turn."""
 
     rungs: tuple[Rung, ...]
-    # If all give up, they are tried once more with this many times the patience.
-    retry: int | None = eqx.field(static=True, default=None)
+
+    @property
+    def retries(self) -> bool:
+        return any(rung.second_patience is not None for rung in self.rungs)
 
     @property
     def stages(self) -> int:
-        return len(self.rungs) * (1 if self.retry is None else 2)
+        return len(self.rungs) * (2 if self.retries else 1)
 
 
 class Preconditioner(eqx.Module):
@@ -96,7 +100,7 @@ class Solver(eqx.Module):
         return False, False
 
     @abc.abstractmethod
-    def _ladder(self, system: System, curvature: Curvature) -> Ladder: ...
+    def _ladder(self, system: System, curvature: Curvature, bounded: bool) -> Ladder: ...
 
     def _tolerance(self, dtype: Any, *, derivative: bool = False) -> Tolerance:
         default = 1e-11 if dtype == jnp.float64 else 1e-6

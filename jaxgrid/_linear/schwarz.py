@@ -6,14 +6,18 @@ and with one tile it is a direct method.
 
 import dataclasses
 import functools
+import math
 import numbers
+from collections.abc import Callable
 from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
 
-from .._blocks import add_diagonal
+from .._blocks import Field, add_diagonal
 from .._stencil import CENTRE, Stencil
 from .curvature import Curvature
 from .feedback import ClosedLoop
@@ -25,15 +29,30 @@ from .system import Point, System
 from .tiling import Tiling
 
 
+_each_tile = functools.partial(jax.vmap, in_axes=1, out_axes=1)
+
+
 def regularised(system: System, curvature: Curvature) -> System:
     """The system whose cells' gains are used. Its R is definite, with digits to spare."""
     return system.stiffened(None, curvature.shift(float(jnp.finfo(system.R.dtype).eps) ** 0.5))
+
+
+def _solve(loop: ClosedLoop, rhs: Point, each: Callable = lambda method: method) -> Point:
+    """The solution of a system whose gains are optimal. `each` may map a method over tiles."""
+
+    # As two turns of a loop, the lift is compiled once. Around the loop, vmap would copy the gains.
+    def turn(_: Array, carry: tuple[Field, Point]) -> tuple[Field, Point]:
+        point, residual = each(ClosedLoop.lift)(loop, carry[0], rhs)
+        return each(ClosedLoop.precondition)(loop, residual), point
+
+    return lax.fori_loop(0, 2, turn, (jnp.zeros_like(rhs.u), jax.tree.map(jnp.zeros_like, rhs)))[1]
 
 
 class CellSchwarz(Method):
     """Every cell is a tile."""
 
     factors_name: ClassVar[str] = "cell gains"
+    patience: ClassVar[Patience] = Patience(1000)  # when no other method follows
 
     def factorise(self, system: System, curvature: Curvature) -> CellGains:
         return cell_gains(regularised(system, curvature))
@@ -52,7 +71,7 @@ class CellSchwarz(Method):
             for stencil in (system.A, system.A_transposed)
         )
         apart = dataclasses.replace(regularised(system, curvature), A=A, A_transposed=A_transposed)
-        solve, units = ClosedLoop(apart, factors).solve, curvature.units()
+        solve, units = functools.partial(_solve, ClosedLoop(apart, factors)), curvature.units()
         return minimise_residual(symmetric_qmr, system, solve, units, residual, goal, progress)
 
 
@@ -61,6 +80,8 @@ class TileSchwarz(Method):
 
     tiling: Tiling = eqx.field(static=True)
     exact: bool = eqx.field(static=True)  # whether the tiles leave no coupling out
+    sizes: tuple[int, int, int] = eqx.field(static=True)  # T, n and m
+    itemsize: int = eqx.field(static=True)
     factors_name: ClassVar[str] = "tile gains"
 
     @staticmethod
@@ -76,12 +97,46 @@ class TileSchwarz(Method):
             tiling.shape[axis] == halo.grid[axis] and halo.devices[axis] == 1 for axis in (0, 1)
         )
         exact = all(whole or not joined for whole, joined in zip(spans, coupled, strict=True))
-        return TileSchwarz(tiling, exact)
+        return TileSchwarz(
+            tiling, exact, (system.horizon, *system.B.shape[1:3]), system.B.dtype.itemsize
+        )
+
+    @property
+    def states(self) -> int:
+        """A tile's, or its inputs if they are more."""
+        return math.prod(self.tiling.shape) * max(self.sizes[1:])
+
+    @property
+    def work(self) -> int:
+        """About an eighth of the factorisation's operations."""
+        return self.tiling.count * self.sizes[0] * self.states**3
+
+    @property
+    def _gains(self) -> float:
+        """Their size, over that of the unknowns."""
+        (_, n, m), tiling = self.sizes, self.tiling
+        entries = tiling.count * math.prod(tiling.shape) ** 2 * m * (n + m)
+        return entries / (math.prod(tiling.halo.tile) * (2 * n + m))
 
     @property
     def restart(self) -> int:
-        """GMRES's, or 0 if the tiles are symmetric and many, which suits QMR."""
-        return 8 if self.exact else 30 if any(self.tiling.overlap) else 0
+        """GMRES's, or 0 for QMR, which never restarts but needs tiles that do not overlap."""
+        if self.exact:
+            return 8
+        # A basis that is not much larger than the gains adds little to a step.
+        return min(max(round(self._gains), 30), 120) if any(self.tiling.overlap) else 0
+
+    @property
+    def memory(self) -> float:
+        """About the bytes of scratch space that a solve takes."""
+        T, n, m = self.sizes
+        unknowns = T * math.prod(self.tiling.halo.tile) * (2 * n + m)
+        return (self._gains + 2 * self.restart + 13.5) * unknowns * self.itemsize
+
+    @property
+    def patience(self) -> Patience:
+        """When no other method follows."""
+        return Patience(4 if self.exact else 150 if self.restart else 500)
 
     def _tiles(self, system: System, curvature: Curvature) -> System:
         tiles = self.tiling.systems(system)
@@ -92,7 +147,7 @@ class TileSchwarz(Method):
         return dataclasses.replace(tiles, R=add_diagonal(tiles.R, shift))
 
     def factorise(self, system: System, curvature: Curvature) -> DenseGains:
-        return jax.vmap(dense_gains, 1, 1)(self._tiles(system, curvature))
+        return _each_tile(dense_gains)(self._tiles(system, curvature))
 
     def correct(
         self,
@@ -106,7 +161,7 @@ class TileSchwarz(Method):
         tiles = ClosedLoop(self._tiles(system, curvature), factors)
 
         def solve(rhs: Point) -> Point:
-            solved = jax.vmap(ClosedLoop.solve, 1, 1)(tiles, jax.tree.map(self.tiling.cut, rhs))
+            solved = _solve(tiles, jax.tree.map(self.tiling.cut, rhs), _each_tile)
             return jax.tree.map(self.tiling.join, solved)
 
         iteration = (
@@ -142,11 +197,11 @@ class Schwarz(Solver):
         ):
             raise ValueError(f"overlap: expected a Python integer >= 0, got {self.overlap!r}.")
 
-    def _ladder(self, system: System, curvature: Curvature) -> Ladder:
+    def _ladder(self, system: System, curvature: Curvature, bounded: bool) -> Ladder:
         if self.tile == (1, 1) and self.overlap == 0:
-            return Ladder((Rung(CellSchwarz(), Patience(2000)),))
+            return Ladder((Rung(CellSchwarz(), CellSchwarz.patience),))
         method = TileSchwarz.of(system, self.tile, self.overlap)
-        return Ladder((Rung(method, Patience(4 if method.exact else 500)),))
+        return Ladder((Rung(method, method.patience),))
 
 
 def _as_tile(tile: object) -> tuple[int, int]:

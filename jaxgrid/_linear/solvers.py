@@ -55,7 +55,7 @@ class PCG(Solver):
     def _needs_definite(self) -> tuple[bool, bool]:
         return self.preconditioner._needs_definite_Q, True
 
-    def _ladder(self, system: System, curvature: Curvature) -> Ladder:
+    def _ladder(self, system: System, curvature: Curvature, bounded: bool) -> Ladder:
         return Ladder((Rung(_Reduced(self.preconditioner, conjugate_gradient)),))
 
 
@@ -82,7 +82,7 @@ class NBJM(Solver):
     def _needs_definite(self) -> tuple[bool, bool]:
         return True, True
 
-    def _ladder(self, system: System, curvature: Curvature) -> Ladder:
+    def _ladder(self, system: System, curvature: Curvature, bounded: bool) -> Ladder:
         # Starting the inner steps from the outer iterate is the same as adding Upsilon r to it.
         return Ladder((Rung(_Reduced(NestedJacobi(self.inner, 1), jacobi)),))
 

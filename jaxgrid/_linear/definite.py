@@ -1,0 +1,67 @@
+"""`Auto`'s two methods on positive definite systems, with factors that hold no copy of the data."""
+
+from typing import Any, ClassVar
+
+from jaxtyping import Array, Bool
+
+from .._trees import select
+from .curvature import Curvature
+from .feedback import ClosedLoop
+from .gains import CellGains
+from .iterate import conjugate_gradient, iterate
+from .method import Method
+from .progress import Correction, Goal, Progress
+from .schur import Schur, SchurReduction
+from .schwarz import CellSchwarz
+from .spectral import InBasis, mode_lines, sine_bases
+from .system import Point, System
+from .time_line import Tridiagonal, cell_lines
+
+
+class OnInputs(Method):
+    """`Feedback`, for any convex cost."""
+
+    factors_name: ClassVar[str] = CellSchwarz.factors_name
+
+    def factorise(self, system: System, curvature: Curvature) -> CellGains:
+        return CellSchwarz().factorise(system, curvature)
+
+    def correct(
+        self,
+        factors: CellGains,
+        system: System,
+        curvature: Curvature,
+        residual: Point,
+        goal: Goal,
+        progress: Progress,
+    ) -> Correction:
+        return iterate(conjugate_gradient, ClosedLoop(system, factors), residual, goal, progress)
+
+
+class OnDelta(Method):
+    """`Spectral` if the cells are `alike`, or else `TimeLine`, in one compiled iteration."""
+
+    alike: Bool[Array, ""] | None  # None where Spectral is out of the question
+    factors_name: ClassVar[str] = "lines"
+
+    def factorise(self, system: System, curvature: Curvature) -> Any:
+        schur = Schur.of(system)
+        lines = cell_lines(schur)
+        if self.alike is not None:
+            lines = select(self.alike, mode_lines(schur), lines)
+        return (schur.Q_inverse, schur.R_inverse, schur.actuation), Tridiagonal(lines, system)
+
+    def correct(
+        self,
+        factors: Any,
+        system: System,
+        curvature: Curvature,
+        residual: Point,
+        goal: Goal,
+        progress: Progress,
+    ) -> Correction:
+        inverses, lines = factors
+        if self.alike is not None:
+            lines = InBasis(lines, sine_bases(system), self.alike)
+        reduction = SchurReduction(Schur(system, *inverses), lines)
+        return iterate(conjugate_gradient, reduction, residual, goal, progress)

@@ -1,6 +1,7 @@
 """Timing, and a check of each answer that shares no code with the solvers."""
 
 import dataclasses
+import functools
 import multiprocessing
 import time
 from collections.abc import Callable
@@ -29,19 +30,32 @@ class Timing:
     megabytes: float  # the compiled program's arguments, results and scratch space
 
 
-def timed(function: Callable, *args: Any) -> Timing:
-    """The best of up to 9 runs within about 3 s. Tracing counts as compiling."""
-    jax.clear_caches()
-    start = time.perf_counter()
-    compiled = jax.jit(function).lower(*args).compile()
-    compile_seconds, runs = time.perf_counter() - start, []
-    while len(runs) < 9 and sum(runs) < 3:
+def in_turns(*calls: tuple) -> list[Timing]:
+    """Time each (function, *arguments): the best of the turns that fit in about 3 s for each.
+
+    Tracing counts as compiling.
+    """
+    timings, programs = [], []
+    for function, *args in calls:
+        jax.clear_caches()
         start = time.perf_counter()
-        value = jax.block_until_ready(compiled(*args))
-        runs.append(time.perf_counter() - start)
-    memory = compiled.memory_analysis()
-    size = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
-    return Timing(jax.device_get(value), min(runs), compile_seconds, size / 1e6)
+        compiled = jax.jit(function).lower(*args).compile()
+        seconds, memory = time.perf_counter() - start, compiled.memory_analysis()
+        size = memory.temp_size_in_bytes + memory.argument_size_in_bytes
+        timings.append(Timing(None, np.inf, seconds, (size + memory.output_size_in_bytes) / 1e6))
+        programs.append(functools.partial(compiled, *jax.device_put(args)))
+    end = time.perf_counter() + 3 * len(calls)
+    while time.perf_counter() < end:
+        for timing, program in zip(timings, programs, strict=True):
+            start = time.perf_counter()
+            value = jax.block_until_ready(program())
+            timing.seconds = min(timing.seconds, time.perf_counter() - start)
+            timing.value = jax.device_get(value)
+    return timings
+
+
+def timed(function: Callable, *args: Any) -> Timing:
+    return in_turns((function, *args))[0]
 
 
 def kkt_residual(problem: jg.GridLQ, x0: jax.Array, solution: jg.Solution) -> float:

@@ -6,6 +6,7 @@ import time
 import bounded
 import devices
 import paper
+import robustness
 import speed
 
 SECTIONS = {
@@ -13,7 +14,8 @@ SECTIONS = {
     for function in [
         speed.against_peers, speed.families, speed.scaling, speed.shapes, speed.gradient,
         speed.stencil, speed.version, bounded.bounds, bounded.closed_loop, devices.devices,
-        paper.paper_case_1, paper.paper_case_2,
+        paper.paper_case_1, paper.paper_case_2, robustness.random_problems,
+        robustness.hard_problems, robustness.against_release,
     ]
 }  # fmt: skip
 

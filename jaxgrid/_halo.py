@@ -97,12 +97,17 @@ class Halo:
         local = jnp.sum(data, axis)
         return lax.psum(local, self.split) if self.split else local
 
-    def max(self, data: Array, axis: int | tuple[int, ...] | None = None) -> Array:
-        """The maximum over `axis` and over all devices, with NaN counted as infinite."""
-        local = largest(data, axis)
+    def _across(self, local: Array) -> Array:
         return lax.pmax(local, self.split) if self.split else local
 
-    def norm(self, data: Array) -> Float[Array, ""]:
+    def max(self, data: Array, axis: int | tuple[int, ...] | None = None) -> Array:
+        """The maximum over `axis` and over all devices, with NaN counted as infinite."""
+        return self._across(largest(data, axis))
+
+    def norm(self, data: Array, *, assume_no_nan: bool = False) -> Float[Array, ""]:
+        """The max-norm. Looking for NaN takes a second pass over the data."""
+        if assume_no_nan:
+            return self._across(largest(jnp.max(jnp.abs(data))))  # noqa: TID251
         return self.max(jnp.abs(data))
 
     def all(self, flags: Array) -> Bool[Array, ""]:

@@ -60,10 +60,12 @@ def _conditions(system: System, limits: Limits, active: dict[str, Array], z: Opt
 def _derivative_solve(
     solver: Solver, throw: bool, program: Program, active: dict, forward: Forward, rhs: Optimum
 ) -> Optimum:
-    rows, bound_rows = rhs
-    halo, dtype = program.system.halo, rows.x.dtype
+    halo, dtype = program.system.halo, rhs[0].x.dtype
     size = functools.reduce(jnp.maximum, map(halo.norm, jax.tree.leaves(rhs)))
     finite = jnp.isfinite(size)
+    # At unit size, the products in the duality gap cannot overflow.
+    unit = jnp.where(finite & (size > 0), size, 1)
+    rows, bound_rows = jax.tree.map(lambda a: stored(a / unit), rhs)
     budget = jnp.where(forward.solved & finite, solver.max_steps, 0).astype(jnp.int32)
     settings = solver._tolerance(dtype, derivative=True), budget
     progress = Progress(jnp.int32(0), forward.stage, None)
@@ -99,7 +101,7 @@ def _derivative_solve(
             f"be no derivative; x_penalty cures that. Otherwise: {RESULTS[RESULTS.stagnated]}",
         )
     return jax.tree.map(
-        lambda a: jnp.where(failed, jnp.nan, jnp.where(forward.solved, a, 0)),
+        lambda a: jnp.where(failed, jnp.nan, jnp.where(forward.solved, unit * a, 0)),
         (outcome.point, multipliers),
     )
 
@@ -132,7 +134,7 @@ def _attach_jvp(solver: Solver, throw: bool, primals: tuple, tangents: tuple) ->
         return ravel_pytree(_conditions(program.system, program.limits, active, unravel(v)))[0]
 
     def solve(_: Any, v: Array) -> Array:
-        rhs = jax.tree.map(stored, unravel(v))
+        rhs = unravel(v)
         return ravel_pytree(_derivative_solve(solver, throw, frozen, active, forward, rhs))[0]
 
     return z, unravel(lax.custom_linear_solve(multiply, rhs, solve, symmetric=True))

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from ._blocks import Blocks, Field, at_time, matvec, stored, total, transpose
+from ._blocks import Blocks, Field, at_time, matvec, settle, stored, total, transpose
 from ._halo import Halo, Offset
 
 CENTRE: Offset = (0, 0)
@@ -23,7 +23,7 @@ class Stencil(eqx.Module):
 
     def __call__(self, x: Field) -> Field:
         if len(self.blocks) == 1:
-            y = matvec(self.blocks[CENTRE], x)
+            y = matvec(self.blocks[CENTRE], settle(x))
         else:
             neighbour = self.halo.around(x)
             y = total(matvec(M, neighbour(at)) for at, M in self.blocks.items())

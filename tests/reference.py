@@ -106,8 +106,8 @@ def kkt_solve(problem, x0, horizon=None):
     return *qp.split(w), costate.reshape(qp.x_shape), qp.value(w)
 
 
-def qp_solve(problem, x0, horizon=None):
-    """x, u and cost by Clarabel, with a slack for each soft bound; None if infeasible."""
+def clarabel_run(problem, x0, horizon=None):
+    """Clarabel's result, with a slack for each soft bound, and the QP."""
     qp = assemble(problem, x0, horizon)
     size, soft = len(qp.g), np.flatnonzero(np.isfinite(qp.penalty))
     eye = sp.eye_array(size, format="csr")
@@ -131,10 +131,16 @@ def qp_solve(problem, x0, horizon=None):
         ],
         settings,
     ).solve()
+    return found, qp
+
+
+def qp_solve(problem, x0, horizon=None):
+    """x, u and cost by Clarabel; None if infeasible."""
+    found, qp = clarabel_run(problem, x0, horizon)
     if "Infeasible" in str(found.status):
         return None
     assert "Solved" in str(found.status)
-    return *qp.split(np.array(found.x)[:size]), found.obj_val + qp.constant
+    return *qp.split(np.array(found.x)[: len(qp.g)]), found.obj_val + qp.constant
 
 
 def random_problem(seed, K=3, N=4, T=5, n=2, m=1, *, varying=True, coupling=0.15, **extra):

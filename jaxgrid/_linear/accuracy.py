@@ -45,7 +45,9 @@ def component_norms(fields: tuple[Array, ...], halo: Halo) -> Sizes:
 
 
 def _over_time(data: Array) -> Array:
-    return jnp.abs(data) if len(data) == 1 else largest(jnp.abs(data), 0, keepdims=True)
+    # What is NaN here is NaN in the residual too, and is caught there.
+    size = jnp.abs(data)
+    return size if len(data) == 1 else jnp.max(size, 0, keepdims=True)  # noqa: TID251
 
 
 def _product(M: Blocks, field: Field, peak: Field) -> Field:
@@ -145,8 +147,7 @@ def _duality_gap(
 ) -> tuple[Scalar, Scalar]:
     """The gap, and the cost's terms; `slopes` bound the linear ones.
 
-    Both are divided by the point's size. That makes the gap a mean residual, to which `atol` can
-    apply, and keeps it from overflowing.
+    Both are divided by the point's size, which makes the gap a mean residual that `atol` can bound.
     """
     halo = system.halo
     amounts = halo.sum(jnp.concatenate([jnp.sum(jnp.abs(f), (0, 2, 3)) for f in point]), ())
@@ -157,10 +158,9 @@ def _duality_gap(
         gaps.append((-off.multiplier, off.distance))
         costs.append((off.multiplier, off.softness * off.multiplier))
     gap, cost = (
-        jnp.abs(halo.sum(total(jnp.sum(share * a * b) for a, b in pairs)))
-        for pairs in (gaps, costs)
+        jnp.abs(halo.sum(total(jnp.sum(a * b) for a, b in pairs))) for pairs in (gaps, costs)
     )
-    return gap, cost + jnp.sum(share * amounts[: len(slopes)] * slopes)
+    return share * gap, share * cost + jnp.sum(share * amounts[: len(slopes)] * slopes)
 
 
 @jax.jit

@@ -24,7 +24,7 @@ _TILE, _WORK = 160, 3e9
 # The scratch space that tiles may take, in bytes. XLA reserves it whether or not they are used, and
 # the C library maps a block of over 32 MiB afresh for each call, which can double the time of a
 # quick solve. So a problem without bounds keeps to the second figure if any tiles fit in it.
-_MEMORY, _QUICK_MEMORY = 2**29, 31e6
+_MEMORY, _QUICK_MEMORY = 2**29, 32.5e6
 # Beyond this many rows or columns, dense sine transforms would dominate a step.
 _SPECTRAL_SIZE = 512
 # The misfit below which Spectral beats TimeLine, and below which it beats Feedback too.

@@ -41,7 +41,7 @@ class ClosedLoop(Reduction):
             t, gains, v = step
             z = settle(less(system.A.at_time(t)(x), "costate", t + 1))
             u = settle(gains.feedback(z) + v)
-            x = settle(z + matvec(at_time(system.B, t), u))
+            x = z + matvec(at_time(system.B, t), u)
             return x, (x, u)
 
         def backward(pulled: Field, step: tuple) -> tuple[Field, tuple[Field, Field]]:
@@ -49,7 +49,7 @@ class ClosedLoop(Reduction):
             costate = settle(less(pulled + matvec(at_time(system.Q, t + 1), x), "x", t + 1))
             B, R = at_time(system.B, t), at_time(system.R, t)
             gradient = settle(less(matvec(R, u) + matvec(transpose(B), costate), "u", t))
-            on_z = settle(costate + gains.feedback_transposed(gradient))
+            on_z = costate + gains.feedback_transposed(gradient)
             return system.A_transposed.at_time(t)(on_z), (costate, gradient)
 
         times = jnp.arange(T)

@@ -2,8 +2,8 @@
 
 With z = A x, the optimal input is G z plus a term that does not depend on the state. Both
 recursions update the cost-to-go in Joseph's form, P = Q + F'PF + K'RK with K = G A and F = A + B K.
-That is a sum of semidefinite terms, in which rounding errors decay as the closed loop F does. In
-the shorter form, with a subtraction, they grow as the open loop does.
+That is a sum of semidefinite terms, in which rounding errors, asymmetry too, decay as the closed
+loop F does. In the shorter form, with a subtraction, they grow as the open loop does.
 """
 
 import functools
@@ -22,7 +22,6 @@ from .._blocks import (
     matmul,
     matvec,
     settle,
-    symmetric,
     total,
     transpose,
 )
@@ -82,7 +81,7 @@ def cell_gains(system: System) -> CellGains:
     def step(P: Blocks, t: Int[Array, ""]) -> tuple[Blocks, CellGains]:
         stencil, B, R = system.A.at_time(t), at_time(system.B, t), at_time(system.R, t)
         A = stencil.gated(stencil.blocks[CENTRE])
-        BP = settle(matmul(transpose(B), symmetric(P)))
+        BP = settle(matmul(transpose(B), P))
         inverse = invert(R + matmul(BP, B))[0]
         G = settle(-matmul(inverse, BP))
         K = settle(matmul(G, A))

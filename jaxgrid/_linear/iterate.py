@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
@@ -83,7 +84,8 @@ def _run(
     def advance(state: _State) -> _State:
         direction, y, length, mu = step(system, state)
         r = state.r - length * y
-        norm = system.halo.norm(r)
+        # NaN anywhere in r reaches `length`, at the latest in the next step.
+        norm = system.halo.norm(r, assume_no_nan=True)
         definite = (length > 0) & (length < 1 / jnp.finfo(b.dtype).eps)
         return _State(
             v=state.v + length * direction,
@@ -108,13 +110,16 @@ def iterate(
     """Solve the KKT system approximately, by iterating on `system`."""
 
     # Lift zero to get the right-hand side, iterate, and lift the result. As two turns of a loop,
-    # the second without steps, the lift is compiled once.
-    def turn(index: Int[Array, ""], carry: tuple[Field, Correction]) -> tuple[Field, Correction]:
-        v, (_, reached, progress) = carry
+    # the lift is compiled once.
+    def turn(index: Int[Array, ""], carry: tuple) -> tuple:
+        (v, reached, progress), _ = carry
         point, residual = system.lift(v, rhs)
-        allowed = goal._replace(max_steps=jnp.where(index == 0, goal.max_steps, 0))
-        v, arrived, progress = _run(step, system, residual, allowed, progress)
-        return v, Correction(point, jnp.where(index == 0, arrived, reached), progress)
+        return lax.cond(
+            index == 0,
+            lambda: _run(step, system, residual, goal, progress),
+            lambda: (residual, reached, progress),
+        ), point
 
-    start = system.zero(), Correction(rhs, jnp.array(False), progress)
-    return lax.fori_loop(0, 2, turn, start)[1]
+    start = (system.zero(), jnp.array(False), progress), jax.tree.map(jnp.zeros_like, rhs)
+    (_, reached, progress), point = lax.fori_loop(0, 2, turn, start)
+    return Correction(point, reached, progress)

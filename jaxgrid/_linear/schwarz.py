@@ -28,7 +28,6 @@ from .progress import Correction, Goal, Patience, Progress
 from .system import Point, System
 from .tiling import Tiling
 
-
 _each_tile = functools.partial(jax.vmap, in_axes=1, out_axes=1)
 
 
@@ -131,7 +130,8 @@ class TileSchwarz(Method):
         """About the bytes of scratch space that a solve takes."""
         T, n, m = self.sizes
         unknowns = T * math.prod(self.tiling.halo.tile) * (2 * n + m)
-        return (self._gains + 2 * self.restart + 13.5) * unknowns * self.itemsize
+        recursion = 4 * self.tiling.count * self.states**2
+        return ((self._gains + 2 * self.restart + 13.5) * unknowns + recursion) * self.itemsize
 
     @property
     def patience(self) -> Patience:

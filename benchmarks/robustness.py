@@ -1,0 +1,127 @@
+"""The default solver on random, hard and applied problems, checked against Clarabel."""
+
+import collections
+import multiprocessing
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import jax
+import numpy as np
+import peers
+import released
+from applications import APPLICATIONS
+from families import FAMILIES, initial_state
+from hard_problems import HARD
+from measure import in_turns, solved
+from random_problems import Shape, draw
+from report import number, publish, table
+
+import jaxgrid as jg
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from verdicts import clarabel_optimum, verdict
+
+# The largest come first, since they take longest.
+DRAWS = {
+    Shape(14, 14, 8, 4, 2): 40,
+    Shape(7, 8, 12, 2, 1): 360,
+    Shape(4, 5, 15, 3, 2): 600,
+    Shape(2, 3, 25, 3, 1): 500,
+    Shape(1, 1, 30, 4, 2): 500,
+}
+PRECISIONS = (np.float64, np.float32)
+# The solver was developed on smaller seeds.
+FIRST_SEED = 10_000
+
+
+def _draws(shape: Shape) -> list[tuple[dict[str, str], list[str]]]:
+    """Each problem's traits, and its verdict in each precision."""
+    rows = []
+    for seed in range(FIRST_SEED, FIRST_SEED + DRAWS[shape]):
+        problem, x0, traits = draw(shape, seed)
+        best, verdicts = clarabel_optimum(problem, x0), []
+        for dtype in PRECISIONS:
+            with jax.enable_x64(dtype == np.float64):
+                rounded = jax.tree.map(lambda a, d=dtype: np.asarray(a, d), (problem, x0))
+                solution = jax.device_get(rounded[0].solve(rounded[1], throw=False))
+            verdicts.append(verdict(problem, x0, solution, best))
+            if verdicts[-1] != "solved":
+                print(
+                    f"  {shape}, {seed}: {verdicts[-1]}; {solution}; {best}; {traits}", flush=True
+                )
+        name = "{}x{}x{}, n = {}, m = {}".format(*shape)
+        rows.append(({"shape": name} | traits, verdicts))
+    jax.clear_caches()
+    return rows
+
+
+def random_problems() -> None:
+    # Nothing is timed here, so both cores can work.
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        draws = [row for rows in pool.map(_draws, DRAWS) for row in rows]
+    groups = collections.defaultdict(list)
+    for traits, verdicts in draws:
+        for position, (trait, value) in enumerate(traits.items()):
+            groups[position, f"{trait}: {value}"].append(verdicts)
+        groups[len(traits), "**all**"].append(verdicts)
+
+    def counts(verdicts: tuple[str, ...]) -> list[object]:
+        count = collections.Counter(verdicts)
+        share = (count["solved"] + count["unconfirmed"]) / len(verdicts)
+        return [f"{share:.1%}", count["unconfirmed"], count["wrong"]]
+
+    rows = [
+        [name, len(group), *(cell for one in zip(*group, strict=True) for cell in counts(one))]
+        for (_, name), group in sorted(groups.items())
+    ]
+    columns = ["solved", "of which unconfirmed", "wrong"]
+    header = ["Problems", "Drawn", f"float64: {columns[0]}", *columns[1:]]
+    publish("random", table([*header, f"float32: {columns[0]}", *columns[1:]], rows))
+
+
+def _solve(problem: jg.GridLQ, x0: jax.Array) -> jg.Solution:
+    return problem.solve(x0, throw=False)
+
+
+def _clarabel_seconds(problem: jg.GridLQ, x0: np.ndarray) -> float:
+    qp, runs = problem.to_qp(x0), []
+    while len(runs) < 3 and sum(runs) < 2:
+        start = time.perf_counter()
+        peers.clarabel(qp, 1e-8)
+        runs.append(time.perf_counter() - start)
+    return min(runs)
+
+
+def hard_problems() -> None:
+    rows = []
+    for name, build in (HARD | APPLICATIONS).items():
+        problem, x0 = build()
+        runs = [(_solve, problem, x0)]
+        # The release fails on the other hard problems, some after minutes.
+        if name.startswith("depots") and "R = 0" not in name:
+            runs.append((_solve, released.converted(problem), x0))
+        ours, *theirs = in_turns(*runs)
+        found = verdict(problem, x0, ours.value, clarabel_optimum(problem, x0))
+        assert found in ("solved", "unconfirmed"), (name, found)
+        before = [number(timing.seconds) for timing in theirs] or [""]
+        seconds = [ours.seconds, _clarabel_seconds(problem, x0), *before]
+        rows.append([name, *seconds, ours.value.steps, ours.compile_seconds, found])
+        print(rows[-1], flush=True)
+    header = ["Problem", "Seconds", "Clarabel", "Release", "Steps", "Compile (s)", "Verdict"]
+    publish("hard", table(header, rows))
+
+
+def against_release() -> None:
+    rows = []
+    for name, build in FAMILIES.items():
+        problem = build()
+        x0 = initial_state(problem)
+        ours, theirs = in_turns((_solve, problem, x0), (_solve, released.converted(problem), x0))
+        assert solved(ours)
+        np.testing.assert_allclose(ours.value.u, theirs.value.u, atol=1e-7)
+        ratios = ours.seconds / theirs.seconds, ours.compile_seconds / theirs.compile_seconds
+        rows.append([name, *(f"{ratio:.2f}" for ratio in ratios)])
+        print(rows[-1], flush=True)
+    publish("release", table(["Family", "Time / release's", "Compilation / release's"], rows))

@@ -33,15 +33,16 @@ _SHIFT = 1e-4
 _SHORT, _CUSHION = 0.2, 2e-3
 # A solve is given up after this many of each without halving its residual: steps on one
 # subproblem, updates that stiffen no penalty, and failures of the solver's last method.
-_STEPS, _UPDATES, _FAILURES = 200, 12, 4
+_STEPS, _UPDATES, _FAILURES = 200, 12, 6
 
 
 class _Safeguards(NamedTuple):
     """What keeps Newton steps useful where the cost is nearly linear, or rounding is felt."""
 
     shift: Scalar
+    floor: Scalar  # under the shift, once an inner solve has failed
+    ceiling: Scalar  # on rho, likewise
     cushioned: Bool[Array, ""]
-    ceiling: Scalar  # on rho, once the inner solver has failed
     expected: Scalar  # the scaled residual that the last step should have got below
 
 
@@ -90,12 +91,13 @@ class _Newton:
     max_steps: Int[Array, ""]
 
     def start(self, answer: Answer, least_rho: float, progress: Progress) -> _State:
-        infinite, no = jnp.full((), jnp.inf, answer.point.x.dtype), jnp.array(False)
+        shift, zero, infinite = jnp.array([_SHIFT, 0, jnp.inf], answer.point.x.dtype)
+        no = jnp.array(False)
         return _State(
             point=answer.point,
             subproblem=Subproblem.first(self.problem, answer, least_rho),
             answer=answer,
-            safeguards=_Safeguards(jnp.full_like(infinite, _SHIFT), no, infinite, infinite),
+            safeguards=_Safeguards(shift, zero, infinite, no, infinite),
             stalls=_Stalls(infinite, *[jnp.int32(0)] * 3),
             infeasible=no,
             unbounded=no,
@@ -118,14 +120,16 @@ class _Newton:
         subproblem = task.subproblem.moved(step.move)
         answer = self.problem.assess(point, subproblem.multipliers())
         stalls, progress = self.count_stalls(state, task, step, answer.accuracy.error)
+        # While the error keeps halving, there is no need to look for a certificate.
+        doubtful = (stalls.best == state.stalls.best) & ~self.converged(answer)
         return _State(
             point=point,
             subproblem=subproblem,
             answer=answer,
             safeguards=self.adapt(state.safeguards, task, step, answer),
             stalls=stalls,
-            infeasible=self.is_infeasible(point, subproblem) & ~self.converged(answer),
-            unbounded=self.is_unbounded(step.move) & ~self.converged(answer),
+            infeasible=self.is_infeasible(doubtful, point, subproblem),
+            unbounded=self.is_unbounded(doubtful, step.move),
             progress=progress,
         )
 
@@ -190,17 +194,23 @@ class _Newton:
         return _Step(move, length, settled, solved, progress.stage >= stages - 1, progress)
 
     def adapt(self, old: _Safeguards, task: _Task, step: _Step, answer: Answer) -> _Safeguards:
-        least = self.problem.hardness(answer) * float(jnp.finfo(step.length.dtype).eps) ** 0.75
-        change = jnp.where(step.solved, jnp.where(step.length > 0.5, 0.1, 1), 10)
-        shift = jnp.maximum(change * old.shift, least)
+        curvature, rho = self.problem.curvature, task.subproblem.rho
+        # An inner solve fails if the curvatures span too wide a range. Narrow it from below if the
+        # shift is the least of them, and otherwise from above.
+        shifted = largest(curvature.shift(old.shift)) > 0
+        floor = jnp.where(~step.solved & shifted, 10 * old.shift, old.floor)
+        stiffest = rho["x" if "x" in rho else "u"]
+        ceiling = jnp.where(step.solved, old.ceiling, jnp.where(shifted, stiffest, stiffest / 10))
+        least = self.problem.hardness(answer, "u") * float(jnp.finfo(floor.dtype).eps) ** 0.75
+        shift = jnp.where(step.length > 0.5, old.shift / 10, old.shift)
+        shift = jnp.maximum(shift, jnp.maximum(floor, least))
         # Only a step that no safeguard has held back is bound to shrink the residual.
-        shifted = (largest(self.problem.curvature.shift(old.shift)) > 0) & (shift < old.shift / 2)
-        free = step.settled & ~shifted & ~old.cushioned
-        rho = task.subproblem.rho
+        free = step.settled & ~old.cushioned & ~(shifted & (shift < old.shift / 2))
         return _Safeguards(
             shift=shift,
+            floor=floor,
+            ceiling=ceiling,
             cushioned=(old.cushioned | (step.length < _SHORT)) & ~step.settled,
-            ceiling=jnp.where(step.solved, old.ceiling, 0.1 * rho["x" if "x" in rho else "u"]),
             expected=jnp.where(free, 0.9 * task.size, jnp.inf),
         )
 
@@ -223,21 +233,23 @@ class _Newton:
         afresh = _Stalls(error, *[jnp.int32(0)] * 3)
         return select(improved, afresh, stalls), step.progress._replace(stage=stage)
 
-    def is_infeasible(self, point: Point, subproblem: Subproblem) -> Bool[Array, ""]:
-        problem = self.problem
-        if "x" not in problem.limits:
+    def is_infeasible(self, doubtful: Array, point: Point, subproblem: Subproblem) -> Array:
+        if "x" not in self.problem.limits:
             return jnp.array(False)
-        direction = point.costate - subproblem.costate
-        return proves_infeasible(problem.system, problem.rhs, problem.limits, point, direction)
-
-    def is_unbounded(self, move: Point) -> Bool[Array, ""]:
-        problem = self.problem
-        blocked = {k: (v.lower > -jnp.inf, v.upper < jnp.inf) for k, v in problem.limits.items()}
+        growth, forces = point.costate - subproblem.costate, subproblem.multipliers()["x"]
         return when(
-            ~problem.curvature.definite_R,
-            lambda _: proves_unbounded(
-                problem.system, problem.curvature, problem.rhs, move, blocked
-            ),
+            doubtful,
+            lambda _: proves_infeasible(self.problem, point, growth, forces),
+            jnp.array(False),
+        )
+
+    def is_unbounded(self, doubtful: Array, move: Point) -> Array:
+        system, curvature, rhs = self.problem.system, self.problem.curvature, self.problem.rhs
+        limits = self.problem.limits.items()
+        blocked = {key: (limit.lower > -jnp.inf, limit.upper < jnp.inf) for key, limit in limits}
+        return when(
+            doubtful & ~curvature.definite_R,
+            lambda _: proves_unbounded(system, curvature, rhs, move, blocked),
             jnp.array(False),
         )
 

@@ -54,11 +54,12 @@ class Bounded(eqx.Module):
         scaled = jax.tree.map(jnp.multiply, residual, self.curvature.units())
         return largest(component_norms(scaled, self.system.halo))
 
-    def hardness(self, answer: Answer) -> Scalar:
-        """By how much prices or bounds make the costate exceed what the weights alone would."""
-        scale, root = answer.accuracy.scale, jnp.sqrt(self.curvature.Q)
-        ratio = largest(scale[: len(root)] / root) / largest(scale[-1 - len(root) : -1] * root)
-        return jnp.maximum(ratio, 1)
+    def hardness(self, answer: Answer, key: str) -> Scalar:
+        """By how much prices or bounds make the forces on "x" or "u" exceed the weights' own."""
+        scale, Q, R = answer.accuracy.scale, self.curvature.Q, self.curvature.R
+        on_x, on_u, states, _ = jnp.split(scale, [len(Q), len(Q) + len(R), len(scale) - 1])
+        forces = on_x / Q**0.5 if key == "x" else on_u / R**0.5
+        return jnp.maximum(largest(forces) / largest(states * Q**0.5), 1)
 
     def assess(self, point: Point, multipliers: Multipliers) -> Answer:
         point, off = start_at(point, self.rhs), None

@@ -22,7 +22,10 @@ _STIFFEST = {"x": 0.65, "u": 1.5}
 
 
 def _stiffest(problem: Bounded, answer: Answer, key: str) -> Scalar:
-    return problem.hardness(answer) * float(jnp.finfo(answer.point.x.dtype).eps) ** -_STIFFEST[key]
+    return (
+        problem.hardness(answer, key)
+        * float(jnp.finfo(answer.point.x.dtype).eps) ** -_STIFFEST[key]
+    )
 
 
 class Subproblem(NamedTuple):

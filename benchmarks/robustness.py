@@ -3,13 +3,11 @@
 import collections
 import multiprocessing
 import sys
-import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import jax
 import numpy as np
-import peers
 import released
 from applications import APPLICATIONS
 from families import FAMILIES, initial_state
@@ -21,7 +19,7 @@ from report import number, publish, table
 import jaxgrid as jg
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from verdicts import clarabel_optimum, verdict
+from verdicts import Optimum, clarabel_optimum, verdict
 
 # The largest come first, since they take longest.
 DRAWS = {
@@ -85,13 +83,13 @@ def _solve(problem: jg.GridLQ, x0: jax.Array) -> jg.Solution:
     return problem.solve(x0, throw=False)
 
 
-def _clarabel_seconds(problem: jg.GridLQ, x0: np.ndarray) -> float:
-    qp, runs = problem.to_qp(x0), []
-    while len(runs) < 3 and sum(runs) < 2:
-        start = time.perf_counter()
-        peers.clarabel(qp, 1e-8)
-        runs.append(time.perf_counter() - start)
-    return min(runs)
+def _clarabel(problem: jg.GridLQ, x0: np.ndarray) -> Optimum:
+    """The quickest run. Its simpler factorisation is tried too where that may win."""
+    options = dict.fromkeys(["tol_feas", "tol_gap_abs", "tol_gap_rel"], 1e-8)
+    runs = [clarabel_optimum(problem, x0, direct_solve_method="faer", **options)]
+    for method in 2 * ["qdldl", "faer"] if runs[0].seconds < 1 else []:
+        runs.append(clarabel_optimum(problem, x0, direct_solve_method=method, **options))
+    return min(runs, key=lambda run: run.seconds)
 
 
 def hard_problems() -> None:
@@ -103,14 +101,15 @@ def hard_problems() -> None:
         if name.startswith("depots") and "R = 0" not in name:
             runs.append((_solve, released.converted(problem), x0))
         ours, *theirs = in_turns(*runs)
-        found = verdict(problem, x0, ours.value, clarabel_optimum(problem, x0))
-        assert found in ("solved", "unconfirmed"), (name, found)
+        peer = _clarabel(problem, x0)
+        found = verdict(problem, x0, ours.value, peer)
         before = [number(timing.seconds) for timing in theirs] or [""]
-        seconds = [ours.seconds, _clarabel_seconds(problem, x0), *before]
+        seconds = [ours.seconds, peer.seconds, *before]
         rows.append([name, *seconds, ours.value.steps, ours.compile_seconds, found])
         print(rows[-1], flush=True)
     header = ["Problem", "Seconds", "Clarabel", "Release", "Steps", "Compile (s)", "Verdict"]
     publish("hard", table(header, rows))
+    assert all(row[-1] in ("solved", "unconfirmed") for row in rows)
 
 
 def against_release() -> None:

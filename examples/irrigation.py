@@ -12,7 +12,7 @@ LEVEL, HORIZON, MINUTES = 0.02, 40, 120
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--size", type=int, default=4, help="pools along each side")
+    parser.add_argument("--size", type=int, default=10, help="pools along each side")
     size = parser.parse_args().size
 
     jax.config.update("jax_enable_x64", True)
@@ -31,15 +31,13 @@ def main() -> None:
         u_min=-0.1, u_max=0.1, x_min=[-LEVEL, -inf, -inf, -inf], x_max=[LEVEL, inf, inf, inf]
     )
     for name, bounds in [("without bounds", None), ("with bounds", limits)]:
-        problem = network.replace(cost=jg.Cost(Q=[1, 1e-6, 1e-4, 1e-4], R=1), bounds=bounds)
+        problem = network.replace(cost=jg.Cost(Q=[1, 0, 0, 0], R=1), bounds=bounds)
 
         def forecast(t: jax.Array, problem: jg.GridLQ = problem) -> jg.GridLQ:
             ahead = jax.lax.dynamic_slice_in_dim(offtakes, t, HORIZON)
             return problem.replace(boundary=jg.Boundary(south=ahead))
 
-        run = jg.simulate(
-            jg.MPC(problem, solver=jg.Auto(rtol=1e-7)), 0.0, MINUTES, schedule=forecast
-        )
+        run = jg.simulate(jg.MPC(problem), 0.0, MINUTES, schedule=forecast)
         print(
             f"{name}: largest level error {jnp.abs(run.x[..., 0]).max():.4f} m (limit {LEVEL}), "
             f"largest input {jnp.abs(run.u).max():.3f} m, {run.steps.mean():.0f} steps a solve"

@@ -13,10 +13,12 @@ from ._constrained.newton import solve_bounded
 from ._constrained.optimality import Bounded
 from ._halo import Halo
 from ._implicit import Forward, attach, local_cost, only_if, optimal_cost
+from ._linear.accuracy import Tolerance
 from ._linear.curvature import Curvature, curvature_of
 from ._linear.driver import Outcome, solve_linear, start_at
 from ._linear.factorisation import Factorisation
 from ._linear.method import Solver
+from ._linear.progress import Progress
 from ._linear.system import Point, System
 from ._problem.lower import Program, grid_first, grid_last, lower
 from ._problem.table import Table
@@ -39,17 +41,22 @@ def _signature(tree: Any) -> Any:
     return jax.tree.structure(tree), [(a.shape, a.dtype) for a in jax.tree.leaves(tree)]
 
 
-def _solve_unbounded(
-    solver: Solver, system: System, curvature: Curvature, kept: Factorisation | None, *task: Any
+def _solve_without_bounds(
+    solver: Solver,
+    system: System,
+    curvature: Curvature,
+    kept: Factorisation | None,
+    task: tuple[Point, Point | None, Tolerance, Array],
+    progress: Progress,
 ) -> tuple[Outcome, Factorisation, Factorisation | None]:
     """Solve, with `kept` if it is for these matrices. Returns the factors, and those to keep."""
     fresh = functools.partial(Factorisation.of, solver, system, curvature)
     if kept is None or _signature(kept.system) != _signature(system):
-        return *solve_linear(fresh(), *task), kept
+        return *solve_linear(fresh(), *task, progress), kept
     same = jax.tree.leaves(jax.tree.map(lambda a, b: jnp.all(a == b), system, kept.system))
     factors = when(~system.halo.all(jnp.stack(same)), lambda _: fresh().with_room(), kept)
-    outcome, factors = solve_linear(factors, *task)
-    return outcome, factors, factors
+    outcome, factors = solve_linear(factors, *task, progress._replace(stage=factors.stage))
+    return outcome, factors, factors.resuming(outcome.progress.stage, outcome.result)
 
 
 def set_up(table: Table, halo: Halo, T: int, solver: Solver) -> Factorisation | None:
@@ -99,17 +106,16 @@ def solve_tile(
     valid = verdict == RESULTS.successful
 
     start = None if guess is None else _warm_start(_cut_off(guess, T, cut), frozen)
-    settings = (
-        solver._tolerance(rhs.x.dtype),
-        jnp.where(valid, solver.max_steps, 0).astype(jnp.int32),
-        solver._start(rhs.x.dtype),
-    )
+    tolerance, progress = solver._tolerance(rhs.x.dtype), solver._start(rhs.x.dtype)
+    max_steps = jnp.where(valid, solver.max_steps, 0).astype(jnp.int32)
     if frozen.limits:
         factors, problem = None, Bounded(system, curvature, rhs, frozen.limits)
-        outcome, multipliers = solve_bounded(solver, problem, start, *settings)
+        outcome, multipliers = solve_bounded(solver, problem, start, tolerance, max_steps, progress)
     else:
-        multipliers, task = {}, (rhs, start and start[0], *settings)
-        outcome, factors, kept = _solve_unbounded(solver, system, curvature, kept, *task)
+        multipliers, task = {}, (rhs, start and start[0], tolerance, max_steps)
+        outcome, factors, kept = _solve_without_bounds(
+            solver, system, curvature, kept, task, progress
+        )
 
     z = start_at(outcome.point, rhs), multipliers
     cost = local_cost(frozen, z[0])

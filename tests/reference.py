@@ -106,7 +106,7 @@ def kkt_solve(problem, x0, horizon=None):
     return *qp.split(w), costate.reshape(qp.x_shape), qp.value(w)
 
 
-def clarabel_run(problem, x0, horizon=None):
+def clarabel_run(problem, x0, horizon=None, **options):
     """Clarabel's result, with a slack for each soft bound, and the QP."""
     qp = assemble(problem, x0, horizon)
     size, soft = len(qp.g), np.flatnonzero(np.isfinite(qp.penalty))
@@ -120,6 +120,8 @@ def clarabel_run(problem, x0, horizon=None):
     settings.verbose = False
     settings.tol_gap_abs = settings.tol_gap_rel = 1e-14
     settings.tol_feas = 1e-12
+    for name, value in options.items():
+        setattr(settings, name, value)
     found = clarabel.DefaultSolver(
         sp.csc_matrix(sp.triu(sp.block_diag([qp.H, sp.diags_array(qp.penalty[soft])]))),
         np.concatenate([qp.g, np.zeros(len(soft))]),

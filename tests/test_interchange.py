@@ -85,8 +85,8 @@ def test_a_stored_file_opens_with_each_leaf_in_its_place():
 
 def test_results_keep_their_stored_codes():
     names = "successful max_steps_reached stagnated nonfinite nonconvex semidefinite infeasible"
-    names += " crossed_u_bounds crossed_x_bounds invalid_horizon"
-    assert jax.tree.leaves([getattr(jg.RESULTS, name) for name in names.split()]) == list(range(10))
+    names += " crossed_u_bounds crossed_x_bounds invalid_horizon unbounded"
+    assert jax.tree.leaves([getattr(jg.RESULTS, name) for name in names.split()]) == list(range(11))
 
 
 def test_a_problem_survives_the_round_trip(tmp_path):

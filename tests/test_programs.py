@@ -1,4 +1,4 @@
-"""The examples do what they claim, and the notebooks run, at small sizes."""
+"""The examples do what they claim, and the notebooks run, all at their default sizes."""
 
 import re
 import subprocess
@@ -7,33 +7,36 @@ from pathlib import Path
 
 import pytest
 
-pytestmark = pytest.mark.programs
+pytestmark = [pytest.mark.programs, pytest.mark.timeout(1500)]
 ROOT = Path(__file__).parents[1]
 
 
-def first_figures(script, *options):
+def output_of(script):
+    command = [sys.executable, ROOT / "examples" / script]
+    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+
+
+def first_figures(script):
     """The first number on each line that an example prints."""
-    command = [sys.executable, ROOT / "examples" / script, *options]
-    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
-    return [float(re.search(r"\d+\.\d+", line)[0]) for line in output.splitlines()]
-
-
-@pytest.mark.parametrize(
-    ("script", "updates", "share"),
-    [
-        ("learn_cost.py", 100, 0.05),
-        ("learn_springs.py", 100, 0.05),
-        ("tune_closed_loop.py", 15, 0.99),
-    ],
-)
-def test_learning_helps_on_unseen_data(script, updates, share):
-    before, after = first_figures(script, "--size", "2", "--updates", str(updates))
-    assert after < share * before
+    return [float(re.search(r"\d+\.\d+", line)[0]) for line in output_of(script).splitlines()]
 
 
 def test_bounds_hold_the_levels():
-    free, bounded = first_figures("irrigation.py", "--size", "2")
+    free, bounded = first_figures("irrigation.py")
     assert bounded <= 0.02 < free
+
+
+@pytest.mark.parametrize(
+    ("script", "share"),
+    [("learn_cost.py", 0.05), ("learn_springs.py", 0.05), ("tune_closed_loop.py", 0.99)],
+)
+def test_learning_helps_on_unseen_data(script, share):
+    before, after = first_figures(script)
+    assert after < share * before
+
+
+def test_the_cluster_example_on_one_process():
+    assert "successful" in output_of("cluster.py")
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
@@ -41,7 +44,6 @@ def test_notebook(path, monkeypatch):
     import nbclient
     import nbformat
 
-    monkeypatch.setenv("JAXGRID_SMALL", "1")
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(path, as_version=4)
 

@@ -58,6 +58,16 @@ def test_solutions_and_gradients_without_gathering(shape, kind, grid, solver):
         assert gradient.dynamics.A.addressable_shards[0].data.shape == (*tile, 2, 2)
 
 
+def test_tiles_overlap_across_devices():
+    # Each device has one tile, so only what they see of each other can save steps.
+    problem, x0 = plain_problem(0, 5, 6, 4)
+    sharded = problem.shard(mesh_of((2, 2)))
+    apart, overlapping = (sharded.solve(x0, solver=jg.Schwarz((3, 3), k)) for k in (0, 1))
+    assert_optimal(jax.device_get(apart), problem, x0)
+    assert_optimal(jax.device_get(overlapping), problem, x0)
+    assert overlapping.steps < 0.6 * apart.steps
+
+
 def test_the_papers_preconditioner_is_exact_across_columns():
     # Three columns to a device, so that tiles of two straddle devices; and one of padding.
     problem, x0 = plain_problem(0, 3, 11, 3)

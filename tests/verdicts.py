@@ -15,13 +15,15 @@ ALLOWED = {np.dtype(np.float64): (1e-9, 1e-6), np.dtype(np.float32): (1e-5, 1e-3
 class Optimum(NamedTuple):
     cost: float  # NaN if Clarabel found none
     slack: float  # how much it may have gained by missing its own constraints
+    seconds: float
 
 
-def clarabel_optimum(problem: jg.GridLQ, x0: np.ndarray) -> Optimum:
-    found, qp = reference.clarabel_run(problem, x0)
+def clarabel_optimum(problem: jg.GridLQ, x0: np.ndarray, **options: object) -> Optimum:
+    found, qp = reference.clarabel_run(problem, x0, **options)
     if "Solved" not in str(found.status):
-        return Optimum(np.nan, np.nan)
-    return Optimum(found.obj_val + qp.constant, 2 * abs(found.obj_val - found.obj_val_dual))
+        return Optimum(np.nan, np.nan, found.solve_time)
+    slack = 2 * abs(found.obj_val - found.obj_val_dual)
+    return Optimum(found.obj_val + qp.constant, slack, found.solve_time)
 
 
 def errors(problem: jg.GridLQ, x0: np.ndarray, solution: jg.Solution) -> tuple[float, float, float]:
@@ -50,7 +52,7 @@ def errors(problem: jg.GridLQ, x0: np.ndarray, solution: jg.Solution) -> tuple[f
 
 
 def verdict(problem: jg.GridLQ, x0: np.ndarray, solution: jg.Solution, best: Optimum) -> str:
-    """ "solved", "unsolved", "wrong", or "unconfirmed" if only Clarabel's cost is missing or higher.
+    """One of solved, unsolved and wrong; or unconfirmed, if Clarabel failed or stopped higher.
 
     The problem must have an optimum, so to call it infeasible or unbounded is wrong too.
     """

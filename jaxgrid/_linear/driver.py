@@ -142,7 +142,7 @@ def solve_linear(
     Also returns `factors`, with those that this solve had to add.
     """
     refinement = _Refinement(factors, rhs, component_norms(rhs, factors.system.halo), tolerance)
-    start = refinement.start(guess, progress._replace(stage=factors.stage))
+    start = refinement.start(guess, progress)
     end, factors = factors.climb(refinement.refine, refinement.unfinished, start, max_steps)
     converged = refinement.converged(end)
     result = first_failure(

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from .._blocks import Blocks, matvec, pad_time, settle, transpose
+from .._results import RESULTS
 from .._trees import one_at_a_time, select, when
 from .curvature import Curvature
 from .method import Ladder, Rung, Solver
@@ -43,7 +44,7 @@ class Factorisation(eqx.Module):
     ladder: Ladder
     first: Any  # the first method's factors
     later: dict[str, _Slot]  # the others', once a solve has made room for them
-    stage: Int[Array, ""]  # where the last solve ended, and so where the next starts
+    stage: Int[Array, ""]  # where a controller's next solve starts
 
     @staticmethod
     def of(
@@ -58,6 +59,15 @@ class Factorisation(eqx.Module):
         """With an empty slot for each method that keeps its factors."""
         later = {r.method.factors_name: self._slot(r) for r in self.ladder.rungs if self._keeps(r)}
         return eqx.tree_at(lambda f: f.later, self, later)
+
+    def resuming(self, stage: Int[Array, ""], result: RESULTS) -> "Factorisation":
+        """For the solve after one that ended like this."""
+        transient = jnp.array([rung.transient for rung in self.ladder.rungs])
+        # A method that is factorised each time has to show again that it is needed.
+        needed = stage - transient[stage % len(transient)].astype(stage.dtype)
+        unfinished = jnp.where(result == RESULTS.max_steps_reached, stage, 0)
+        stage = jnp.where(result == RESULTS.successful, needed, unfinished)
+        return eqx.tree_at(lambda f: f.stage, self, stage)
 
     def _shares_first(self, rung: Rung) -> bool:
         return rung.method.factors_name == self.ladder.rungs[0].method.factors_name
@@ -154,4 +164,4 @@ class Factorisation(eqx.Module):
             state, later = lax.while_loop(lambda carry: pending(carry[0]), ascend, start)
         stage = jnp.minimum(state.progress.stage, stages - 1)
         state = state._replace(progress=state.progress._replace(stage=stage))
-        return state, eqx.tree_at(lambda f: (f.later, f.stage), self, (later, stage))
+        return state, eqx.tree_at(lambda f: f.later, self, later)

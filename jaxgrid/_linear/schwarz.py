@@ -96,9 +96,8 @@ class TileSchwarz(Method):
             tiling.shape[axis] == halo.grid[axis] and halo.devices[axis] == 1 for axis in (0, 1)
         )
         exact = all(whole or not joined for whole, joined in zip(spans, coupled, strict=True))
-        return TileSchwarz(
-            tiling, exact, (system.horizon, *system.B.shape[1:3]), system.B.dtype.itemsize
-        )
+        n, m = system.B.shape[1:3]
+        return TileSchwarz(tiling, exact, (system.horizon, n, m), system.B.dtype.itemsize)
 
     @property
     def states(self) -> int:

@@ -12,6 +12,7 @@ from .._blocks import (
     add_diagonal,
     diagonal,
     invert,
+    largest,
     matmul,
     matvec,
     pad_time,
@@ -25,6 +26,7 @@ from .._stencil import CENTRE, Stencil
 def rounding_slack(M: Blocks) -> Field:
     """What to add to the diagonal of semidefinite blocks to make them definite beyond rounding."""
     limits, size = jnp.finfo(M.dtype), jnp.abs(diagonal(M))
+    size = jnp.where(size > 0, size, largest(size, -3, keepdims=True))
     return 4 * limits.eps * M.shape[-3] * size + limits.tiny / limits.eps
 
 

@@ -98,7 +98,7 @@ class Cost(eqx.Module):
 
     Attributes:
         Q: `(n, n)`, with [[Q, S], [S', R]] positive semidefinite.
-        R: `(m, m)`, positive definite.
+        R: `(m, m)`. `PCG` and `NBJM` need it positive definite.
         S: `(n, m)`.
         q: `(n,)`.
         r: `(m,)`.

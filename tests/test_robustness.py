@@ -1,0 +1,129 @@
+"""Ordinary problems at the default settings, and costs that are only semidefinite."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hard_problems import cheap_control, depots
+from random_problems import Shape, draw
+from reference import assert_optimal, kkt_solve, member, qp_solve, stack
+from verdicts import clarabel_optimum, verdict
+
+import jaxgrid as jg
+
+UNSTABLE, EYE = np.array([[2.0, 1], [0, 2]]), np.eye(2)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_random_problems(dtype):
+    found = []
+    for seed in range(48):
+        problem, x0, _ = draw(Shape(3, 4, 12, 3, 2), seed)
+        with jax.enable_x64(dtype == np.float64):
+            rounded, start = jax.tree.map(lambda a: np.asarray(a, dtype), (problem, x0))
+            solution = jax.device_get(rounded.solve(start, throw=False))
+        found.append(verdict(problem, x0, solution, clarabel_optimum(problem, x0)))
+    assert "wrong" not in found
+    assert found.count("unsolved") <= (0 if dtype == np.float64 else 2)
+
+
+@pytest.mark.parametrize(
+    "solver", [jg.Auto(), jg.PCG(jg.Feedback()), jg.PCG(jg.Riccati())], ids=str
+)
+def test_the_riccati_recursion_is_stable(solver):
+    problem = jg.GridLQ(jg.Dynamics(UNSTABLE, EYE), jg.Cost(1, 1), grid=(1, 1), horizon=400)
+    solution = problem.solve(1.0, solver=solver)
+    assert solution.cost == pytest.approx(6.5457304, abs=1e-7) and solution.steps <= 2
+
+
+def test_one_cell_with_a_price():
+    def solve(R, low):
+        cost, bounds = jg.Cost(0.0, R, r=1.0), jg.Bounds(u_min=low, u_max=1.0)
+        problem = jg.GridLQ(jg.Dynamics([[1]], [[1]]), cost, grid=(1, 1), horizon=1, bounds=bounds)
+        return problem.solve(0.0, throw=False)
+
+    for R in (1e-3, 1e-9, 1e-30, 0.0):
+        solution = solve(R, -1.0)
+        assert solution.result == jg.RESULTS.successful and solution.u.item() == -1
+        assert solution.x[1].item() == pytest.approx(-1, abs=1e-10)
+    assert solve(1e-9, -np.inf).u.item() == pytest.approx(-1e9)
+    assert solve(0.0, -np.inf).result == jg.RESULTS.unbounded
+
+
+def test_a_heavy_weight_in_float32(float32):
+    dynamics = jg.Dynamics([[1, 0.1], [0, 1]], [[0.005], [0.1]])
+    bounds = jg.Bounds(u_min=-1, u_max=1)
+    problem = jg.GridLQ(dynamics, jg.Cost([1e6, 1], 0.1), grid=(1, 1), horizon=24, bounds=bounds)
+    assert problem.solve([1, 0]).cost == pytest.approx(4072160.8, rel=1e-5)
+
+
+def test_semidefinite_costs_without_bounds():
+    base, x0 = cheap_control(3, 3, 6, gain=0.8)
+    rank_one, nothing = np.ones((2, 2)), np.zeros((2, 2))
+
+    def solve(Q, R, S=(0, 0), q=0.0, r=(0, 0), B=base.dynamics.B):
+        cost = jg.Cost(Q * np.eye(3), R, S=np.outer([1.0, 0, 0], S), q=q, r=np.array(r, float))
+        problem = base.replace(dynamics=jg.Dynamics(**vars(base.dynamics) | {"B": B}), cost=cost)
+        return problem.solve(x0, throw=False), problem
+
+    for case in [(1, nothing), (1, rank_one, (0.5, 0.5)), (1, np.diag([0, 1e20]), (0, 1e9))]:
+        solution, problem = solve(*case)
+        assert solution.result == jg.RESULTS.successful
+        np.testing.assert_allclose(solution.x, kkt_solve(problem, x0)[0], atol=1e-8)
+    # With two equal inputs the optimum is not unique, and a price on one of them has no limit.
+    twins = base.dynamics.B.at[..., 1].set(base.dynamics.B[..., 0])
+    solution, problem = solve(1, nothing, r=(1, 1), B=twins)
+    assert solution.result == jg.RESULTS.successful
+    assert solution.cost == pytest.approx(qp_solve(problem, x0)[2], rel=1e-8)
+    for solution, _ in [solve(1, nothing, r=(1, 0), B=twins), solve(0, rank_one, q=1.0)]:
+        assert solution.result == jg.RESULTS.unbounded and solution.steps < 100
+    for case in [(1, rank_one, (0.5, -0.5)), (1, np.diag([1, -1e-6])), (1, rank_one - EYE)]:
+        assert solve(*case)[0].result == jg.RESULTS.nonconvex
+
+
+def test_a_linear_program_and_its_gradient():
+    problem, x0 = depots(4, 3, 10, R=0.0)
+    direction = np.random.default_rng(0).normal(size=problem.dynamics.offset.shape)
+
+    def along(step):
+        offset = problem.dynamics.offset + step * direction
+        return eqx.tree_at(lambda p: p.dynamics.offset, problem, offset)
+
+    def stock(step):
+        solution = along(step).solve(x0)
+        return jnp.sum(solution.x[..., 0]), solution.cost
+
+    (_, cost), slope = jax.jit(jax.value_and_grad(stock, has_aux=True))(0.0)
+    assert cost == pytest.approx(qp_solve(problem, x0)[2], rel=1e-9)
+    high, low = (np.sum(qp_solve(along(step), x0)[0][..., 0]) for step in (1e-5, -1e-5))
+    assert slope == pytest.approx((high - low) / 2e-5, rel=1e-5)
+
+
+def test_a_batch_in_which_some_members_need_the_direct_method():
+    cases = [cheap_control(4, 5, 15, 3), cheap_control(4, 5, 15, gain=0.1, coupling=0.001)]
+    cases.append(cheap_control(4, 5, 15, 1, 1.1, 0.25))
+    batch = jax.vmap(lambda p, x: p.solve(x, horizon=14))(*stack(*cases))
+    for index, case in enumerate(cases):
+        assert_optimal(member(batch, index), *case, 14, tolerance=1e-6)
+
+
+def test_a_controller_keeps_the_factors_of_a_fallback():
+    problem = jg.models.spreading(8, 8, 20, key=jax.random.key(0))
+    mpc, x = jg.MPC(problem, throw=False), jnp.ones((8, 8, 1))
+    _, state, plan = mpc.step(x, mpc.init())
+    assert_optimal(plan, problem, x)
+    filled, (_, lines) = state._factors.later["lines"]
+    assert filled
+    # With wrong factors in their place, the solve has to go on to the direct method.
+    spoilt = jax.tree.map(lambda leaf: np.nan * leaf if leaf is lines.D_inverse else leaf, state)
+    assert mpc.step(-x, spoilt)[2].steps <= 4 < mpc.step(-x, state)[2].steps
+    # A failure does not leave the controller on its most costly method.
+    _, state, lost = mpc.step(1e300 * x, state)
+    assert lost.result == jg.RESULTS.nonfinite and state._factors.stage == 0
+
+
+def test_no_message_tells_a_user_of_the_default_solver_to_use_it():
+    names = "max_steps_reached stagnated nonfinite nonconvex infeasible unbounded"
+    assert not any("Auto" in jg.RESULTS[getattr(jg.RESULTS, name)] for name in names.split())
+    assert "positive definite R" in jg.RESULTS[jg.RESULTS.nonconvex]

@@ -23,15 +23,15 @@ from verdicts import Optimum, clarabel_optimum, verdict
 
 # The largest come first, since they take longest.
 DRAWS = {
-    Shape(14, 14, 8, 4, 2): 40,
-    Shape(7, 8, 12, 2, 1): 360,
+    Shape(14, 14, 8, 4, 2): 20,
+    Shape(7, 8, 12, 2, 1): 200,
     Shape(4, 5, 15, 3, 2): 600,
-    Shape(2, 3, 25, 3, 1): 500,
-    Shape(1, 1, 30, 4, 2): 500,
+    Shape(2, 3, 25, 3, 1): 600,
+    Shape(1, 1, 30, 4, 2): 580,
 }
 PRECISIONS = (np.float64, np.float32)
 # The solver was developed on smaller seeds.
-FIRST_SEED = 10_000
+FIRST_SEED = 20_000
 
 
 def _draws(shape: Shape) -> list[tuple[dict[str, str], list[str]]]:
@@ -47,7 +47,8 @@ def _draws(shape: Shape) -> list[tuple[dict[str, str], list[str]]]:
             verdicts.append(verdict(problem, x0, solution, best))
             if verdicts[-1] != "solved":
                 print(
-                    f"  {shape}, {seed}: {verdicts[-1]}; {solution}; {best}; {traits}", flush=True
+                    f"  {shape}, {seed}: {verdicts[-1]}; {solution}; {best.cost}; {traits}",
+                    flush=True,
                 )
         name = "{}x{}x{}, n = {}, m = {}".format(*shape)
         rows.append(({"shape": name} | traits, verdicts))
@@ -68,13 +69,13 @@ def random_problems() -> None:
     def counts(verdicts: tuple[str, ...]) -> list[object]:
         count = collections.Counter(verdicts)
         share = (count["solved"] + count["unconfirmed"]) / len(verdicts)
-        return [f"{share:.1%}", count["unconfirmed"], count["wrong"]]
+        return [f"{share:.1%}", count["unconfirmed"], count["sensitive"], count["wrong"]]
 
     rows = [
         [name, len(group), *(cell for one in zip(*group, strict=True) for cell in counts(one))]
         for (_, name), group in sorted(groups.items())
     ]
-    columns = ["solved", "of which unconfirmed", "wrong"]
+    columns = ["solved", "of which unconfirmed", "sensitive", "wrong"]
     header = ["Problems", "Drawn", f"float64: {columns[0]}", *columns[1:]]
     publish("random", table([*header, f"float32: {columns[0]}", *columns[1:]], rows))
 

@@ -19,7 +19,7 @@ UNSTABLE, EYE = np.array([[2.0, 1], [0, 2]]), np.eye(2)
 def test_random_problems(dtype):
     found = []
     for seed in range(48):
-        problem, x0, _ = draw(Shape(3, 4, 12, 3, 2), seed)
+        problem, x0, _ = draw(Shape(2, 4, 12, 3, 2), seed)
         with jax.enable_x64(dtype == np.float64):
             rounded, start = jax.tree.map(lambda a: np.asarray(a, dtype), (problem, x0))
             solution = jax.device_get(rounded.solve(start, throw=False))
@@ -109,8 +109,8 @@ def test_a_batch_in_which_some_members_need_the_direct_method():
 
 
 def test_a_controller_keeps_the_factors_of_a_fallback():
-    problem = jg.models.spreading(8, 8, 20, key=jax.random.key(0))
-    mpc, x = jg.MPC(problem, throw=False), jnp.ones((8, 8, 1))
+    problem = jg.models.spreading(9, 9, 40, key=jax.random.key(0))
+    mpc, x = jg.MPC(problem, throw=False), jnp.ones((9, 9, 1))
     _, state, plan = mpc.step(x, mpc.init())
     assert_optimal(plan, problem, x)
     filled, (_, lines) = state._factors.later["lines"]

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 import reference
@@ -14,29 +15,26 @@ ALLOWED = {np.dtype(np.float64): (1e-9, 1e-6), np.dtype(np.float32): (1e-5, 1e-3
 
 class Optimum(NamedTuple):
     cost: float  # NaN if Clarabel found none
-    slack: float  # how much it may have gained by missing its own constraints
+    plan: np.ndarray
     seconds: float
 
 
 def clarabel_optimum(problem: jg.GridLQ, x0: np.ndarray, **options: object) -> Optimum:
     found, qp = reference.clarabel_run(problem, x0, **options)
-    if "Solved" not in str(found.status):
-        return Optimum(np.nan, np.nan, found.solve_time)
-    slack = 2 * abs(found.obj_val - found.obj_val_dual)
-    return Optimum(found.obj_val + qp.constant, slack, found.solve_time)
+    cost = found.obj_val + qp.constant if "Solved" in str(found.status) else np.nan
+    return Optimum(cost, np.array(found.x)[: len(qp.g)], found.solve_time)
+
+
+def _stacked(qp: reference.QP, on_x: np.ndarray | None, on_u: np.ndarray | None) -> np.ndarray:
+    parts = [(on_x, qp.x_shape), (on_u, qp.u_shape)]
+    return np.concatenate([np.zeros(s) if a is None else a for a, s in parts], None, dtype=float)
 
 
 def errors(problem: jg.GridLQ, x0: np.ndarray, solution: jg.Solution) -> tuple[float, float, float]:
     """The plan's relative infeasibility and lack of stationarity, and its cost, in float64."""
     qp, solution = reference.assemble(problem, x0), jax.device_get(solution)
-
-    def stacked(on_x: np.ndarray | None, on_u: np.ndarray | None) -> np.ndarray:
-        parts = [(on_x, qp.x_shape), (on_u, qp.u_shape)]
-        return np.concatenate(
-            [np.zeros(s) if a is None else a for a, s in parts], None, dtype=float
-        )
-
-    w, y = stacked(solution.x, solution.u), stacked(solution.x_multiplier, solution.u_multiplier)
+    w = _stacked(qp, solution.x, solution.u)
+    y = _stacked(qp, solution.x_multiplier, solution.u_multiplier)
     costate, soft = np.ravel(solution.costate).astype(float), np.isfinite(qp.penalty)
     outside = w - np.clip(w, qp.lower, qp.upper)
     # A multiplier must belong to a bound that is reached.
@@ -51,8 +49,22 @@ def errors(problem: jg.GridLQ, x0: np.ndarray, solution: jg.Solution) -> tuple[f
     )
 
 
+def _gain(problem: jg.GridLQ, x0: np.ndarray, solution: jg.Solution, w: np.ndarray) -> float:
+    """What the plan `w` saves by missing hard constraints, at the solution's prices."""
+    qp = reference.assemble(problem, x0)
+    y = _stacked(qp, solution.x_multiplier, solution.u_multiplier)
+    outside = np.where(np.isfinite(qp.penalty), 0, w - np.clip(w, qp.lower, qp.upper))
+    return np.ravel(solution.costate) @ (qp.C @ w - qp.c) + y @ outside
+
+
+def _with_more_R(problem: jg.GridLQ, amount: float) -> jg.GridLQ:
+    R = np.asarray(problem.cost.R)
+    R = R + amount * (np.eye(R.shape[-1]) if R.ndim > 1 else 1)
+    return eqx.tree_at(lambda p: p.cost.R, problem, R)
+
+
 def verdict(problem: jg.GridLQ, x0: np.ndarray, solution: jg.Solution, best: Optimum) -> str:
-    """One of solved, unsolved and wrong; or unconfirmed, if Clarabel failed or stopped higher.
+    """One of solved, unconfirmed, sensitive, unsolved and wrong, as docs/benchmarks.md has them.
 
     The problem must have an optimum, so to call it infeasible or unbounded is wrong too.
     """
@@ -64,6 +76,9 @@ def verdict(problem: jg.GridLQ, x0: np.ndarray, solution: jg.Solution, best: Opt
     allowed = share * max(abs(cost), 1)
     if not max(residuals) <= residual or not abs(solution.cost - cost) <= allowed:
         return "wrong"
-    if cost > best.cost + best.slack + allowed:
-        return "wrong"
-    return "solved" if cost >= best.cost - best.slack - allowed else "unconfirmed"
+    if abs(cost - best.cost) <= allowed:
+        return "solved"
+    if not cost > best.cost + _gain(problem, x0, solution, best.plan) + allowed:
+        return "unconfirmed"
+    nearby = clarabel_optimum(_with_more_R(problem, residual), x0)
+    return "sensitive" if cost <= nearby.cost else "wrong"

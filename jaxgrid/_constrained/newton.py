@@ -201,7 +201,8 @@ class _Newton:
         floor = jnp.where(~step.solved & shifted, 10 * old.shift, old.floor)
         stiffest = rho["x" if "x" in rho else "u"]
         ceiling = jnp.where(step.solved, old.ceiling, jnp.where(shifted, stiffest, stiffest / 10))
-        least = self.problem.hardness(answer, "u") * float(jnp.finfo(floor.dtype).eps) ** 0.75
+        hardness = jnp.minimum(self.problem.hardness(answer, "u"), stiffest)
+        least = hardness * float(jnp.finfo(floor.dtype).eps) ** 0.75
         shift = jnp.where(step.length > 0.5, old.shift / 10, old.shift)
         shift = jnp.maximum(shift, jnp.maximum(floor, least))
         # Only a step that no safeguard has held back is bound to shrink the residual.

@@ -69,7 +69,9 @@ class Bounded(eqx.Module):
             limit, y = self.limits["x"], multipliers["x"]
             off = OffBounds(settle(point.x - held(limit, point.x, y)), y, limit.softness)
         residual = self.residual(point, multipliers)
-        accuracy = accuracy_of(self.system, self.curvature, self.rhs_sizes, point, residual, off)
+        accuracy = accuracy_of(
+            self.system, self.curvature, self.rhs, self.rhs_sizes, point, residual, off
+        )
         return Answer(point, multipliers, accuracy)
 
     def first_answer(self, guess: tuple[Point, Multipliers] | None) -> Answer:

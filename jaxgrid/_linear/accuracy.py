@@ -7,6 +7,7 @@ A point can have a small backward error just by being huge, as on the way to an 
 the duality gap, which is the error in the cost, is compared with the cost's terms as well.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -143,30 +144,34 @@ class OffBounds(NamedTuple):
 
 
 def _duality_gap(
-    system: System, slopes: Sizes, point: Point, residual: Point, off: OffBounds | None
+    system: System, rhs: Point, slopes: Sizes, point: Point, residual: Point, off: OffBounds | None
 ) -> tuple[Scalar, Scalar]:
-    """The gap, and the cost's terms; `slopes` bound the linear ones.
+    """The gap, and the cost's terms; `slopes` bound the linear ones, in case those cancel.
 
     Both are divided by the point's size, which makes the gap a mean residual that `atol` can bound.
     """
-    halo = system.halo
+    halo, limits = system.halo, jnp.finfo(slopes.dtype)
+
+    def product(left: Sequence[Field], right: Sequence[Field]) -> Scalar:
+        return jnp.abs(halo.sum(total(jnp.sum(a * b) for a, b in zip(left, right, strict=True))))
+
+    cost = product(point[:2], system.hessian(point.x, point.u)) + product(point[:2], rhs[:2])
+    if off is None:
+        gap = product(point, residual)
+    else:
+        gap = product((*point, -off.multiplier), (*residual, off.distance))
+        cost += product([off.multiplier], [off.softness * off.multiplier])
     amounts = halo.sum(jnp.concatenate([jnp.sum(jnp.abs(f), (0, 2, 3)) for f in point]), ())
-    share = 1 / jnp.maximum(jnp.sum(amounts), jnp.finfo(amounts.dtype).tiny ** 0.5)
-    gaps = list(zip(point, residual, strict=True))
-    costs = list(zip(point[:2], system.hessian(point.x, point.u), strict=True))
-    if off is not None:
-        gaps.append((-off.multiplier, off.distance))
-        costs.append((off.multiplier, off.softness * off.multiplier))
-    gap, cost = (
-        jnp.abs(halo.sum(total(jnp.sum(a * b) for a, b in pairs))) for pairs in (gaps, costs)
-    )
-    return share * gap, share * cost + jnp.sum(share * amounts[: len(slopes)] * slopes)
+    cost += limits.eps**0.3 * jnp.sum(amounts[: len(slopes)] * slopes)
+    size = jnp.maximum(jnp.sum(amounts), limits.tiny**0.5)
+    return gap / size, cost / size
 
 
 @jax.jit
 def accuracy_of(
     system: System,
     curvature: Curvature,
+    rhs: Point,
     data: Sizes,
     point: Point,
     residual: Point,
@@ -177,7 +182,7 @@ def accuracy_of(
     sizes = component_norms(residual, halo)
     if off is not None:
         sizes = sizes.at[-n:].max(component_norms((off.distance,), halo))
-    gap, cost = _duality_gap(system, _with_floor(data, curvature)[:-n], point, residual, off)
+    gap, cost = _duality_gap(system, rhs, _with_floor(data, curvature)[:-n], point, residual, off)
     sizes = jnp.append(sizes, gap)
     scale = _with_floor(data + _term_sizes(system, point), curvature)
     scale = jnp.append(scale, _GAP * cost + jnp.finfo(sizes.dtype).tiny)

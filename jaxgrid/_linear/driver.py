@@ -60,7 +60,9 @@ class _Refinement:
     def assess(self, point: Point) -> _Iterate:
         system, point = self.factors.system, start_at(point, self.rhs)
         residual = jax.tree.map(lambda a, b: settle(a - b), self.rhs, system(point))
-        accuracy = accuracy_of(system, self.factors.curvature, self.rhs_sizes, point, residual)
+        accuracy = accuracy_of(
+            system, self.factors.curvature, self.rhs, self.rhs_sizes, point, residual
+        )
         return _Iterate(point, residual, accuracy)
 
     def start(self, guess: Point | None, progress: Progress) -> _State:

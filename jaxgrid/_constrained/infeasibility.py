@@ -16,13 +16,15 @@ def _separates(
     """Whether the dynamics, weighted by `direction`, fail for every plan within the bounds.
 
     An iterative solve gives no exact zeros, so unbounded variables are searched only up to a large
-    `multiple` of the present plan's size.
+    `multiple` of the present plan's size, or of the size that the bounds demand of it.
     """
     system, rhs, limits = problem.system, problem.rhs, problem.limits
     halo, eps = system.halo, jnp.finfo(point.x.dtype).eps
-    size = halo.norm(point.x)
+    reach = {"x": halo.norm(point.x), "u": halo.norm(point.u)}
+    for key, limit in limits.items():
+        reach[key] = jnp.maximum(reach[key], halo.norm(jnp.clip(0, limit.lower, limit.upper)))
     push = halo.norm(system.B)
-    reach = {"x": size, "u": jnp.maximum(halo.norm(point.u), size / jnp.where(push > 0, push, 1))}
+    reach["u"] = jnp.maximum(reach["u"], reach["x"] / jnp.where(push > 0, push, 1))
     terms = [-direction * rhs.costate]
     for key, slope in zip("xu", system.constraint_transposed(direction), strict=True):
         far = -jnp.sign(slope) * reach[key] * multiple

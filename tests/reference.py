@@ -57,7 +57,9 @@ def assemble(problem, x0, horizon=None):
     def matrix(entries, rows):
         parts = [np.broadcast_arrays(M, i[..., :, None], j[..., None, :]) for i, j, M in entries]
         values, i, j = (np.concatenate([part[k].ravel() for part in parts]) for k in range(3))
-        return sp.csc_array((values, (i, j)), shape=(rows, X.size + U.size))
+        # Stored zeros would fill in a peer's factors.
+        kept = values != 0
+        return sp.csc_array((values[kept], (i[kept], j[kept])), shape=(rows, X.size + U.size))
 
     Q, S = weight(cost.Q, n, 1), spread(cost.S, n, m)
     if cost.Q_final is not None:

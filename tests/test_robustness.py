@@ -58,8 +58,8 @@ def test_a_heavy_weight_in_float32(float32):
     assert problem.solve([1, 0]).cost == pytest.approx(4072160.8, rel=1e-5)
 
 
-def test_a_distant_target_is_not_taken_for_an_impossible_one(float32):
-    # Its pinned states are a thousand times as large as the plan that ignores them.
+def test_a_plan_that_has_to_run_away_is_not_taken_for_an_impossible_one(float32):
+    # After its pinned state, the bounded inputs cannot keep x from growing 500-fold.
     problem, x0, _ = draw(Shape(1, 1, 30, 4, 2), 20191)
     assert problem.solve(x0).cost == pytest.approx(clarabel_optimum(problem, x0).cost, rel=1e-3)
 

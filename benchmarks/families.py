@@ -25,6 +25,20 @@ def wave(size: int, horizon: int) -> jg.GridLQ:
     )
 
 
+def advection(size: int, horizon: int) -> jg.GridLQ:
+    """A pollutant that drifts south-east, diffuses and slowly grows; one cell in 16 removes it."""
+    east, south = jax.random.uniform(
+        jax.random.key(0), (2, size, size, 1, 1), minval=0.8, maxval=1.2
+    )
+    diffusion = jnp.full((1, 1, 1, 1), 0.05)
+    inflows = dict.fromkeys(SIDES, diffusion)
+    inflows |= {"west": diffusion + 0.4 * east, "north": diffusion + 0.2 * south}
+    chosen = jnp.arange(size) % 4 == 2
+    B = (chosen[:, None] & chosen[None, :])[..., None, None]
+    dynamics = jg.Dynamics(1.01 - sum(inflows.values()), B, **inflows)
+    return jg.GridLQ(dynamics, jg.Cost(1, 0.1), grid=(size, size), horizon=horizon)
+
+
 def random_blocks(K: int, N: int, T: int, n: int, m: int, own: float, coupling: float) -> jg.GridLQ:
     """Gaussian blocks whose spectral radii are about `own` and `coupling`."""
     keys = jax.random.split(jax.random.key(0))

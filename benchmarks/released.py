@@ -30,13 +30,13 @@ def package() -> ModuleType:
     return importlib.import_module("jaxgrid_released")
 
 
-def converted(problem: jg.GridLQ) -> Any:
-    """The same problem, made of the release's classes."""
+def converted(problem: jg.GridLQ, into: ModuleType) -> Any:
+    """The same problem, made of the classes of the package `into`."""
 
     def part(name: str) -> Any:
         ours = getattr(problem, name)
         given = {key: value for key, value in vars(ours).items() if value is not None}
-        return getattr(package(), type(ours).__name__)(**given)
+        return getattr(into, type(ours).__name__)(**given)
 
     parts = {name: part(name) for name in ("dynamics", "cost", "boundary", "bounds")}
-    return package().GridLQ(**parts, grid=problem.grid, horizon=problem.horizon)
+    return into.GridLQ(**parts, grid=problem.grid, horizon=problem.horizon)

@@ -100,7 +100,7 @@ def hard_problems() -> None:
         runs = [(_solve, problem, x0)]
         # The release fails on the other hard problems, some after minutes.
         if name.startswith("depots") and "R = 0" not in name:
-            runs.append((_solve, released.converted(problem), x0))
+            runs.append((_solve, released.converted(problem, released.package()), x0))
         ours, *theirs = in_turns(*runs)
         peer = _clarabel(problem, x0)
         found = verdict(problem, x0, ours.value, peer)
@@ -118,7 +118,9 @@ def against_release() -> None:
     for name, build in FAMILIES.items():
         problem = build()
         x0 = initial_state(problem)
-        ours, theirs = in_turns((_solve, problem, x0), (_solve, released.converted(problem), x0))
+        ours, theirs = in_turns(
+            (_solve, problem, x0), (_solve, released.converted(problem, released.package()), x0)
+        )
         assert solved(ours)
         np.testing.assert_allclose(ours.value.u, theirs.value.u, atol=1e-7)
         ratios = ours.seconds / theirs.seconds, ours.compile_seconds / theirs.compile_seconds

@@ -18,7 +18,7 @@ Field = Float[Array, "*time a K N"]
 Blocks = Float[Array, "*time a b K N"]
 
 # Longer sums go to a loop or to `dot`: unrolling them costs more compile time than it is worth.
-_UNROLL = 8
+UNROLL = 8
 
 
 def total(terms: Iterable[Array]) -> Array:
@@ -76,7 +76,7 @@ def _contract(indices: str, M: Blocks, X: Array) -> Array:
 @jax.jit
 def matmul(M: Blocks, X: Blocks) -> Blocks:
     inner = M.shape[-3]
-    if inner > _UNROLL:
+    if inner > UNROLL:
         return _contract("ab,bc->ac", M, X)
     return total(
         lax.slice_in_dim(M, j, j + 1, axis=-3) * lax.slice_in_dim(X, j, j + 1, axis=-4)
@@ -92,7 +92,7 @@ def matvec(M: Blocks, x: Field) -> Field:
         part, v = (lax.dynamic_slice_in_dim(a, first, count, a.ndim - 3) for a in (M, x))
         return total(part[..., j, :, :] * v[..., j : j + 1, :, :] for j in range(count))
 
-    if inner <= _UNROLL:
+    if inner <= UNROLL:
         return columns(0, inner)
     if M.shape[-2:] == (1, 1):
         return _contract("ab,b->a", M, x)

@@ -11,6 +11,7 @@ from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Bool
 
 Tree = TypeVar("Tree")
+Result = TypeVar("Result")
 
 
 def traceable(tree: Tree) -> Tree:
@@ -34,14 +35,23 @@ def when(condition: Bool[Array, ""], update: Callable[[Tree], Tree], value: Tree
     )[1]
 
 
-def one_at_a_time(condition: Bool[Array, ""], update: Callable[[Tree], Tree], value: Tree) -> Tree:
-    """`when`, but `vmap` takes the members in turn, so that they share `update`'s scratch space."""
-
-    # What `update` closes over may be batched too, so it has to become an argument.
-    closure, code = eqx.partition(eqx.filter_closure_convert(update, value), eqx.is_array)
+def in_turn(function: Callable[[Tree], Result], value: Tree) -> Result:
+    """`function(value)`, but `vmap` loops over the members. It cannot be differentiated."""
+    # What `function` closes over may be batched too, so it has to become an argument.
+    arrays, rest = eqx.partition((eqx.filter_closure_convert(function, value), value), eqx.is_array)
 
     @sequential_vmap
-    def alone(condition: Bool[Array, ""], closure: Any, value: Tree) -> Tree:
-        return lax.cond(condition, lambda: eqx.combine(closure, code)(value), lambda: value)
+    def alone(arrays: Any) -> Result:
+        converted, value = eqx.combine(arrays, rest)
+        return converted(value)
 
-    return when(condition, lambda value: alone(condition, closure, value), value)
+    return alone(arrays)
+
+
+def one_at_a_time(condition: Bool[Array, ""], update: Callable[[Tree], Tree], value: Tree) -> Tree:
+    """`when`, but the members of a batch share `update`'s scratch space."""
+
+    def alone(value: Tree) -> Tree:
+        return lax.cond(condition, update, lambda value: value, value)
+
+    return when(condition, lambda value: in_turn(alone, value), value)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Int
 
 from .._blocks import largest, settle
 from .._linear.accuracy import Scalar, Tolerance
+from .._linear.batching import per_member
 from .._linear.driver import Outcome
 from .._linear.factorisation import Factorisation, Stage
 from .._linear.method import Solver
@@ -254,6 +255,17 @@ class _Newton:
             jnp.array(False),
         )
 
+    def outcome(self, end: _State) -> tuple[Outcome, Multipliers]:
+        (point, multipliers, accuracy), converged = end.answer, self.converged(end.answer)
+        result = first_failure(
+            (~end.infeasible, RESULTS.infeasible),
+            (~end.unbounded, RESULTS.unbounded),
+            (converged | (end.progress.steps < self.max_steps), RESULTS.max_steps_reached),
+            (jnp.isfinite(accuracy.residual), RESULTS.nonfinite),
+            (converged, RESULTS.stagnated),
+        )
+        return Outcome(point, result, accuracy.residual, end.progress), multipliers
+
 
 def solve_bounded(
     solver: Solver,
@@ -266,14 +278,9 @@ def solve_bounded(
 ) -> tuple[Outcome, Multipliers]:
     """Success rests on the residual recomputed from the answer alone."""
     newton = _Newton(problem, solver, tolerance, max_steps)
-    start = newton.start(problem.first_answer(guess), least_rho, progress)
-    end = lax.while_loop(newton.unfinished, newton.advance, start)
-    (point, multipliers, accuracy), converged = end.answer, newton.converged(end.answer)
-    result = first_failure(
-        (~end.infeasible, RESULTS.infeasible),
-        (~end.unbounded, RESULTS.unbounded),
-        (converged | (end.progress.steps < max_steps), RESULTS.max_steps_reached),
-        (jnp.isfinite(accuracy.residual), RESULTS.nonfinite),
-        (converged, RESULTS.stagnated),
-    )
-    return Outcome(point, result, accuracy.residual, end.progress), multipliers
+
+    def solve() -> tuple[Outcome, Multipliers]:
+        start = newton.start(problem.first_answer(guess), least_rho, progress)
+        return newton.outcome(lax.while_loop(newton.unfinished, newton.advance, start))
+
+    return per_member(problem.system, solve)

@@ -7,12 +7,13 @@ from jaxtyping import Array, Bool
 from .._trees import select
 from .curvature import Curvature
 from .feedback import ClosedLoop
-from .gains import CellGains
+from .gains import CellGains, cell_gains
 from .iterate import conjugate_gradient, iterate
+from .lumping import lumped
 from .method import Method
 from .progress import Correction, Goal, Progress
 from .schur import Schur, SchurReduction
-from .schwarz import CellSchwarz
+from .schwarz import regularised
 from .spectral import InBasis, mode_lines, sine_bases
 from .system import Point, System
 from .time_line import Tridiagonal, cell_lines
@@ -21,10 +22,10 @@ from .time_line import Tridiagonal, cell_lines
 class OnInputs(Method):
     """`Feedback`, for any convex cost."""
 
-    factors_name: ClassVar[str] = CellSchwarz.factors_name
+    factors_name: ClassVar[str] = "feedback gains"
 
     def factorise(self, system: System, curvature: Curvature) -> CellGains:
-        return CellSchwarz().factorise(system, curvature)
+        return cell_gains(regularised(system, curvature), lumped(system.A))
 
     def correct(
         self,

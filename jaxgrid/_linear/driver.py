@@ -12,7 +12,8 @@ from .._blocks import largest, settle
 from .._results import RESULTS, first_failure
 from .._trees import select, when
 from .accuracy import Accuracy, Scalar, Sizes, Tolerance, accuracy_of, component_norms
-from .factorisation import Factorisation, Stage
+from .batching import per_member
+from .factorisation import Factorisation, Slots, Stage
 from .progress import Goal, Progress
 from .system import Point
 from .unboundedness import proves_unbounded
@@ -130,6 +131,16 @@ class _Refinement:
             jnp.array(False),
         )
 
+    def outcome(self, end: _State, max_steps: Int[Array, ""]) -> Outcome:
+        converged = self.converged(end)
+        result = first_failure(
+            (~end.unbounded, RESULTS.unbounded),
+            (converged | (end.progress.steps < max_steps), RESULTS.max_steps_reached),
+            (converged | end.finite, RESULTS.nonfinite),
+            (converged, RESULTS.stagnated),
+        )
+        return Outcome(end.iterate.point, result, end.iterate.accuracy.residual, end.progress)
+
 
 def solve_linear(
     factors: Factorisation,
@@ -143,14 +154,12 @@ def solve_linear(
 
     Also returns `factors`, with those that this solve had to add.
     """
-    refinement = _Refinement(factors, rhs, component_norms(rhs, factors.system.halo), tolerance)
-    start = refinement.start(guess, progress)
-    end, factors = factors.climb(refinement.refine, refinement.unfinished, start, max_steps)
-    converged = refinement.converged(end)
-    result = first_failure(
-        (~end.unbounded, RESULTS.unbounded),
-        (converged | (end.progress.steps < max_steps), RESULTS.max_steps_reached),
-        (converged | end.finite, RESULTS.nonfinite),
-        (converged, RESULTS.stagnated),
-    )
-    return Outcome(end.iterate.point, result, end.iterate.accuracy.residual, end.progress), factors
+
+    def solve() -> tuple[Outcome, Slots]:
+        refinement = _Refinement(factors, rhs, component_norms(rhs, factors.system.halo), tolerance)
+        start = refinement.start(guess, progress)
+        end, later = factors.climb(refinement.refine, refinement.unfinished, start, max_steps)
+        return refinement.outcome(end, max_steps), later
+
+    outcome, later = per_member(factors.system, solve)
+    return outcome, factors.keeping(later)

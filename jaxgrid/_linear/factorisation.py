@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Int
 from .._blocks import Blocks, matvec, pad_time, settle, transpose
 from .._results import RESULTS
 from .._trees import one_at_a_time, select, when
+from .batching import per_member
 from .curvature import Curvature
 from .method import Ladder, Rung, Solver
 from .progress import Correction, Goal, Progress
@@ -34,6 +35,9 @@ class _Slot(NamedTuple):
     factors: Any
 
 
+Slots = dict[str, _Slot]
+
+
 class Factorisation(eqx.Module):
     """All that a solve needs besides a right-hand side."""
 
@@ -43,7 +47,7 @@ class Factorisation(eqx.Module):
     cross: Blocks | None
     ladder: Ladder
     first: Any  # the first method's factors
-    later: dict[str, _Slot]  # the others', once a solve has made room for them
+    later: Slots  # the others', once a solve has made room for them
     stage: Int[Array, ""]  # where a controller's next solve starts
 
     @staticmethod
@@ -52,12 +56,15 @@ class Factorisation(eqx.Module):
     ) -> "Factorisation":
         decoupled, cross = system.decoupled()
         ladder = jax.tree.map(jnp.asarray, solver._ladder(decoupled, curvature, bounded))
-        first = ladder.rungs[0].method.factorise(decoupled, curvature)
+        first = per_member(system, lambda: ladder.rungs[0].method.factorise(decoupled, curvature))
         return Factorisation(system, curvature, decoupled, cross, ladder, first, {}, jnp.int32(0))
 
     def with_room(self) -> "Factorisation":
         """With an empty slot for each method that keeps its factors."""
         later = {r.method.factors_name: self._slot(r) for r in self.ladder.rungs if self._keeps(r)}
+        return self.keeping(later)
+
+    def keeping(self, later: Slots) -> "Factorisation":
         return eqx.tree_at(lambda f: f.later, self, later)
 
     def resuming(self, stage: Int[Array, ""], result: RESULTS) -> "Factorisation":
@@ -116,21 +123,21 @@ class Factorisation(eqx.Module):
         wanted: Callable[[State], Bool[Array, ""]],
         state: State,
         max_steps: Int[Array, ""],
-    ) -> tuple[State, "Factorisation"]:
+    ) -> tuple[State, Slots]:
         """Make an `attempt` with each method in turn, for as long as one is `wanted`.
 
         It starts at `state.progress.stage`, and an attempt without steps to spend must change
-        nothing. Also returns this, with the factors made on the way.
+        nothing. Also returns the factors made on the way.
         """
         rungs, stages = self.ladder.rungs, self.ladder.stages
         if stages == 1:
-            return attempt(self._stage(rungs[0], self.first, jnp.int32(0), max_steps), state), self
+            return attempt(self._stage(rungs[0], self.first, jnp.int32(0), max_steps), state), {}
 
         def pending(state: State) -> Bool[Array, ""]:
             progress = state.progress
             return wanted(state) & (progress.stage < stages) & (progress.steps < max_steps)
 
-        def visit(position: int, state: State, later: dict[str, _Slot]) -> State:
+        def visit(position: int, state: State, later: Slots) -> State:
             rung, index = rungs[position], state.progress.stage
             due = pending(state) & (index % len(rungs) == position)
             used = due if rung.suits is None else due & rung.suits
@@ -151,7 +158,7 @@ class Factorisation(eqx.Module):
             return state._replace(progress=state.progress._replace(stage=index))
 
         # The slots are written here and never read, so the compiler drops them if nobody else does.
-        def ascend(carry: tuple[State, Any]) -> tuple[State, dict[str, _Slot]]:
+        def ascend(carry: tuple[State, Any]) -> tuple[State, Slots]:
             state, later = carry[0], {}
             for position in range(len(rungs)):
                 state = visit(position, state, later)
@@ -164,4 +171,4 @@ class Factorisation(eqx.Module):
             state, later = lax.while_loop(lambda carry: pending(carry[0]), ascend, start)
         stage = jnp.minimum(state.progress.stage, stages - 1)
         state = state._replace(progress=state.progress._replace(stage=stage))
-        return state, eqx.tree_at(lambda f: f.later, self, later)
+        return state, later

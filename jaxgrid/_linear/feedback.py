@@ -6,14 +6,15 @@ the Hessian in v exactly R + B'PB when the cells are uncoupled.
 
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array
 
-from .._blocks import Field, at_time, matvec, settle, transpose
+from .._blocks import Field, settle
 from .._halo import Halo
+from .._sweep import LineStencil, Moment, Time, in_line, on_grid, product, sweep, write
 from .gains import Gains, cell_gains
 from .iterate import Reduction
+from .lumping import lumped
 from .method import Preconditioner
 from .system import Point, System
 
@@ -26,41 +27,51 @@ class ClosedLoop(Reduction):
     def halo(self) -> Halo:
         return self.system.halo
 
-    def _sweep(self, v: Field, rhs: Point | None) -> tuple[Point, Field]:
+    def _sweep(self, v: Field, rhs: Point | None) -> tuple[Point | None, Field]:
         """Run the closed loop forward and its adjoint back: the point, and the gradient in v.
 
-        Without `rhs`, the gradient is linear in v.
+        Without `rhs`, there is only the gradient, which is then linear in v.
         """
-        system, T = self.system, self.system.horizon
-        zero = jnp.zeros(system.Q.shape[1:2] + v.shape[2:], v.dtype)
+        system, halo, T = self.system, self.halo, self.system.horizon
+        A, A_transposed = LineStencil(system.A), LineStencil(system.A_transposed)
+        B, Q, R, v = (in_line(data, halo) for data in (system.B, system.Q, system.R, v))
+        given, margin = jax.tree.map(lambda a: in_line(a, halo), rhs), A.margin
 
-        def less(value: Field, part: str, t: Array) -> Field:
-            return value if rhs is None else value - at_time(getattr(rhs, part), t)
+        def less(value: Field, part: str, t: Time) -> Field:
+            return value if given is None else value - Moment(getattr(given, part), t).whole()
 
-        def forward(x: Field, step: tuple) -> tuple[Field, tuple[Field, Field]]:
-            t, gains, v = step
-            z = settle(less(system.A.at_time(t)(x), "costate", t + 1))
-            u = settle(gains.feedback(z) + v)
-            x = z + matvec(at_time(system.B, t), u)
-            return x, (x, u)
+        def forward(t: Time, following: Time, records: tuple) -> tuple[Field, Field]:
+            x, u = records
+            z = settle(less(A(t, Moment(x, t, margin)), "costate", following))
+            u = write(u, t, self.gains.feedback(t, z) + Moment(v, t).whole())
+            return write(x, following, z + product(Moment(B, t), Moment(u, t)), margin), u
 
-        def backward(pulled: Field, step: tuple) -> tuple[Field, tuple[Field, Field]]:
-            t, gains, x, u = step
-            costate = settle(less(pulled + matvec(at_time(system.Q, t + 1), x), "x", t + 1))
-            B, R = at_time(system.B, t), at_time(system.R, t)
-            gradient = settle(less(matvec(R, u) + matvec(transpose(B), costate), "u", t))
-            on_z = costate + gains.feedback_transposed(gradient)
-            return system.A_transposed.at_time(t)(on_z), (costate, gradient)
+        x = A.record(T + 1)
+        if given is not None:
+            x = write(x, 0, -given.costate[0], margin)
+        x, u = sweep(forward, (x, jnp.zeros_like(v)), T)
 
-        times = jnp.arange(T)
-        x0 = less(zero, "costate", times[0])
-        x, u = lax.scan(forward, x0, (times, self.gains, v))[1]
-        pulled, (costate, gradient) = lax.scan(
-            backward, zero, (times, self.gains, x, u), reverse=True
-        )
-        first = less(pulled + matvec(system.Q[0], x0), "x", times[0])
-        x, costate = jnp.concatenate([x0[None], x]), jnp.concatenate([first[None], costate])
-        return Point(x, u, costate), gradient
+        def costate_at(t: Time, on_z: Field) -> Field:
+            # At T there is nothing to pull back, so the index may run off the end.
+            pulled = A_transposed(t, Moment(on_z, 0, margin))
+            return settle(less(pulled + product(Moment(Q, t), Moment(x, t, margin)), "x", t))
+
+        def backward(t: Time, following: Time, records: tuple) -> tuple[Field, Field, Field | None]:
+            on_z, gradient, costates = records
+            costate = costate_at(following, on_z)
+            slope = product(Moment(R, t), Moment(u, t)) + product(Moment(B, t).T, costate)
+            gradient = write(gradient, t, less(slope, "u", t))
+            pulled = costate + self.gains.feedback_transposed(t, Moment(gradient, t))
+            costates = None if costates is None else write(costates, following, costate)
+            return write(on_z, 0, pulled, margin), gradient, costates
+
+        costates = None if given is None else jnp.zeros_like(given.costate)
+        records = A.record(1), jnp.zeros_like(v), costates
+        on_z, gradient, costates = sweep(backward, records, T, reverse=True)
+        if costates is None:
+            return None, on_grid(gradient, halo)
+        x, costates = x[..., margin : x.shape[-1] - margin], write(costates, 0, costate_at(0, on_z))
+        return jax.tree.map(lambda a: on_grid(a, halo), (Point(x, u, costates), gradient))
 
     def zero(self) -> Field:
         return self.system.zero().u
@@ -73,6 +84,7 @@ class ClosedLoop(Reduction):
 
     def lift(self, v: Field, rhs: Point) -> tuple[Point, Field]:
         point, gradient = self._sweep(v, rhs)
+        assert point is not None
         return point, -gradient
 
 
@@ -86,4 +98,4 @@ class Feedback(Preconditioner):
     _needs_definite_Q: ClassVar[bool] = False
 
     def _prepare(self, system: System) -> Reduction:
-        return ClosedLoop(system, cell_gains(system))
+        return ClosedLoop(system, cell_gains(system, lumped(system.A)))

@@ -9,6 +9,7 @@ loop F does. In the shorter form, with a subtraction, they grow as the open loop
 import functools
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -19,14 +20,14 @@ from .._blocks import (
     Field,
     at_time,
     invert,
-    matmul,
     matvec,
     settle,
     total,
     transpose,
 )
-from .._halo import Offset
-from .._stencil import CENTRE
+from .._halo import Halo, Offset
+from .._stencil import CENTRE, Stencil
+from .._sweep import Moment, Time, in_line, product, sweep, write
 from .system import System
 
 Matrix = Float[Array, "rows columns"]
@@ -36,62 +37,71 @@ _einsum = functools.partial(jnp.einsum, precision="highest")
 
 
 class CellGains(eqx.Module):
+    """Both are in line. The feedback takes one time of a field in line."""
+
     G: Blocks
     curvature_inverse: Blocks  # (R + B'PB)^-1
 
-    def feedback(self, z: Field) -> Field:
-        return matvec(self.G, z)
+    def feedback(self, t: Time, z: Field) -> Field:
+        return product(Moment(self.G, t), z)
 
-    def feedback_transposed(self, gradient: Field) -> Field:
-        return matvec(transpose(self.G), gradient)
+    def feedback_transposed(self, t: Time, gradient: Moment) -> Field:
+        return product(Moment(self.G, t).T, gradient)
 
     def newton_step(self, gradient: Field) -> Field:
-        return matvec(self.curvature_inverse, gradient)
+        in_line = gradient.reshape(*gradient.shape[:2], 1, -1)
+        return matvec(self.curvature_inverse, in_line).reshape(gradient.shape)
 
 
 class DenseGains(eqx.Module):
-    """The same for a field that is flattened to one vector."""
+    """The same for tiles that lie one below another, each of whose fields is one vector."""
 
-    G: Float[Array, "*time inputs states"]
-    root: Float[Array, "*time inputs inputs"]  # root' root = (R + B'PB)^-1
+    G: Float[Array, "time tiles inputs states"]
+    root: Float[Array, "time tiles inputs inputs"]  # root' root = (R + B'PB)^-1
 
-    def feedback(self, z: Field) -> Field:
-        return _einsum("ab,b->a", self.G, z.ravel()).reshape(-1, *z.shape[1:])
+    def _apply(self, indices: str, M: Float[Array, "tiles a b"], field: Field) -> Field:
+        cells = field.size // (len(field) * len(M))
+        vectors = field.reshape(-1, len(M), cells).swapaxes(0, 1).reshape(len(M), -1)
+        vectors = _einsum(indices, M, vectors).reshape(len(M), -1, cells)
+        return vectors.swapaxes(0, 1).reshape(-1, *field.shape[1:])
 
-    def feedback_transposed(self, gradient: Field) -> Field:
-        return _einsum("ab,a->b", self.G, gradient.ravel()).reshape(-1, *gradient.shape[1:])
+    def feedback(self, t: Time, z: Field) -> Field:
+        return self._apply("gab,gb->ga", at_time(self.G, t), z)
+
+    def feedback_transposed(self, t: Time, gradient: Moment) -> Field:
+        return self._apply("gab,ga->gb", at_time(self.G, t), gradient.whole())
 
     def newton_step(self, gradient: Field) -> Field:
-        def at_one_time(pair: tuple[Matrix, Field]) -> Field:
-            root, field = pair
-            half = _einsum("ab,b->a", root, field.ravel())
-            return _einsum("ab,a->b", root, half).reshape(field.shape)
+        def at_one_time(pair: tuple[Array, Field]) -> Field:
+            return self._apply("gab,ga->gb", pair[0], self._apply("gab,gb->ga", *pair))
 
-        # One product over all times would, under vmap, copy the roots to put the tiles first.
         return lax.map(at_one_time, (self.root, gradient))
 
 
 Gains = CellGains | DenseGains
 
 
-def cell_gains(system: System) -> CellGains:
-    """Each cell's optimal gains if it had no neighbours."""
-    own = system.A.blocks[CENTRE]
+def cell_gains(system: System, own: Blocks) -> CellGains:
+    """Each cell's optimal gains if it had no neighbours, and `own` for its A."""
+    data = [in_line(M, system.halo) for M in (own, system.B, system.Q, system.R)]
+    T, (n, m), cells = system.horizon, system.B.shape[1:3], max(M.shape[-1] for M in data)
 
-    def step(P: Blocks, t: Int[Array, ""]) -> tuple[Blocks, CellGains]:
-        stencil, B, R = system.A.at_time(t), at_time(system.B, t), at_time(system.R, t)
-        A = stencil.gated(stencil.blocks[CENTRE])
-        BP = settle(matmul(transpose(B), P))
-        inverse = invert(R + matmul(BP, B))[0]
-        G = settle(-matmul(inverse, BP))
-        K = settle(matmul(G, A))
-        F = settle(A + matmul(B, K))
-        running = at_time(system.Q, t) + matmul(transpose(K), settle(matmul(R, K)))
-        return running + matmul(transpose(F), settle(matmul(P, F))), CellGains(G, inverse)
+    def step(t: Time, _: Time, carry: tuple[Blocks, CellGains]) -> tuple[Blocks, CellGains]:
+        (P, gains), (A, B, Q, R) = carry, (Moment(M, t) for M in data)
+        BP = settle(product(B.T, P))
+        inverse = invert(settle(R.whole() + product(BP, B)))[0]
+        G = write(gains.G, t, -product(inverse, BP))
+        K = settle(product(Moment(G, t), A))
+        F = settle(A.whole() + product(B, K))
+        ahead = product(transpose(K), settle(product(R, K)))
+        ahead += product(transpose(F), settle(product(P, F)))
+        if system.A.gate is not None:
+            ahead = jnp.where(Moment(system.A.gate, t).whole()[None], ahead, 0)
+        return Q.whole() + ahead, CellGains(G, write(gains.curvature_inverse, t, inverse))
 
-    cells = jnp.broadcast_shapes(*(M.shape[-2:] for M in (own, system.B, system.Q, system.R)))
-    final = jnp.broadcast_to(system.Q[-1], system.Q.shape[1:3] + cells)
-    return lax.scan(step, final, jnp.arange(system.horizon), reverse=True)[1]
+    final = jnp.broadcast_to(data[2][-1], (n, n, 1, cells))
+    room = CellGains(*(jnp.zeros((T, m, size, 1, cells), own.dtype) for size in (n, m)))
+    return sweep(step, (final, room), T, reverse=True)[1]
 
 
 def inverse_root(H: Matrix) -> Matrix:
@@ -117,8 +127,23 @@ def inverse_root(H: Matrix) -> Matrix:
     )
 
 
-def dense_gains(system: System) -> DenseGains:
-    """The optimal gains of the whole grid, which must be on one device."""
+def dense_gains(system: System, tiles: int = 1) -> DenseGains:
+    """The optimal gains of a grid on one device, cut across into `tiles` that are not coupled."""
+    rows, columns = system.halo.grid
+    halo = Halo((rows // tiles, columns))
+
+    def by_tile(M: Blocks) -> Array:
+        return system.halo.spread(M).reshape(*M.shape[:-2], tiles, *halo.grid)
+
+    def one_tile(blocks: dict[Offset, Blocks], B: Blocks, Q: Blocks, R: Blocks) -> DenseGains:
+        A = Stencil(blocks, system.A.gate, halo)
+        return _tile_gains(System(A, A, B, Q, R, None, system.horizon))
+
+    data = jax.tree.map(by_tile, (system.A.blocks, system.B, system.Q, system.R))
+    return jax.vmap(one_tile, in_axes=3, out_axes=1)(*data)
+
+
+def _tile_gains(system: System) -> DenseGains:
     halo, (K, N) = system.halo, system.halo.grid
 
     def by_cell(M: Blocks) -> Float[Array, "a b cells 1"]:

@@ -8,7 +8,6 @@ import dataclasses
 import functools
 import math
 import numbers
-from collections.abc import Callable
 from typing import ClassVar
 
 import equinox as eqx
@@ -28,21 +27,19 @@ from .progress import Correction, Goal, Patience, Progress
 from .system import Point, System
 from .tiling import Tiling
 
-_each_tile = functools.partial(jax.vmap, in_axes=1, out_axes=1)
-
 
 def regularised(system: System, curvature: Curvature) -> System:
     """The system whose cells' gains are used. Its R is definite, with digits to spare."""
     return system.stiffened(None, curvature.shift(float(jnp.finfo(system.R.dtype).eps) ** 0.5))
 
 
-def _solve(loop: ClosedLoop, rhs: Point, each: Callable = lambda method: method) -> Point:
-    """The solution of a system whose gains are optimal. `each` may map a method over tiles."""
+def _solve(loop: ClosedLoop, rhs: Point) -> Point:
+    """The solution of a system whose gains are optimal."""
 
-    # As two turns of a loop, the lift is compiled once. Around the loop, vmap would copy the gains.
+    # As two turns of a loop, the lift is compiled once.
     def turn(_: Array, carry: tuple[Field, Point]) -> tuple[Field, Point]:
-        point, residual = each(ClosedLoop.lift)(loop, carry[0], rhs)
-        return each(ClosedLoop.precondition)(loop, residual), point
+        point, residual = loop.lift(carry[0], rhs)
+        return loop.precondition(residual), point
 
     return lax.fori_loop(0, 2, turn, (jnp.zeros_like(rhs.u), jax.tree.map(jnp.zeros_like, rhs)))[1]
 
@@ -54,7 +51,7 @@ class CellSchwarz(Method):
     patience: ClassVar[Patience] = Patience(1000)  # when no other method follows
 
     def factorise(self, system: System, curvature: Curvature) -> CellGains:
-        return cell_gains(regularised(system, curvature))
+        return cell_gains(regularised(system, curvature), system.A.blocks[CENTRE])
 
     def correct(
         self,
@@ -142,11 +139,11 @@ class TileSchwarz(Method):
         # An input that nothing depends on, as in a cell beyond the grid, still needs a pivot.
         least = float(jnp.finfo(system.R.dtype).eps) ** 0.75
         beyond = self.tiling.cut(jnp.ones_like(curvature.weight("u"))) == 0
-        shift = jnp.where(beyond, curvature.weight("u")[None], curvature.shift(least)[None])
+        shift = jnp.where(beyond, curvature.weight("u"), curvature.shift(least))
         return dataclasses.replace(tiles, R=add_diagonal(tiles.R, shift))
 
     def factorise(self, system: System, curvature: Curvature) -> DenseGains:
-        return _each_tile(dense_gains)(self._tiles(system, curvature))
+        return dense_gains(self._tiles(system, curvature), self.tiling.count)
 
     def correct(
         self,
@@ -160,7 +157,7 @@ class TileSchwarz(Method):
         tiles = ClosedLoop(self._tiles(system, curvature), factors)
 
         def solve(rhs: Point) -> Point:
-            solved = _solve(tiles, jax.tree.map(self.tiling.cut, rhs), _each_tile)
+            solved = _solve(tiles, jax.tree.map(self.tiling.cut, rhs))
             return jax.tree.map(self.tiling.join, solved)
 
         iteration = (

@@ -11,7 +11,8 @@ from .._halo import Halo
 from .._stencil import Stencil
 from .system import System
 
-Tiles = Float[Array, "time tiles ... rows columns"]
+# The tiles lie one below another, as a grid of their own.
+Tiles = Float[Array, "... tiles*rows columns"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,8 +56,7 @@ class Tiling:
         K, N = data.shape[-2:]
         cells = np.where((rows < K) & (columns < N), rows * N + columns, K * N)
         flat = data.reshape(*data.shape[:-2], K * N)
-        tiles = jnp.take(flat, cells.reshape(-1, *self.shape), -1, mode="fill", fill_value=0)
-        return jnp.moveaxis(tiles, -3, 1)
+        return jnp.take(flat, cells.reshape(-1, self.shape[1]), -1, mode="fill", fill_value=0)
 
     def join(self, tiles: Tiles) -> Array:
         """Take each cell from the tile that has it furthest from an edge."""
@@ -70,16 +70,19 @@ class Tiling:
         (band, row), (strip, column) = owners(0), owners(1)
         tile = band[:, None] * len(self._windows(1)) + strip[None, :]
         index = (tile * self.shape[0] + row[:, None]) * self.shape[1] + column[None, :]
-        tiles = jnp.moveaxis(tiles, 1, -3)
-        return jnp.take(tiles.reshape(*tiles.shape[:-3], -1), index, -1, mode="clip")
+        return jnp.take(tiles.reshape(*tiles.shape[:-2], -1), index, -1, mode="clip")
 
     def systems(self, system: System) -> System:
-        """Each tile's own system, along axis 1. Couplings that leave a tile meet only zeros."""
+        """Each tile's own system, without the couplings that leave it."""
+        height, width = self.shape
+        rows = np.tile(np.arange(height), self.count).reshape(1, 1, 1, -1, 1)
 
         def stencil(A: Stencil) -> Stencil:
-            gate = None if A.gate is None else jnp.repeat(A.gate[:, None], self.count, 1)
-            blocks = {at: self.cut(M) for at, M in A.blocks.items()}
-            return Stencil(blocks, gate, Halo(self.shape))
+            blocks = {
+                at: jnp.where((rows + at[0] >= 0) & (rows + at[0] < height), self.cut(M), 0)
+                for at, M in A.blocks.items()
+            }
+            return Stencil(blocks, A.gate, Halo((self.count * height, width)))
 
         B, Q, R = map(self.cut, (system.B, system.Q, system.R))
         return System(

@@ -4,21 +4,17 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array
 
 from .._blocks import (
     Blocks,
     Field,
-    at_time,
     drop_last,
     invert,
     matmul,
-    matvec,
     settle,
-    transpose,
 )
 from .._stencil import CENTRE
+from .._sweep import Moment, Time, in_line, on_grid, product, sweep, write
 from .iterate import Reduction
 from .method import Preconditioner
 from .schur import Schur, SchurReduction
@@ -41,32 +37,34 @@ class Tridiagonal(eqx.Module):
     Xi: Blocks
 
     def __init__(self, lines: Lines, system: System):
-        first, Psi, Xi = lines
+        halo = system.halo
+        first, Psi, Xi = (in_line(M, halo) for M in (halo.spread(lines[0]), *lines[1:]))
 
-        def step(inverse: Blocks, t: Array) -> tuple[Blocks, Blocks]:
-            link = at_time(Xi, t)
-            D = at_time(Psi, t) - matmul(settle(matmul(link, inverse)), transpose(link))
-            return invert(D)[0], inverse
+        def step(t: Time, following: Time, inverses: Blocks) -> Blocks:
+            link = Moment(Xi, t)
+            taken = product(settle(product(link, Moment(inverses, t))), link.T)
+            return write(inverses, following, invert(settle(Moment(Psi, t).whole() - taken))[0])
 
-        times = jnp.arange(system.horizon + 1)
-        self.D_inverse = lax.scan(step, system.halo.spread(first), times)[1]
-        self.Xi = Xi
+        room = jnp.broadcast_to(first, (system.horizon + 1, *first.shape))
+        self.D_inverse, self.Xi = sweep(step, room, system.horizon), Xi
 
     def __call__(self, schur: Schur, r: Field) -> Field:
-        # Each sweep's last carry is unused, so the index into Xi may run off its end.
-        def forward(owed: Field, step: tuple) -> tuple[Field, Field]:
-            t, D_inverse, r = step
-            y = settle(matvec(D_inverse, r + owed))
-            return matvec(at_time(self.Xi, t), y), y
+        halo = schur.system.halo
+        r = in_line(r, halo)
 
-        def backward(owed: Field, step: tuple) -> tuple[Field, Field]:
-            t, D_inverse, y = step
-            delta = settle(y + matvec(D_inverse, owed))
-            return matvec(transpose(at_time(self.Xi, t - 1)), delta), delta
+        # What is owed after the last time is unused, so its indices may run off the end.
+        def forward(t: Time, following: Time, carry: tuple[Field, Field]) -> tuple[Field, Field]:
+            owed, y = carry
+            y = write(y, t, product(Moment(self.D_inverse, t), owed))
+            return Moment(r, following).whole() + product(Moment(self.Xi, t), Moment(y, t)), y
 
-        times, zero = jnp.arange(len(r)), jnp.zeros_like(r[0])
-        y = lax.scan(forward, zero, (times, self.D_inverse, r))[1]
-        return lax.scan(backward, zero, (times, self.D_inverse, y), reverse=True)[1]
+        def backward(t: Time, following: Time, delta: Field) -> Field:
+            owed = settle(product(Moment(self.Xi, t).T, Moment(delta, following)))
+            gained = product(Moment(self.D_inverse, t), owed)
+            return write(delta, t, Moment(delta, t).whole() + gained)
+
+        y = sweep(forward, (r[0], jnp.zeros_like(r)), len(r))[1]
+        return on_grid(sweep(backward, y, len(r) - 1, reverse=True), halo)
 
 
 class TimeLine(Preconditioner):

@@ -1,0 +1,54 @@
+"""One block for each cell that stands for the whole stencil, on its slowest mode.
+
+A cell whose neighbours are held at zero is much easier to control than a field of cells that move
+together. Gains designed for the former leave the latter as large eigenvalues, more of them the
+larger the grid. Gains designed for the slowest mode are only somewhat too strong for the others.
+"""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._blocks import Blocks, matmul, settle, total
+from .._stencil import CENTRE, Stencil
+
+# The candidates' signs along rows and columns: none, smooth, and alternating either way or both.
+_SIGNS = np.array([[0, 1, -1, 1, -1], [0, 1, -1, -1, 1]])
+
+
+def _slowest(modes: Float[Array, "n n 1 candidates"]) -> Array:
+    """The candidate whose 32nd power is largest."""
+    power = lax.fori_loop(0, 5, lambda _, M: matmul(M, M), modes)
+    return jnp.argmax(jnp.sum(jnp.abs(power), (0, 1, 2)))
+
+
+def lumped(A: Stencil) -> Blocks:
+    """Each cell's own block, plus its neighbours' times their amplitude in the slowest mode.
+
+    Where the sums differ too much from cell to cell, there is no such mode, and only the own
+    blocks count.
+    """
+    halo, own = A.halo, A.blocks[CENTRE]
+    links = {at: M for at, M in A.blocks.items() if at != CENTRE}
+    if not links:
+        return own
+    amplitudes = _SIGNS * np.array([[math.cos(math.pi / (size + 1))] for size in halo.grid])
+    amplitudes = jnp.asarray(amplitudes, own.dtype)
+
+    def mean(M: Blocks) -> Blocks:
+        return halo.sum(halo.spread(M), (-2, -1))[..., None, None] / math.prod(halo.grid)
+
+    def coupling(blocks: dict, amplitudes: Array) -> Blocks:
+        return total(M * amplitudes[abs(at[1])] for at, M in blocks.items())
+
+    means = {at: mean(M[0]) for at, M in links.items()}
+    modes = mean(own[0]) + coupling(means, amplitudes[:, None, None, None])
+    choice = _slowest(modes)
+    added = settle(coupling(links, amplitudes[:, choice]))
+    # Entry by entry, so that units do not matter.
+    spread, size = mean((own[0] + added[0] - modes[..., choice, None]) ** 2), mean(added[0] ** 2)
+    alike = jnp.sum(jnp.where(size > 0, jnp.minimum(spread / size, 2) - 0.5, 0)) < 0
+    return own + jnp.where(alike, added, 0)

@@ -1,0 +1,139 @@
+"""Recursions in time, written so that XLA's CPU backend vectorises them.
+
+With `lax.scan` it does not. A kernel stays scalar if it reads one dynamic slice twice, or computes
+the slice's index; and a vector never spans two rows of the grid. So here the cells lie in one row,
+the loop carries both of a step's times, and a `Moment` slices its array anew for each reader.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int
+
+from ._blocks import UNROLL, Field, matmul, matvec, total, transpose
+from ._halo import Halo
+from ._stencil import CENTRE, Stencil
+
+Time = Int[Array, ""] | int
+Carry = TypeVar("Carry")
+
+
+def sweep(
+    step: Callable[[Time, Time, Carry], Carry], carry: Carry, count: int, *, reverse: bool = False
+) -> Carry:
+    """Apply `step(t, t + 1, carry)` for t in 0..count-1."""
+
+    def advance(state: tuple) -> tuple:
+        t, following, carry = state
+        times = (t - 1, t) if reverse else (following, following + 1)
+        return *times, step(t, following, carry)
+
+    first = count - 1 if reverse else 0
+    start = np.int32(first), np.int32(first + 1), carry
+    return lax.while_loop(lambda s: s[0] >= 0 if reverse else s[0] < count, advance, start)[2]
+
+
+def in_line(data: Array, halo: Halo) -> Array:
+    """The same data, for a grid of one row. What all cells share stays shared."""
+    if data.shape[-2:] == (1, 1):
+        return data
+    return halo.spread(data).reshape(*data.shape[:-2], 1, -1)
+
+
+def on_grid(data: Array, halo: Halo) -> Array:
+    return data if data.shape[-1] == 1 else data.reshape(*data.shape[:-2], *halo.tile)
+
+
+def write(record: Array, t: Time, value: Array, margin: int = 0) -> Array:
+    starts = [np.int32(0)] * (value.ndim - 1) + [np.int32(margin)]
+    value = jnp.broadcast_to(value, (*record.shape[1:-1], record.shape[-1] - 2 * margin))
+    return lax.dynamic_update_slice(
+        record, value[None], [jnp.int32(t), *starts], allow_negative_indices=False
+    )
+
+
+class Moment(eqx.Module):
+    """One time of data in line, whose time axis may be 1. Nothing is read until it is used."""
+
+    data: Array
+    t: Time
+    margin: int = eqx.field(static=True, default=0)  # unused places before and after the cells
+    shift: int = eqx.field(static=True, default=0)  # each cell reads this many places further on
+    transposed: bool = eqx.field(static=True, default=False)
+
+    @property
+    def T(self) -> "Moment":
+        return dataclasses.replace(self, transposed=not self.transposed)
+
+    def _read(self, axis: int | None, index: int) -> Array:
+        sizes = [1, *self.data.shape[1:-1], self.data.shape[-1] - 2 * self.margin]
+        starts = [0] * (len(sizes) - 1) + [self.margin + self.shift]
+        if axis is not None:
+            axis = 2 - axis if self.transposed else 1 + axis
+            starts[axis], sizes[axis] = index, 1
+        if len(self.data) == 1:
+            part = lax.slice(self.data, starts, np.add(starts, sizes).tolist())
+        else:
+            indices = [jnp.int32(self.t), *map(np.int32, starts[1:])]
+            part = lax.dynamic_slice(self.data, indices, sizes, allow_negative_indices=False)
+        if axis is not None:
+            return lax.squeeze(part, (0, axis))
+        return transpose(part[0]) if self.transposed else part[0]
+
+    def whole(self) -> Array:
+        return self._read(None, 0)
+
+    def row(self, index: int) -> Array:
+        return self._read(0, index)
+
+    def column(self, index: int) -> Array:
+        return self._read(1, index)
+
+
+@jax.jit
+def product(M: Moment | Array, X: Moment | Array) -> Array:
+    """Each cell's matrix, times its vector or matrix."""
+    M, X = (a if isinstance(a, Moment) else Moment(a[None], 0) for a in (M, X))
+    inner, vector = M.data.shape[1 if M.transposed else 2], X.data.ndim == 4
+    if inner > UNROLL:
+        return (matvec if vector else matmul)(M.whole(), X.whole())
+    columns = (M.column(j) if vector else M.column(j)[:, None] for j in range(inner))
+    return total(column * X.row(j)[None] for j, column in enumerate(columns))
+
+
+class LineStencil:
+    """A stencil for states in line, whose records have a `margin` of zeros at each end."""
+
+    def __init__(self, A: Stencil):
+        self.halo, self.gate = A.halo, A.gate
+        self.blocks = {at: in_line(M, A.halo) for at, M in A.blocks.items()}
+        self.inside = {at: A.halo.inside(at).reshape(1, 1, -1) for at in A.blocks if at[1]}
+        reach = max(abs(i * A.halo.tile[1] + j) for i, j in A.blocks)
+        self.margin = 0 if A.halo.split else -(-reach // 8) * 8
+
+    def record(self, times: int) -> Field:
+        """Room for the states at this many times."""
+        own, places = self.blocks[CENTRE], math.prod(self.halo.tile) + 2 * self.margin
+        return jnp.zeros((times, own.shape[1], 1, places), own.dtype)
+
+    def __call__(self, t: Time, x: Moment) -> Field:
+        halo, terms = self.halo, []
+        if halo.split and len(self.blocks) > 1:
+            around = halo.around(x.whole().reshape(-1, *halo.tile))
+            terms = [
+                product(Moment(M, t), in_line(around(at), halo)) for at, M in self.blocks.items()
+            ]
+        else:
+            for at, M in self.blocks.items():
+                shifted = dataclasses.replace(x, shift=at[0] * halo.tile[1] + at[1])
+                term = product(Moment(M, t), shifted)
+                terms.append(jnp.where(self.inside[at], term, 0) if at[1] else term)
+        y = total(terms)
+        return y if self.gate is None else jnp.where(Moment(self.gate, t).whole(), y, 0)

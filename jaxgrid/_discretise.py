@@ -1,5 +1,6 @@
 """From continuous-time blocks to discrete ones."""
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.core import Tracer
@@ -51,9 +52,18 @@ def discretise(dynamics: Dynamics, dt: Float[ArrayLike, ""]) -> Dynamics:
         dt: The sample time.
     """
     check_type("dynamics", dynamics, Dynamics)
+    return _discretised(dynamics, as_sample_time(dt))
+
+
+def as_sample_time(dt: Float[ArrayLike, ""]) -> Float[Array, ""]:
     step = as_real("dt", dt)
     if step.ndim or not (isinstance(dt, Tracer) or 0 < float(dt) < jnp.inf):  # pyright: ignore
         raise ValueError(f"dt: expected one positive number, got {dt!r}.")
+    return step
+
+
+@jax.jit
+def _discretised(dynamics: Dynamics, step: Float[Array, ""]) -> Dynamics:
     A, mean = _exponential(dynamics.A * step)
     n = A.shape[-1]
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ._blocks import at_time
 from ._halo import Halo
+from ._launch import Status, launch
 from ._linear.auto import Auto
 from ._linear.method import Solver
 from ._memory import check_memory
@@ -22,7 +23,7 @@ from ._problem.table import MATRICES, Table, edge_name, tabulate, working_dtype
 from ._qp import QP, assemble
 from ._sharding import halo_for, on_tiles, place
 from ._solution import Solution
-from ._solve import Plan, solve_tile
+from ._solve import Options, Plan, solve_tile
 from ._stencil import NEIGHBOURS
 from ._trees import traceable
 
@@ -96,10 +97,10 @@ class GridLQ(eqx.Module):
                 read `result`; the derivatives of a failed solve are NaN.
         """
         check_options(solver, throw)
-        x0 = initial_state(self, "x0", x0)
+        x0 = as_real("x0", x0)
         check_fits(self, x0)
         plan, cut = _as_plan(self, guess), _as_cut(horizon, self.horizon)
-        return _solve(traceable(self), x0, plan, cut, solver, throw)
+        return launch(_solve, solver, throw, traceable(self), x0, plan, cut)
 
     def step(self, x: Data, u: Data, t: int | Int[ArrayLike, ""] = 0) -> Float[Array, "K N n"]:
         """The model's next state from `x` and `u`, with the data of time `t`.
@@ -135,8 +136,8 @@ class GridLQ(eqx.Module):
 
     def to_qp(self, x0: Data) -> QP:
         """This problem as a standard sparse QP, in the form that OSQP takes."""
-        table = table_of(self, x0=initial_state(self, "x0", x0))
-        return assemble(table, self.grid, self.horizon)
+        problem, x0 = jax.device_get((traceable(self), as_real("x0", x0)))
+        return assemble(_table_from(problem, x0), self.grid, self.horizon)
 
     def __repr__(self) -> str:
         given = {
@@ -218,12 +219,17 @@ def _as_plan(problem: GridLQ, guess: Solution | None) -> Plan | None:
 
 
 @eqx.filter_jit
+def _table_from(problem: GridLQ, x0: Array) -> Table:
+    return table_of(problem, x0=initial_state(problem, "x0", x0))
+
+
+@eqx.filter_jit
 def _solve(
-    problem: GridLQ, x0: Array, guess: Plan | None, cut: Array | None, solver: Solver, throw: bool
-) -> Solution:
-    table, halo = table_of(problem, x0=x0), halo_of(problem)
+    problem: GridLQ, x0: Array, guess: Plan | None, cut: Array | None, options: Options
+) -> tuple[Solution, Status]:
+    table, halo = _table_from(problem, x0), halo_of(problem)
     guess = jax.tree.map(lambda a: a.astype(table["A"].dtype), guess)
-    solve = functools.partial(solve_tile, halo=halo, T=problem.horizon, solver=solver, throw=throw)
+    solve = functools.partial(solve_tile, halo=halo, T=problem.horizon, options=options)
     plan, report, _ = on_tiles(
         lambda data, cut, kept: solve(data[0], data[1], cut, kept),
         halo,
@@ -231,7 +237,7 @@ def _solve(
         (table, guess),
         cut,
     )
-    return Solution(**plan, **report._asdict())
+    return report.solution(plan), Status.of(report.result, report.stage)
 
 
 @eqx.filter_jit

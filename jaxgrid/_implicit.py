@@ -81,7 +81,7 @@ def _derivative_solve(
             for key, on in active.items()
         }
         problem = Bounded(program.system, forward.curvature, rows, pinned)
-        outcome, found = solve_bounded(solver, problem, None, *settings, progress, _STIFF)
+        outcome, found = solve_bounded(solver, problem, None, *settings, progress, least_rho=_STIFF)
         multipliers = {key: jnp.where(active[key], y, bound_rows[key]) for key, y in found.items()}
     # After a failed solve this gives zero, and `only_if` marks the derivatives that are used.
     failed = ~finite | (forward.solved & (outcome.result != RESULTS.successful))

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ._grid_lq import GridLQ, check_fits, check_options, halo_of, initial_state, shapes_of, table_of
+from ._launch import Status, launch
 from ._linear.auto import Auto
 from ._linear.factorisation import Factorisation
 from ._linear.method import Solver
@@ -19,7 +20,7 @@ from ._problem.table import Table
 from ._results import RESULTS
 from ._sharding import on_tiles
 from ._solution import Solution
-from ._solve import Plan, set_up, solve_tile
+from ._solve import Options, Plan, set_up, solve_tile
 from ._trees import traceable
 
 
@@ -90,15 +91,10 @@ class MPC(eqx.Module):
             problem: Replaces the data for this step: a new reference, forecast or linearisation.
         """
         check_type("state", state, MPCState)
-        if problem is not None:
-            check_type("problem", problem, GridLQ)
-            if _outline(problem) != _outline(self.problem):
-                raise ValueError(
-                    f"problem: expected the controller's {_outline(self.problem)}, "
-                    f"got {_outline(problem)}."
-                )
         problem = self.problem if problem is None else problem
-        return _step(traceable(self), traceable(problem), initial_state(problem, "x", x), state)
+        check_type("problem", problem, GridLQ)
+        data = traceable(self), traceable(problem), as_real("x", x), state
+        return launch(control_step, self.solver, self.throw, *data)
 
 
 def _outline(problem: GridLQ) -> dict[str, Any]:
@@ -149,8 +145,13 @@ def _init(mpc: MPC, u_previous: Data) -> MPCState:
 
 
 @eqx.filter_jit
-def _step(mpc: MPC, problem: GridLQ, x: Array, state: MPCState) -> tuple[Array, MPCState, Solution]:
-    halo, T, n = halo_of(problem), problem.horizon, x.shape[-1]
+def control_step(
+    mpc: MPC, problem: GridLQ, x: Array, state: MPCState, options: Options
+) -> tuple[tuple[Array, MPCState, Solution], Status]:
+    outline = _outline(mpc.problem)
+    if _outline(problem) != outline:
+        raise ValueError(f"problem: expected the controller's {outline}, got {_outline(problem)}.")
+    halo, T, n = halo_of(problem), problem.horizon, outline["n"]
 
     def control(data: tuple[Table, Plan], _: None, kept: Factorisation | None) -> tuple:
         table, old = _augmented(data[0], T), data[1]
@@ -159,8 +160,7 @@ def _step(mpc: MPC, problem: GridLQ, x: Array, state: MPCState) -> tuple[Array, 
                 "state: expected one from this controller's init or step, got another's."
             )
         guess = jax.tree.map(lambda a: a.astype(table["A"].dtype), old)
-        options = {"halo": halo, "T": T, "solver": mpc.solver, "throw": mpc.throw}
-        plan, report, kept = solve_tile(table, guess, None, kept, **options)
+        plan, report, kept = solve_tile(table, guess, None, kept, halo=halo, T=T, options=options)
 
         held = guess["u"][:1]
         for name, clip in [("u_min", jnp.fmax), ("u_max", jnp.fmin)]:
@@ -181,4 +181,4 @@ def _step(mpc: MPC, problem: GridLQ, x: Array, state: MPCState) -> tuple[Array, 
         control, halo, problem.mesh, data, None, state._factors
     )
     state = MPCState(u[0].astype(state.u_previous.dtype), guess, kept)
-    return u[0], state, Solution(**plan, **report._asdict())
+    return (u[0], state, report.solution(plan)), Status.of(report.result, report.stage)

@@ -1,6 +1,7 @@
 """Export to a standard sparse QP."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -55,16 +56,17 @@ def _cells_first(array: Any) -> np.ndarray:
     return np.moveaxis(np.asarray(array, np.float64), (-2, -1), (1, 2))
 
 
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _lowered(table: Table, grid: tuple[int, int], T: int) -> tuple:
+    program, verdict = lower(table, Halo(grid), T, None)
+    return program, program.rhs(), program.cost_terms(*program.system.zero()[:2]), verdict
+
+
 def assemble(table: Table, grid: tuple[int, int], T: int) -> QP:
     # SciPy takes a while to import, and only this path needs it.
     import scipy.sparse as sp
 
-    @jax.jit
-    def lowered(table: Table) -> tuple:
-        program, verdict = lower(table, Halo(grid), T, None)
-        return program, program.rhs(), program.cost_terms(*program.system.zero()[:2]), verdict
-
-    program, rhs, constant, verdict = lowered(jax.device_get(table))
+    program, rhs, constant, verdict = _lowered(table, grid, T)
     if verdict != RESULTS.successful:
         raise ValueError(RESULTS[verdict])
     system, (on_x, on_u, known) = program.system, map(_cells_first, rhs)

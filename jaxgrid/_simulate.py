@@ -8,11 +8,13 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ._grid_lq import GridLQ, check_fits, halo_of, initial_state
-from ._mpc import MPC, MPCState
+from ._launch import Status, launch
+from ._mpc import MPC, MPCState, control_step
 from ._problem.parts import Data
 from ._problem.shapes import as_count, as_real, check_type
 from ._results import RESULTS
 from ._sharding import place
+from ._solve import Options
 from ._trees import traceable
 
 Time = Int[Array, ""]
@@ -60,11 +62,13 @@ def simulate(
     for name, function in [("plant", plant), ("schedule", schedule)]:
         if function is not None and not callable(function):
             raise TypeError(f"{name}: expected a function, got {type(function).__name__}.")
-    x0, steps = initial_state(mpc.problem, "x0", x0), as_count("steps", steps)
+    x0, steps = as_real("x0", x0), as_count("steps", steps)
     check_fits(mpc.problem, x0)
-    return _simulate(
-        traceable(mpc), x0[0], steps, plant, schedule, as_real("u_previous", u_previous)
-    )
+    data = traceable(mpc), x0, steps, plant, schedule, as_real("u_previous", u_previous)
+    if plant is None and schedule is None:
+        return launch(_simulate, mpc.solver, mpc.throw, *data)
+    # The user's functions may have side effects, so they run once, and never after a failure.
+    return _simulate(*data, Options(mpc.solver, mpc.throw))[0]
 
 
 @eqx.filter_jit
@@ -75,7 +79,9 @@ def _simulate(
     plant: Plant | None,
     schedule: Callable[[Time], GridLQ] | None,
     u_previous: Array,
-) -> Rollout:
+    options: Options,
+) -> tuple[Rollout, Status]:
+    x0 = initial_state(mpc.problem, "x0", x0)[0]
     grid, mesh = mpc.problem.grid, mpc.problem.mesh
     shape = (*grid, x0.shape[-1])
     # This makes the carry as precise as x0, where that is more precise than the problem.
@@ -88,12 +94,13 @@ def _simulate(
     def advance(carry: tuple[Array, MPCState], t: Time) -> tuple[tuple[Array, MPCState], tuple]:
         x, state = carry
         problem = mpc.problem if schedule is None else schedule(t)
-        u, state, plan = mpc.step(x, state, problem)
+        check_type("schedule's result", problem, GridLQ)
+        (u, state, plan), status = control_step(mpc, traceable(problem), x, state, options)
         x = problem.step(x, u) if plant is None else as_real("plant's result", plant(x, u, t))
         if x.shape != shape:
             raise ValueError(f"plant: expected it to return shape {shape}, got {x.shape}.")
-        return (carried(x), state), (carried(x), u, plan.result, plan.steps)
+        return (carried(x), state), (carried(x), u, plan.result, plan.steps, status.stage)
 
     x0 = carried(jnp.broadcast_to(x0, shape))
-    x, u, result, counts = lax.scan(advance, (x0, state), jnp.arange(steps))[1]
-    return Rollout(jnp.concatenate([x0[None], x]), u, result, counts)
+    x, u, result, counts, stages = lax.scan(advance, (x0, state), jnp.arange(steps))[1]
+    return Rollout(jnp.concatenate([x0[None], x]), u, result, counts), Status.of(result, stages)

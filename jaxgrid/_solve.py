@@ -3,6 +3,7 @@
 import functools
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -23,10 +24,19 @@ from ._linear.system import Point, System
 from ._problem.lower import Program, grid_first, grid_last, lower
 from ._problem.table import Table
 from ._results import RESULTS
+from ._solution import Solution
 from ._trees import select, when
 
 # A solution's trajectories, by the names of `Solution`'s fields.
 Plan = dict[str, Array]
+
+
+class Options(eqx.Module):
+    solver: Solver
+    throw: bool = eqx.field(static=True)
+    # If given, only this many of the solver's methods are compiled. The solve then counts only if
+    # its stage stays below that.
+    depth: int | None = eqx.field(static=True, default=None)
 
 
 class Report(NamedTuple):
@@ -35,6 +45,12 @@ class Report(NamedTuple):
     steps: Array
     residual: Array
     history: Array | None
+    stage: Array
+
+    def solution(self, plan: Plan) -> Solution:
+        fields = self._asdict()
+        del fields["stage"]
+        return Solution(**plan, **fields)
 
 
 def _signature(tree: Any) -> Any:
@@ -42,7 +58,7 @@ def _signature(tree: Any) -> Any:
 
 
 def _solve_without_bounds(
-    solver: Solver,
+    options: Options,
     system: System,
     curvature: Curvature,
     kept: Factorisation | None,
@@ -50,12 +66,13 @@ def _solve_without_bounds(
     progress: Progress,
 ) -> tuple[Outcome, Factorisation, Factorisation | None]:
     """Solve, with `kept` if it is for these matrices. Returns the factors, and those to keep."""
-    fresh = functools.partial(Factorisation.of, solver, system, curvature)
+    fresh = functools.partial(Factorisation.of, options.solver, system, curvature)
     if kept is None or _signature(kept.system) != _signature(system):
-        return *solve_linear(fresh(), *task, progress), kept
+        return *solve_linear(fresh(), *task, progress, options.depth), kept
     same = jax.tree.leaves(jax.tree.map(lambda a, b: jnp.all(a == b), system, kept.system))
     factors = when(~system.halo.all(jnp.stack(same)), lambda _: fresh().with_room(), kept)
-    outcome, factors = solve_linear(factors, *task, progress._replace(stage=factors.stage))
+    progress = progress._replace(stage=factors.stage)
+    outcome, factors = solve_linear(factors, *task, progress, options.depth)
     return outcome, factors, factors.resuming(outcome.progress.stage, outcome.result)
 
 
@@ -95,9 +112,9 @@ def solve_tile(
     *,
     halo: Halo,
     T: int,
-    solver: Solver,
-    throw: bool,
+    options: Options,
 ) -> tuple[Plan, Report, Factorisation | None]:
+    solver, throw = options.solver, options.throw
     program, verdict = lower(table, halo, T, cut)
     frozen, guess, kept = lax.stop_gradient((program, guess, kept))
     system, rhs = frozen.system, jax.tree.map(stored, frozen.rhs())
@@ -110,11 +127,13 @@ def solve_tile(
     max_steps = jnp.where(valid, solver.max_steps, 0).astype(jnp.int32)
     if frozen.limits:
         factors, problem = None, Bounded(system, curvature, rhs, frozen.limits)
-        outcome, multipliers = solve_bounded(solver, problem, start, tolerance, max_steps, progress)
+        outcome, multipliers = solve_bounded(
+            solver, problem, start, tolerance, max_steps, progress, depth=options.depth
+        )
     else:
         multipliers, task = {}, (rhs, start and start[0], tolerance, max_steps)
         outcome, factors, kept = _solve_without_bounds(
-            solver, system, curvature, kept, task, progress
+            options, system, curvature, kept, task, progress
         )
 
     z = start_at(outcome.point, rhs), multipliers
@@ -139,8 +158,5 @@ def solve_tile(
     plan = {name: grid_first(a) for name, a in _cut_off(plan, T, cut).items()}
     if not throw:
         plan, cost = jax.tree.map(lambda a: only_if(solved, a), (plan, cost))
-    return (
-        plan,
-        Report(cost, result, outcome.progress.steps, residual, outcome.progress.history),
-        kept,
-    )
+    steps, stage, history = outcome.progress
+    return plan, Report(cost, result, steps, residual, history, stage), kept

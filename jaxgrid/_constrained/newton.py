@@ -12,21 +12,19 @@ from .._blocks import largest, settle
 from .._linear.accuracy import Scalar, Tolerance
 from .._linear.batching import per_member
 from .._linear.driver import Outcome
-from .._linear.factorisation import Factorisation, Stage
 from .._linear.method import Solver
-from .._linear.progress import Correction, Goal, Progress
+from .._linear.progress import Progress
 from .._linear.system import Point, System
 from .._linear.unboundedness import proves_unbounded
 from .._problem.lower import Multipliers
 from .._results import RESULTS, first_failure
 from .._trees import select, when
+from .direction import newton_direction
 from .infeasibility import proves_infeasible
 from .line_search import step_length
 from .optimality import Answer, Bounded, less_multipliers
 from .subproblem import Subproblem
 
-# The relative accuracy of each Newton step.
-_FORCING = 1e-2
 # The share of its weight that every input's curvature starts with. It falls to eps^0.75.
 _SHIFT = 1e-4
 # After a step shorter than the first, bounds push back before they are reached, with the second
@@ -90,6 +88,7 @@ class _Newton:
     solver: Solver
     tolerance: Tolerance
     max_steps: Int[Array, ""]
+    depth: int | None
 
     def start(self, answer: Answer, least_rho: float, progress: Progress) -> _State:
         shift, zero, infinite = jnp.array([_SHIFT, 0, jnp.inf], answer.point.x.dtype)
@@ -112,6 +111,8 @@ class _Newton:
         _, steps, updates, failures = state.stalls
         hopeful = (steps < _STEPS) & (updates < _UPDATES) & (failures < _FAILURES)
         decided = self.converged(state.answer) | state.infeasible | state.unbounded
+        if self.depth is not None:
+            hopeful &= state.progress.stage < self.depth
         return hopeful & ~decided & (state.progress.steps < self.max_steps)
 
     def advance(self, state: _State) -> _State:
@@ -160,31 +161,12 @@ class _Newton:
         on_u = added.get("u", 0) + curvature.shift(safeguards.shift)
         return self.problem.system.stiffened(added.get("x"), on_u)
 
-    def direction(self, system: System, state: _State, task: _Task) -> tuple[Correction, int]:
-        """From the first of the solver's methods that can find it; also how many stages it has."""
-
-        def attempt(stage: Stage, before: Correction) -> Correction:
-            def correct(before: Correction) -> Correction:
-                goal = Goal(_FORCING, _FORCING, 0.0, stage.max_steps)
-                found = stage.correct(task.residual, goal, before.progress)
-                finite = jnp.isfinite(self.problem.scaled_norm(found.point))
-                return select(finite, found, before._replace(progress=found.progress))
-
-            return when(stage.max_steps > 0, correct, before)
-
-        # The shift has made R definite, so the methods need none of their own.
-        curvature = self.problem.curvature._replace(least_R=self.problem.curvature.R)
-        factors = Factorisation.of(self.solver, system, curvature, bounded=True)
-        zero = jax.tree.map(jnp.zeros_like, task.residual)
-        nothing = Correction(zero, jnp.array(False), state.progress)
-        # Under vmap, finished members pass through here too, and must not hold up the rest.
-        max_steps = jnp.where(self.unfinished(state), self.max_steps, 0)
-        found, _ = factors.climb(attempt, lambda found: ~found.reached, nothing, max_steps)
-        return found, factors.ladder.stages
-
     def step(self, state: _State, task: _Task) -> _Step:
         system = self.hessian(state.safeguards, task)
-        (direction, solved, progress), stages = self.direction(system, state, task)
+        # Under vmap, finished members pass through here too, and must not hold up the rest.
+        max_steps = jnp.where(self.unfinished(state), self.max_steps, 0)
+        work = system, self.problem.curvature, task.residual, state.progress, max_steps
+        (direction, solved, progress), last = newton_direction(self.solver, self.depth, *work)
         penalties = task.subproblem.penalties
         # From a cold start, a whole step meets the dynamics, and all later ones then keep to them.
         cold = jnp.isinf(state.answer.accuracy.error)
@@ -192,7 +174,7 @@ class _Newton:
         same = [jnp.all(p.keeps_active_set(getattr(direction, k))) for k, p in penalties.items()]
         settled = (length == 1) & system.halo.all(jnp.stack(same))
         move = jax.tree.map(lambda a: length * a, direction)
-        return _Step(move, length, settled, solved, progress.stage >= stages - 1, progress)
+        return _Step(move, length, settled, solved, last, progress)
 
     def adapt(self, old: _Safeguards, task: _Task, step: _Step, answer: Answer) -> _Safeguards:
         curvature, rho = self.problem.curvature, task.subproblem.rho
@@ -274,10 +256,12 @@ def solve_bounded(
     tolerance: Tolerance,
     max_steps: Int[Array, ""],
     progress: Progress,
+    *,
     least_rho: float = 10.0,
+    depth: int | None = None,
 ) -> tuple[Outcome, Multipliers]:
     """Success rests on the residual recomputed from the answer alone."""
-    newton = _Newton(problem, solver, tolerance, max_steps)
+    newton = _Newton(problem, solver, tolerance, max_steps, depth)
 
     def solve() -> tuple[Outcome, Multipliers]:
         start = newton.start(problem.first_answer(guess), least_rho, progress)

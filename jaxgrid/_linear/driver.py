@@ -149,6 +149,7 @@ def solve_linear(
     tolerance: Tolerance,
     max_steps: Int[Array, ""],
     progress: Progress,
+    depth: int | None = None,
 ) -> tuple[Outcome, Factorisation]:
     """Solve `factors.system(point) = rhs`; success rests on the recomputed residual alone.
 
@@ -158,7 +159,9 @@ def solve_linear(
     def solve() -> tuple[Outcome, Slots]:
         refinement = _Refinement(factors, rhs, component_norms(rhs, factors.system.halo), tolerance)
         start = refinement.start(guess, progress)
-        end, later = factors.climb(refinement.refine, refinement.unfinished, start, max_steps)
+        end, later = factors.climb(
+            refinement.refine, refinement.unfinished, start, max_steps, depth
+        )
         return refinement.outcome(end, max_steps), later
 
     outcome, later = per_member(factors.system, solve)

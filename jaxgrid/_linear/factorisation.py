@@ -123,13 +123,16 @@ class Factorisation(eqx.Module):
         wanted: Callable[[State], Bool[Array, ""]],
         state: State,
         max_steps: Int[Array, ""],
+        depth: int | None,
     ) -> tuple[State, Slots]:
         """Make an `attempt` with each method in turn, for as long as one is `wanted`.
 
         It starts at `state.progress.stage`, and an attempt without steps to spend must change
-        nothing. Also returns the factors made on the way.
+        nothing. It stops where it would need more than `depth` methods. Also returns the factors
+        made on the way.
         """
         rungs, stages = self.ladder.rungs, self.ladder.stages
+        compiled = depth or len(rungs)
         if stages == 1:
             return attempt(self._stage(rungs[0], self.first, jnp.int32(0), max_steps), state), {}
 
@@ -141,6 +144,9 @@ class Factorisation(eqx.Module):
             rung, index = rungs[position], state.progress.stage
             due = pending(state) & (index % len(rungs) == position)
             used = due if rung.suits is None else due & rung.suits
+            if position >= compiled:
+                index += (due & ~used).astype(index.dtype)
+                return state._replace(progress=state.progress._replace(stage=index))
 
             def run(carry: tuple[State, _Slot | None]) -> tuple[State, _Slot | None]:
                 factors = self._factors(rung)
@@ -159,12 +165,12 @@ class Factorisation(eqx.Module):
 
         # The slots are written here and never read, so the compiler drops them if nobody else does.
         def ascend(carry: tuple[State, Any]) -> tuple[State, Slots]:
-            state, later = carry[0], {}
+            state, later = carry[0], dict(self.later)
             for position in range(len(rungs)):
                 state = visit(position, state, later)
             return state, later
 
-        if not self.ladder.retries:
+        if compiled < len(rungs) or not self.ladder.retries:
             state, later = ascend((state, None))
         else:
             start = state, self.with_room().later

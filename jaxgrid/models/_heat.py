@@ -2,9 +2,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from .. import Cost, Dynamics, GridLQ, discretise
+from .. import Cost, Dynamics, GridLQ
 from .._problem.shapes import as_count
-from ._common import all_sides, blocks, checked, grid_of
+from ._common import Grid, all_sides, blocks, model
 
 
 def heat(
@@ -15,13 +15,15 @@ def heat(
     The state is the temperature. Each cell's diffusivity is uniform in (0.8, 1.2). Q = 1 and
     R = 0.1.
     """
-    grid, spacing = grid_of(K, N), as_count("spacing", spacing)
-    diffusivity = jax.random.uniform(checked(key), grid, minval=0.8, maxval=1.2)
+    return model(_physics, K, N, horizon, key, dt, as_count("spacing", spacing))
+
+
+def _physics(grid: Grid, key: PRNGKeyArray, spacing: int) -> tuple[Dynamics, Cost]:
+    diffusivity = jax.random.uniform(key, grid, minval=0.8, maxval=1.2)
     rows, columns = (jnp.arange(size) % spacing == min(spacing, size) // 2 for size in grid)
     continuous = Dynamics(
         blocks([[-4 * diffusivity]], grid),
         blocks([[rows[:, None] & columns[None, :]]], grid),
         **all_sides(blocks([[diffusivity]], grid)),
     )
-    cost = Cost(jnp.eye(1), 0.1 * jnp.eye(1))
-    return GridLQ(discretise(continuous, dt), cost, grid=grid, horizon=horizon)
+    return continuous, Cost(jnp.eye(1), 0.1 * jnp.eye(1))

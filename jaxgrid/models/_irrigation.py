@@ -2,8 +2,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from .. import Cost, Dynamics, GridLQ, discretise
-from ._common import blocks, checked, grid_of
+from .. import Cost, Dynamics, GridLQ
+from ._common import Grid, blocks, model
 
 # Delay tau (min), area alpha (m^2), and the controller's kappa, phi and rho. The figures are
 # attributed to Li and Cantoni (2008), "Distributed controller design for open water channels", and
@@ -27,8 +27,11 @@ def irrigation(K: int, N: int, horizon: int, *, key: PRNGKeyArray, dt: float = 1
     Each pool feels the gates downstream of it, so component 2 of `Boundary.south` is the flow
     drawn from the end of each channel.
     """
-    grid = grid_of(K, N)
-    pools = jax.random.choice(checked(key), jnp.array(_POOLS), grid)
+    return model(_physics, K, N, horizon, key, dt)
+
+
+def _physics(grid: Grid, key: PRNGKeyArray) -> tuple[Dynamics, Cost]:
+    pools = jax.random.choice(key, jnp.array(_POOLS), grid)
     tau, alpha, kappa, phi, rho = jnp.moveaxis(pools, -1, 0)
     direct, lagged = kappa * phi / rho, kappa * (rho - phi) / rho**2
     A = [
@@ -44,6 +47,4 @@ def irrigation(K: int, N: int, horizon: int, *, key: PRNGKeyArray, dt: float = 1
         east=drawn.at[1:].set(0),
         south=drawn,
     )
-    return GridLQ(
-        discretise(continuous, dt), Cost(jnp.eye(4), jnp.eye(1)), grid=grid, horizon=horizon
-    )
+    return continuous, Cost(jnp.eye(4), jnp.eye(1))

@@ -2,8 +2,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from .. import Cost, Dynamics, GridLQ, discretise
-from ._common import all_sides, blocks, checked, grid_of
+from .. import Cost, Dynamics, GridLQ
+from ._common import Grid, all_sides, blocks, model
 
 
 def mass_spring_damper(
@@ -15,8 +15,11 @@ def mass_spring_damper(
     stiffness and damping are uniform in (0.8, 1.5). Q = I and R = 2 I. With `dt=1` the discrete
     grid is unstable.
     """
-    grid = grid_of(K, N)
-    mass, stiffness, damping = jax.random.uniform(checked(key), (3, *grid), minval=0.8, maxval=1.5)
+    return model(_physics, K, N, horizon, key, dt)
+
+
+def _physics(grid: Grid, key: PRNGKeyArray) -> tuple[Dynamics, Cost]:
+    mass, stiffness, damping = jax.random.uniform(key, (3, *grid), minval=0.8, maxval=1.5)
     k, c = stiffness / mass, damping / mass
 
     def both_axes(rows: list[list]) -> Array:
@@ -27,5 +30,4 @@ def mass_spring_damper(
         both_axes([[0], [1 / mass]]),
         **all_sides(both_axes([[0, 0], [k, c]])),
     )
-    cost = Cost(jnp.eye(4), 2 * jnp.eye(2))
-    return GridLQ(discretise(continuous, dt), cost, grid=grid, horizon=horizon)
+    return continuous, Cost(jnp.eye(4), 2 * jnp.eye(2))

@@ -2,8 +2,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from .. import Cost, Dynamics, GridLQ, discretise
-from ._common import all_sides, blocks, checked, grid_of
+from .. import Cost, Dynamics, GridLQ
+from ._common import Grid, all_sides, blocks, model
 
 
 def spreading(K: int, N: int, horizon: int, *, key: PRNGKeyArray, dt: float = 1.0) -> GridLQ:
@@ -12,12 +12,14 @@ def spreading(K: int, N: int, horizon: int, *, key: PRNGKeyArray, dt: float = 1.
     The state is the infected share, and the input adds to it. Each cell catches it from each
     neighbour at a rate uniform in (0.1, 0.3), and recovers at one in (0.3, 0.7). Q = 1 and R = 10.
     """
-    grid = grid_of(K, N)
-    catching, recovery = jax.random.uniform(checked(key), (2, *grid))
+    return model(_physics, K, N, horizon, key, dt)
+
+
+def _physics(grid: Grid, key: PRNGKeyArray) -> tuple[Dynamics, Cost]:
+    catching, recovery = jax.random.uniform(key, (2, *grid))
     continuous = Dynamics(
         blocks([[-(0.3 + 0.4 * recovery)]], grid),
         jnp.ones((1, 1)),
         **all_sides(blocks([[0.1 + 0.2 * catching]], grid)),
     )
-    cost = Cost(jnp.eye(1), 10 * jnp.eye(1))
-    return GridLQ(discretise(continuous, dt), cost, grid=grid, horizon=horizon)
+    return continuous, Cost(jnp.eye(1), 10 * jnp.eye(1))

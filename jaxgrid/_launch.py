@@ -1,0 +1,63 @@
+"""Run a solve's program; outside every JAX transform, compile no more of it than is needed."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.core import Tracer
+from jaxtyping import Array, Bool, Int
+
+from ._linear.method import Solver
+from ._results import RESULTS
+from ._solve import Options
+
+Value = TypeVar("Value")
+
+# The depth that each program has needed, where that is more than 1.
+_DEPTHS: dict[Any, int | None] = {}
+
+
+class Status(NamedTuple):
+    result: RESULTS
+    failed: Bool[Array, ""]
+    stage: Int[Array, ""]
+
+    @staticmethod
+    def of(result: RESULTS, stage: Int[Array, "..."]) -> "Status":
+        """For one solve or a run of them: the first failure, and the furthest stage."""
+        failed = jnp.ravel(result != RESULTS.successful)
+        first = jax.tree.map(lambda code: jnp.ravel(code)[jnp.argmax(failed)], result)
+        return Status(first, jnp.any(failed), stage.max())
+
+
+def _is_traced(tree: Any) -> bool:
+    # Inside `jit`, even work on concrete arrays is traced.
+    return any(isinstance(leaf, Tracer) for leaf in [*jax.tree.leaves(tree), jax.device_put(0)])
+
+
+def launch(
+    program: Callable[..., tuple[Value, Status]], solver: Solver, throw: bool, *args: Any
+) -> Value:
+    """The value of `program(*args, options)`, which is jitted and has no side effects.
+
+    With concrete arguments, it starts with the solver's first method alone, and starts again with
+    more if that gives up. Each try retraces the steps of the last, so the answer does not depend on
+    what has been compiled. A failure is raised from here, since JAX's persistent cache takes no
+    program that can raise.
+    """
+    if _is_traced(args):
+        return program(*args, Options(solver, throw))[0]
+    leaves, structure = jax.tree.flatten((args, solver))
+    key = program, structure, *((a.shape, a.dtype) if eqx.is_array(a) else a for a in leaves)
+    while True:
+        depth = _DEPTHS.get(key, 1)
+        value, status = program(*args, Options(solver, False, depth))
+        if depth is None or (stage := int(status.stage)) < depth:
+            break
+        # Beyond the second method, a further program would cost more than it could save.
+        _DEPTHS[key] = 2 if stage == 1 else None
+    if throw and status.failed:
+        status.result.error_if(status.stage, status.failed)
+    return value

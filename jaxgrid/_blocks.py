@@ -31,9 +31,15 @@ def largest(x: Array, axis: int | tuple[int, ...] | None = None, keepdims: bool 
     On the CPU, a jitted `jnp.max` drops NaN from 4,096 elements on, and `vmap` can make any array
     that large.
     """
-    peak = jnp.max(x, axis, keepdims=keepdims)  # noqa: TID251
-    # Masking first would store a copy of x.
-    return jnp.where(jnp.isnan(jnp.sum(x, axis, keepdims=keepdims)), jnp.inf, peak)
+    return jnp.max(jnp.where(jnp.isnan(x), jnp.inf, x), axis, keepdims=keepdims)  # noqa: TID251
+
+
+def magnitude(x: Array, axis: int | tuple[int, ...] | None = None) -> Array:
+    """`largest(abs(x))`, without the copy of a large array that masking would store."""
+    if x.size < 4096:
+        return largest(jnp.abs(x), axis)
+    peak = jnp.max(jnp.abs(x), axis)  # noqa: TID251
+    return jnp.where(jnp.isnan(jnp.sum(x, axis)), jnp.inf, peak)
 
 
 def smallest(x: Array, axis: int | tuple[int, ...] | None = None) -> Array:

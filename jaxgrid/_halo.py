@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ._blocks import largest
+from ._blocks import largest, magnitude
 
 Offset = tuple[int, int]
 
@@ -108,7 +108,7 @@ class Halo:
         """The max-norm. Looking for NaN takes a second pass over the data."""
         if assume_no_nan:
             return self._across(largest(jnp.max(jnp.abs(data))))  # noqa: TID251
-        return self.max(jnp.abs(data))
+        return self._across(magnitude(data))
 
     def all(self, flags: Array) -> Bool[Array, ""]:
         local = jnp.all(flags)

@@ -34,8 +34,7 @@ Plan = dict[str, Array]
 class Options(eqx.Module):
     solver: Solver
     throw: bool = eqx.field(static=True)
-    # If given, only this many of the solver's methods are compiled. The solve then counts only if
-    # its stage stays below that.
+    # If given, only this many of the solver's methods are compiled, and nothing for a singular R.
     depth: int | None = eqx.field(static=True, default=None)
 
 
@@ -45,7 +44,7 @@ class Report(NamedTuple):
     steps: Array
     residual: Array
     history: Array | None
-    stage: Array
+    stage: Array  # the solve counts only in a program whose depth is greater
 
     def solution(self, plan: Plan) -> Solution:
         fields = self._asdict()
@@ -124,7 +123,8 @@ def solve_tile(
 
     start = None if guess is None else _warm_start(_cut_off(guess, T, cut), frozen)
     tolerance, progress = solver._tolerance(rhs.x.dtype), solver._start(rhs.x.dtype)
-    max_steps = jnp.where(valid, solver.max_steps, 0).astype(jnp.int32)
+    beyond = valid & ~curvature.definite_R & (options.depth is not None)
+    max_steps = jnp.where(valid & ~beyond, solver.max_steps, 0).astype(jnp.int32)
     if frozen.limits:
         factors, problem = None, Bounded(system, curvature, rhs, frozen.limits)
         outcome, multipliers = solve_bounded(
@@ -159,4 +159,7 @@ def solve_tile(
     if not throw:
         plan, cost = jax.tree.map(lambda a: only_if(solved, a), (plan, cost))
     steps, stage, history = outcome.progress
+    if factors is not None:
+        stage = jnp.where(stage < factors.ladder.least_depth, 0, stage)
+    stage = jnp.where(beyond, jnp.iinfo(stage.dtype).max, stage)
     return plan, Report(cost, result, steps, residual, history, stage), kept

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .._blocks import total
+from .._blocks import settle, total
 from .._linear.accuracy import Scalar
 from .._linear.system import Point, System
 from .penalty import Penalty
@@ -16,11 +16,11 @@ def step_length(stiffened: System, penalties: dict[str, Penalty], step: Point) -
     `stiffened` is the system that the step solves.
     """
     halo, moves = stiffened.halo, {key: getattr(step, key) for key in penalties}
-    Hx, Hu = stiffened.hessian(step.x, step.u)
+    Hx, Hu = map(settle, stiffened.hessian(step.x, step.u))
     curvature = halo.sum(jnp.sum(Hx * step.x) + jnp.sum(Hu * step.u))
 
     def slope(length: Scalar) -> Scalar:
-        kinks = total(jnp.sum(penalties[k].kinks(length * d) * d) for k, d in moves.items())
+        kinks = total(jnp.sum(settle(penalties[k].kinks(length * d) * d)) for k, d in moves.items())
         return (length - 1) * curvature + halo.sum(kinks)
 
     def unfinished(search: tuple) -> Bool[Array, ""]:

@@ -228,6 +228,8 @@ class _Newton:
         )
 
     def is_unbounded(self, doubtful: Array, move: Point) -> Array:
+        if self.depth is not None:
+            return jnp.array(False)
         system, curvature, rhs = self.problem.system, self.problem.curvature, self.problem.rhs
         limits = self.problem.limits.items()
         blocked = {key: (limit.lower > -jnp.inf, limit.upper < jnp.inf) for key, limit in limits}
@@ -267,4 +269,4 @@ def solve_bounded(
         start = newton.start(problem.first_answer(guess), least_rho, progress)
         return newton.outcome(lax.while_loop(newton.unfinished, newton.advance, start))
 
-    return per_member(problem.system, solve)
+    return per_member(problem.system, solve, uneven=True)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._blocks import Blocks, Field, largest, matvec, settle, smallest, total, transpose
+from .._blocks import Blocks, Field, largest, magnitude, matvec, settle, smallest, total, transpose
 from .._halo import Halo
 from .._stencil import Stencil
 from .curvature import Curvature
@@ -42,7 +42,7 @@ class Tolerance(NamedTuple):
 
 
 def component_norms(fields: tuple[Array, ...], halo: Halo) -> Sizes:
-    return halo.max(jnp.concatenate([largest(jnp.abs(f), (0, 2, 3)) for f in fields]), ())
+    return halo.max(jnp.concatenate([magnitude(f, (0, 2, 3)) for f in fields]), ())
 
 
 def _over_time(data: Array) -> Array:
@@ -86,12 +86,11 @@ def _with_floor(scale: Sizes, curvature: Curvature) -> Sizes:
     Q, R = curvature.Q, curvature.R
     n, m = len(Q), len(R)
     # Entry (i, j) converts a size of kind j to kind i, by the extreme weight that gives the least.
-    cheap, dear = (
-        jnp.concatenate([jnp.full(n, f(Q)), jnp.full(m, f(R))]) ** 0.5 for f in (smallest, largest)
-    )
-    cheap, dear = jnp.concatenate([cheap, 1 / dear[:n]]), jnp.concatenate([dear, 1 / cheap[:n]])
-    kind = np.repeat([0, 1, 2], [n, m, n])
-    rates = jnp.where(kind[:, None] == kind[None, :], 1, cheap[:, None] / dear[None, :])
+    kind, weights = np.repeat([0, 1, 2], [n, m, n]), jnp.concatenate([Q, R, 1 / Q]) ** 0.5
+    same = kind[:, None] == kind[None, :]
+    cheap = smallest(jnp.where(same, weights[None, :], jnp.inf), 1)
+    dear = largest(jnp.where(same, weights[None, :], 0), 1)
+    rates = jnp.where(same, 1, cheap[:, None] / dear[None, :])
     sizes = rates * scale[None, :]
     # Where bounds hold a nearly linear cost, its slope over its weight says nothing about x.
     sizes = jnp.where((kind[:, None] == 2) & (kind[None, :] < 2), jnp.minimum(sizes, 1), sizes)
@@ -155,7 +154,9 @@ def _duality_gap(
     def product(left: Sequence[Field], right: Sequence[Field]) -> Scalar:
         return jnp.abs(halo.sum(total(jnp.sum(a * b) for a, b in zip(left, right, strict=True))))
 
-    cost = product(point[:2], system.hessian(point.x, point.u)) + product(point[:2], rhs[:2])
+    cost = product(point[:2], tuple(map(settle, system.hessian(point.x, point.u)))) + product(
+        point[:2], rhs[:2]
+    )
     if off is None:
         gap = product(point, residual)
     else:

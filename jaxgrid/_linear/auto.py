@@ -5,7 +5,6 @@ import math
 from collections.abc import Iterator
 
 import equinox as eqx
-import jax.numpy as jnp
 
 from .._trees import select
 from .curvature import Curvature
@@ -13,7 +12,7 @@ from .definite import OnDelta, OnInputs
 from .method import Ladder, Rung, Solver
 from .progress import Patience
 from .schwarz import CellSchwarz, TileSchwarz
-from .spectral import misfit
+from .spectral import is_uniform, misfit
 from .system import System
 
 # Up to these numbers of states, the direct method is quicker than `Feedback`, than the methods on
@@ -27,8 +26,8 @@ _TILE, _WORK = 160, 3e9
 _MEMORY, _QUICK_MEMORY = 2**29, 32.5e6
 # Beyond this many rows or columns, dense sine transforms would dominate a step.
 _SPECTRAL_SIZE = 512
-# The misfit below which Spectral beats TimeLine, and below which it beats Feedback too.
-_ALIKE, _UNIFORM = 0.5, 1e-4
+# The misfit below which Spectral beats TimeLine.
+_ALIKE = 0.5
 
 # The steps that a method may take to gain a digit, when that is about what the next one costs.
 _FEEDBACK, _DELTA, _CELLS, _TILES = 32, 48, 100, 40
@@ -60,12 +59,13 @@ def _dense_rungs(system: System, direct: TileSchwarz, bounded: bool) -> list[Run
     return [Rung(tiles, Patience(_TILES), transient=True), last]
 
 
-def _definite_rungs(system: System, curvature: Curvature, retry: bool) -> list[Rung]:
+def _definite_rungs(system: System, curvature: Curvature, bounded: bool, retry: bool) -> list[Rung]:
     """`Feedback`, unless `Spectral` is exact; then a method on Delta, if the cost allows one."""
     halo, alike, varied = system.halo, None, None
     if not halo.split and max(halo.grid) <= _SPECTRAL_SIZE:
-        left_out = jnp.where(curvature.invertible, misfit(system, curvature), jnp.inf)
-        alike, varied = left_out < _ALIKE, left_out >= _UNIFORM
+        alike = curvature.invertible & (misfit(system, curvature) < _ALIKE)
+        # Active bounds make cells differ.
+        varied = None if bounded else ~(curvature.invertible & is_uniform(system))
     # CG is sure to converge in the end, but news crosses only a cell or so in each step.
     again = Patience(400 + 3 * sum(halo.grid)) if retry else None
     return [
@@ -91,6 +91,9 @@ class Auto(Solver):
     def _ladder(self, system: System, curvature: Curvature, bounded: bool) -> Ladder:
         grid = system.halo.grid
         direct = TileSchwarz.of(system, grid, 0)
+        if grid == (1, 1) and not bounded:
+            # Feedback is exact here too, and cheaper.
+            return Ladder((Rung(OnInputs(), _HASTY), Rung(direct, direct.patience, transient=True)))
         if grid == (1, 1) or (direct.exact and direct.tiling.count * direct.states <= _TINY):
             return Ladder((Rung(direct, direct.patience),))
         dense = _dense_rungs(system, direct, bounded)
@@ -98,8 +101,11 @@ class Auto(Solver):
         states = direct.states if ends_direct else math.inf
         if states <= _SMALL:
             return Ladder((Rung(OnInputs(), _HASTY), dense[-1]))
-        definite = _definite_rungs(system, curvature, retry=not ends_direct)
+        definite = _definite_rungs(system, curvature, bounded, retry=not ends_direct)
+        # Where cells share their matrices, Spectral is as likely to be needed as Feedback.
+        matrices = [*system.A.blocks.values(), system.B, system.Q, system.R]
+        depth = 2 if not bounded and all(M.shape[-2:] == (1, 1) for M in matrices) else 1
         if states <= _MEDIUM:
-            return Ladder((*definite, dense[-1]))
+            return Ladder((*definite, dense[-1]), depth)
         cells = Rung(CellSchwarz(), Patience(_CELLS) if dense else CellSchwarz.patience)
-        return Ladder((*definite, cells, *dense))
+        return Ladder((*definite, cells, *dense), depth)

@@ -57,6 +57,7 @@ class _Refinement:
     rhs: Point
     rhs_sizes: Sizes
     tolerance: Tolerance
+    depth: int | None
 
     def assess(self, point: Point) -> _Iterate:
         system, point = self.factors.system, start_at(point, self.rhs)
@@ -124,6 +125,8 @@ class _Refinement:
         return state, jnp.where(abandoned, _STALLS, jnp.where(improved, 0, stalls + 1))
 
     def is_unbounded(self, step: Point, accuracy: Accuracy) -> Bool[Array, ""]:
+        if self.depth is not None:
+            return jnp.array(False)
         system, curvature = self.factors.system, self.factors.curvature
         return when(
             ~curvature.definite_R & (accuracy.excess(self.tolerance) > 1),
@@ -157,7 +160,8 @@ def solve_linear(
     """
 
     def solve() -> tuple[Outcome, Slots]:
-        refinement = _Refinement(factors, rhs, component_norms(rhs, factors.system.halo), tolerance)
+        sizes = component_norms(rhs, factors.system.halo)
+        refinement = _Refinement(factors, rhs, sizes, tolerance, depth)
         start = refinement.start(guess, progress)
         end, later = factors.climb(
             refinement.refine, refinement.unfinished, start, max_steps, depth

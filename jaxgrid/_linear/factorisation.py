@@ -132,7 +132,7 @@ class Factorisation(eqx.Module):
         made on the way.
         """
         rungs, stages = self.ladder.rungs, self.ladder.stages
-        compiled = depth or len(rungs)
+        compiled = self.ladder.compiled(depth)
         if stages == 1:
             return attempt(self._stage(rungs[0], self.first, jnp.int32(0), max_steps), state), {}
 

@@ -53,6 +53,11 @@ class Ladder(eqx.Module):
     """The methods that a solver tries in turn."""
 
     rungs: tuple[Rung, ...]
+    least_depth: int = eqx.field(static=True, default=1)  # these are always compiled together
+
+    def compiled(self, depth: int | None) -> int:
+        """How many methods a program of this depth holds."""
+        return len(self.rungs) if depth is None else max(depth, self.least_depth)
 
     @property
     def retries(self) -> bool:

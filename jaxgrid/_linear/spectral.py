@@ -63,6 +63,21 @@ def _mean_blocks(system: System, power: int = 1) -> dict[Offset, Blocks]:
     return means
 
 
+def is_uniform(system: System) -> Bool[Array, ""]:
+    """Whether `Spectral` is all but exact: the cells are the same, and so are opposite links."""
+    halo, blocks = system.halo, system.A.blocks
+
+    def differs(M: Blocks, model: Blocks, at: Offset = CENTRE) -> Array:
+        # The cell is one that has the opposite neighbour.
+        model = model[..., -1 if at[0] > 0 else 0, -1 if at[1] > 0 else 0][..., None, None]
+        far = jnp.abs(M - model) > 0.01 * jnp.abs(model)
+        return far if at == CENTRE else far & halo.inside(at)[None, None, None]
+
+    links = [differs(M, blocks.get((-i, -j), 0 * M), (i, j)) for (i, j), M in blocks.items()]
+    others = [differs(M, M) for M in (system.B, system.Q, system.R)]
+    return ~total(map(jnp.any, [total(links), *others]))
+
+
 def misfit(system: System, curvature: Curvature) -> Float[Array, ""]:
     """What the averaged problem leaves out, over what `TimeLine` leaves out: the coupling.
 

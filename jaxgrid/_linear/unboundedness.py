@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._blocks import Field, total
+from .._blocks import Field, settle, total
 from .curvature import Curvature
 from .system import Point, System
 
@@ -27,11 +27,12 @@ def proves_unbounded(
     def ray(key: str) -> Field:
         move = getattr(step, key) * (jnp.sign(slope) / size)
         below, above = blocked.get(key, (False, False))
-        return jnp.where(jnp.where(move < 0, below, above), 0, move)
+        return settle(jnp.where(jnp.where(move < 0, below, above), 0, move))
 
     x, u = ray("x"), ray("u")
     Hx, Hu = system.hessian(x, u)
-    defect = total(map(halo.sum, [Hx * x, Hu * u, (system.constraint(x, u) / units.x) ** 2]))
+    terms = [Hx * x, Hu * u, (system.constraint(x, u) / units.x) ** 2]
+    defect = total(halo.sum(settle(term)) for term in terms)
     length = halo.sum((u / units.u) ** 2)
     descent = halo.sum(rhs.x * x) + halo.sum(rhs.u * u)
     steepest = jnp.maximum(halo.norm(rhs.x * units.x), halo.norm(rhs.u * units.u))

@@ -1,6 +1,7 @@
 """What the models share."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import Cost, Dynamics, GridLQ, discretise
+from .._blocks import settle
 from .._discretise import as_sample_time
 from .._problem.shapes import as_count
 
@@ -34,6 +36,12 @@ def model(
         raise TypeError(f"key: expected a JAX key such as jax.random.key(0), got {key!r}.")
     parts = _parts(physics, grid, sizes, key, as_sample_time(dt))
     return GridLQ(*parts, grid=grid, horizon=horizon)
+
+
+def uniform(key: PRNGKeyArray, shape: tuple[int, ...], low: float = 0, high: float = 1) -> Array:
+    # Drawn in one row, the same numbers compile in a fraction of the time.
+    row = jax.random.uniform(key, (math.prod(shape),), minval=low, maxval=high)
+    return settle(row).reshape(shape)
 
 
 def blocks(rows: list[list[Any]], grid: Grid) -> Float[Array, "K N a b"]:

@@ -1,10 +1,9 @@
-import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from .. import Cost, Dynamics, GridLQ
 from .._problem.shapes import as_count
-from ._common import Grid, all_sides, blocks, model
+from ._common import Grid, all_sides, blocks, model, uniform
 
 
 def heat(
@@ -19,7 +18,7 @@ def heat(
 
 
 def _physics(grid: Grid, key: PRNGKeyArray, spacing: int) -> tuple[Dynamics, Cost]:
-    diffusivity = jax.random.uniform(key, grid, minval=0.8, maxval=1.2)
+    diffusivity = uniform(key, grid, 0.8, 1.2)
     rows, columns = (jnp.arange(size) % spacing == min(spacing, size) // 2 for size in grid)
     continuous = Dynamics(
         blocks([[-4 * diffusivity]], grid),

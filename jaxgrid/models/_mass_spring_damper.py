@@ -1,9 +1,8 @@
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from .. import Cost, Dynamics, GridLQ
-from ._common import Grid, all_sides, blocks, model
+from ._common import Grid, all_sides, blocks, model, uniform
 
 
 def mass_spring_damper(
@@ -19,7 +18,7 @@ def mass_spring_damper(
 
 
 def _physics(grid: Grid, key: PRNGKeyArray) -> tuple[Dynamics, Cost]:
-    mass, stiffness, damping = jax.random.uniform(key, (3, *grid), minval=0.8, maxval=1.5)
+    mass, stiffness, damping = uniform(key, (3, *grid), 0.8, 1.5)
     k, c = stiffness / mass, damping / mass
 
     def both_axes(rows: list[list]) -> Array:

@@ -1,9 +1,8 @@
-import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from .. import Cost, Dynamics, GridLQ
-from ._common import Grid, all_sides, blocks, model
+from ._common import Grid, all_sides, blocks, model, uniform
 
 
 def spreading(K: int, N: int, horizon: int, *, key: PRNGKeyArray, dt: float = 1.0) -> GridLQ:
@@ -16,7 +15,7 @@ def spreading(K: int, N: int, horizon: int, *, key: PRNGKeyArray, dt: float = 1.
 
 
 def _physics(grid: Grid, key: PRNGKeyArray) -> tuple[Dynamics, Cost]:
-    catching, recovery = jax.random.uniform(key, (2, *grid))
+    catching, recovery = uniform(key, (2, *grid))
     continuous = Dynamics(
         blocks([[-(0.3 + 0.4 * recovery)]], grid),
         jnp.ones((1, 1)),

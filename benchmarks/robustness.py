@@ -10,9 +10,8 @@ import jax
 import numpy as np
 import released
 from applications import APPLICATIONS
-from families import FAMILIES, initial_state
 from hard_problems import HARD
-from measure import in_turns, solved
+from measure import in_turns
 from random_problems import Shape, draw
 from report import number, publish, table
 
@@ -111,19 +110,3 @@ def hard_problems() -> None:
     header = ["Problem", "Seconds", "Clarabel", "Release", "Steps", "Compile (s)", "Verdict"]
     publish("hard", table(header, rows))
     assert all(row[-1] in ("solved", "unconfirmed") for row in rows)
-
-
-def against_release() -> None:
-    rows = []
-    for name, build in FAMILIES.items():
-        problem = build()
-        x0 = initial_state(problem)
-        ours, theirs = in_turns(
-            (_solve, problem, x0), (_solve, released.converted(problem, released.package()), x0)
-        )
-        assert solved(ours)
-        np.testing.assert_allclose(ours.value.u, theirs.value.u, atol=1e-7)
-        ratios = ours.seconds / theirs.seconds, ours.compile_seconds / theirs.compile_seconds
-        rows.append([name, *(f"{ratio:.2f}" for ratio in ratios)])
-        print(rows[-1], flush=True)
-    publish("release", table(["Family", "Time / release's", "Compilation / release's"], rows))

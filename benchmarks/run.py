@@ -6,6 +6,7 @@ import time
 import bounded
 import devices
 import paper
+import progress
 import robustness
 import speed
 
@@ -15,7 +16,8 @@ SECTIONS = {
         speed.against_peers, speed.families, speed.scaling, speed.shapes, speed.gradient,
         speed.stencil, speed.version, bounded.bounds, bounded.closed_loop, devices.devices,
         paper.paper_case_1, paper.paper_case_2, robustness.random_problems,
-        robustness.hard_problems, robustness.against_release,
+        robustness.hard_problems, progress.run_time, progress.other_families, progress.batches,
+        progress.start_up,
     ]
 }  # fmt: skip
 

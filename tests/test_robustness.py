@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from families import random_blocks
 from hard_problems import cheap_control, depots
 from random_problems import Shape, draw
 from reference import assert_optimal, kkt_solve, member, qp_solve, stack
@@ -115,8 +116,8 @@ def test_a_batch_in_which_some_members_need_the_direct_method():
 
 
 def test_a_controller_keeps_the_factors_of_a_fallback():
-    problem = jg.models.spreading(9, 9, 40, key=jax.random.key(0))
-    mpc, x = jg.MPC(problem, throw=False), jnp.ones((9, 9, 1))
+    problem = random_blocks(6, 5, 40, 3, 1, 0.9, 0.25)
+    mpc, x = jg.MPC(problem, throw=False), jnp.ones((6, 5, 3))
     _, state, plan = mpc.step(x, mpc.init())
     assert_optimal(plan, problem, x)
     filled, (_, lines) = state._factors.later["lines"]

@@ -5,7 +5,11 @@ import math
 from collections.abc import Iterator
 
 import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
+from .._blocks import total
+from .._stencil import CENTRE
 from .._trees import select
 from .curvature import Curvature
 from .definite import OnDelta, OnInputs
@@ -28,6 +32,9 @@ _MEMORY, _QUICK_MEMORY = 2**29, 32.5e6
 _SPECTRAL_SIZE = 512
 # The misfit below which Spectral beats TimeLine.
 _ALIKE = 0.5
+# Steps in float32 pay for their further lift from this many states in a device's plan, and unless
+# a coupling below the second figure leaves only a few steps. A Newton step has only a few, too.
+_MIXED, _WEAK = 50_000, 0.03
 
 # The steps that a method may take to gain a digit, when that is about what the next one costs.
 _FEEDBACK, _DELTA, _CELLS, _TILES = 32, 48, 100, 40
@@ -59,6 +66,16 @@ def _dense_rungs(system: System, direct: TileSchwarz, bounded: bool) -> list[Run
     return [Rung(tiles, Patience(_TILES), transient=True), last]
 
 
+def _single(system: System, curvature: Curvature) -> Bool[Array, ""] | None:
+    """Whether a solve in float64 should take its steps in float32."""
+    links = [M[0] for at, M in system.A.blocks.items() if at != CENTRE]
+    size = math.prod([system.horizon, system.B.shape[1], *system.halo.tile])
+    if system.B.dtype != jnp.float64 or size < _MIXED or not links:
+        return None
+    units = jnp.sqrt(curvature.Q[:, None] / curvature.Q[None, :])[..., None, None]
+    return system.halo.max(units * total(map(jnp.abs, links))) > _WEAK
+
+
 def _definite_rungs(system: System, curvature: Curvature, bounded: bool, retry: bool) -> list[Rung]:
     """`Feedback`, unless `Spectral` is exact; then a method on Delta, if the cost allows one."""
     halo, alike, varied = system.halo, None, None
@@ -69,7 +86,12 @@ def _definite_rungs(system: System, curvature: Curvature, bounded: bool, retry: 
     # CG is sure to converge in the end, but news crosses only a cell or so in each step.
     again = Patience(400 + 3 * sum(halo.grid)) if retry else None
     return [
-        Rung(OnInputs(), select(curvature.invertible, _HASTY, Patience(_FEEDBACK)), again, varied),
+        Rung(
+            OnInputs(None if bounded else _single(system, curvature)),
+            select(curvature.invertible, _HASTY, Patience(_FEEDBACK)),
+            again,
+            varied,
+        ),
         Rung(OnDelta(alike), Patience(_DELTA), again, curvature.invertible),
     ]
 

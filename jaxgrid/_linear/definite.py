@@ -11,6 +11,7 @@ from .gains import CellGains, cell_gains
 from .iterate import conjugate_gradient, iterate
 from .lumping import lumped
 from .method import Method
+from .mixed_precision import iterate_mixed
 from .progress import Correction, Goal, Progress
 from .schur import Schur, SchurReduction
 from .schwarz import regularised
@@ -22,6 +23,7 @@ from .time_line import Tridiagonal, cell_lines
 class OnInputs(Method):
     """`Feedback`, for any convex cost."""
 
+    single: Bool[Array, ""] | None = None  # whether its steps start in float32, if they may
     factors_name: ClassVar[str] = "feedback gains"
 
     def factorise(self, system: System, curvature: Curvature) -> CellGains:
@@ -36,7 +38,10 @@ class OnInputs(Method):
         goal: Goal,
         progress: Progress,
     ) -> Correction:
-        return iterate(conjugate_gradient, ClosedLoop(system, factors), residual, goal, progress)
+        loop = ClosedLoop(system, factors)
+        if self.single is not None:
+            return iterate_mixed(loop, residual, goal, progress, self.single)
+        return iterate(conjugate_gradient, loop, residual, goal, progress)
 
 
 class OnDelta(Method):

@@ -69,11 +69,14 @@ def jacobi(system: Reduction, state: _State) -> tuple[Field, Field, Scalar, Scal
     return q, system.operator(q), jnp.ones_like(state.mu), system.halo.sum(q * state.r)
 
 
-def _run(
+def run(
     step: Step, system: Reduction, b: Field, goal: Goal, progress: Progress
-) -> tuple[Field, Bool[Array, ""], Progress]:
-    """Iterate from zero; returns the solution, and whether it reached the goal."""
-    size = system.halo.norm(b)
+) -> tuple[Field, Bool[Array, ""], Bool[Array, ""], Progress]:
+    """Iterate from zero, in the system's precision.
+
+    Returns the solution, whether it reached the goal, and whether it got by without a breakdown.
+    """
+    size, zero = system.halo.norm(b), system.zero()
     # At unit size, the dot products can neither underflow nor overflow.
     unit = jnp.where(size > 0, size, 1)
     target = goal.reduction(unit)
@@ -86,7 +89,7 @@ def _run(
         r = state.r - length * y
         # NaN anywhere in r reaches `length`, at the latest in the next step.
         norm = system.halo.norm(r, assume_no_nan=True)
-        definite = (length > 0) & (length < 1 / jnp.finfo(b.dtype).eps)
+        definite = (length > 0) & (length < 1 / jnp.finfo(zero.dtype).eps)
         return _State(
             v=state.v + length * direction,
             r=r,
@@ -98,10 +101,10 @@ def _run(
             progress=state.progress.record(norm * unit),
         )
 
-    zero, infinite = jnp.zeros_like(b), jnp.full_like(size, jnp.inf)
-    start = _State(zero, b / unit, zero, infinite, size / unit, Rate.start(infinite), progress)
+    r, norm, infinite = (jnp.asarray(a, zero.dtype) for a in (b / unit, size / unit, jnp.inf))
+    start = _State(zero, r, zero, infinite, norm, Rate.start(infinite), progress)
     end = lax.while_loop(unfinished, advance, start)
-    return end.v * unit, end.norm <= target, end.progress
+    return end.v * unit, end.norm <= target, jnp.isfinite(end.norm), end.progress
 
 
 def iterate(
@@ -112,14 +115,15 @@ def iterate(
     # Lift zero to get the right-hand side, iterate, and lift the result. As two turns of a loop,
     # the lift is compiled once.
     def turn(index: Int[Array, ""], carry: tuple) -> tuple:
-        (v, reached, progress), _ = carry
+        (v, reached, _, progress), _ = carry
         point, residual = system.lift(v, rhs)
         return lax.cond(
             index == 0,
-            lambda: _run(step, system, residual, goal, progress),
-            lambda: (residual, reached, progress),
+            lambda: run(step, system, residual, goal, progress),
+            lambda: (residual, reached, reached, progress),
         ), point
 
-    start = (system.zero(), jnp.array(False), progress), jax.tree.map(jnp.zeros_like, rhs)
-    (_, reached, progress), point = lax.fori_loop(0, 2, turn, start)
+    no = jnp.array(False)
+    start = (system.zero(), no, no, progress), jax.tree.map(jnp.zeros_like, rhs)
+    (_, reached, _, progress), point = lax.fori_loop(0, 2, turn, start)
     return Correction(point, reached, progress)

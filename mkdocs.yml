@@ -10,6 +10,7 @@ nav:
   - Derivatives: derivatives.md
   - Batches and tiles: batches.md
   - Control: control.md
+  - Compiling: compiling.md
   - Devices: devices.md
   - Interchange: interchange.md
   - Plots: plots.md

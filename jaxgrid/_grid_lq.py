@@ -219,7 +219,7 @@ def _as_plan(problem: GridLQ, guess: Solution | None) -> Plan | None:
 
 
 @eqx.filter_jit
-def _table_from(problem: GridLQ, x0: Array) -> Table:
+def _table_from(problem: GridLQ, x0: Data) -> Table:
     return table_of(problem, x0=initial_state(problem, "x0", x0))
 
 

@@ -5,13 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from applications import APPLICATIONS
+from families import case_1, initial_state
 from hard_problems import cheap_control, depots, levels
 from jax.sharding import AxisType
 from reference import assert_optimal
 from verdicts import errors
 
 import jaxgrid as jg
-from jaxgrid._blocks import largest
+from jaxgrid._blocks import largest, magnitude
 
 pytestmark = pytest.mark.large
 FEEDBACK = jg.PCG(jg.Feedback())
@@ -31,6 +32,8 @@ def test_the_maximum_sees_a_single_nan(axis):
     data[123, 45] = np.nan
     expected = np.nan_to_num(data.max(axis), nan=np.inf)
     np.testing.assert_array_equal(jax.jit(largest, static_argnums=1)(data, axis), expected)
+    expected = np.nan_to_num(np.abs(data).max(axis), nan=np.inf)
+    np.testing.assert_array_equal(jax.jit(magnitude, static_argnums=1)(data, axis), expected)
 
 
 def test_a_long_unstable_horizon_that_is_cut():
@@ -72,6 +75,11 @@ def test_one_nan_in_a_cotangent(variant):
     else:
         with pytest.raises(Exception, match="NaN or infinity"):
             gradient(x0).block_until_ready()
+
+
+def test_steps_do_not_grow_with_the_grid():
+    small, large = (assert_stationary(p, initial_state(p)).steps for p in map(case_1, (16, 40)))
+    assert large <= 1.3 * small
 
 
 def test_cheap_control_and_a_tolerance_out_of_reach():

@@ -1,0 +1,96 @@
+"""What is compiled, and when."""
+
+import os
+import subprocess
+import sys
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+from hard_problems import cheap_control
+from reference import qp_solve
+
+import jaxgrid as jg
+from jaxgrid._linear.schwarz import TileSchwarz
+
+
+@pytest.fixture
+def compiled():
+    """A list that grows with each compilation."""
+    events = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            events.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.mark.parametrize(
+    "bounds", [None, jg.Bounds(u_min=-2.0, u_max=2.0)], ids=["free", "bounded"]
+)
+def test_a_fallback_is_compiled_when_first_needed_and_changes_no_answer(bounds, monkeypatch):
+    traced, factorise = [], TileSchwarz.factorise
+    monkeypatch.setattr(TileSchwarz, "factorise", lambda *a: traced.append(1) or factorise(*a))
+    (easy, x0), (hard, _) = (cheap_control(3, 4, 9, 1, *a) for a in [(0.2, 0.01), (1.1, 0.6)])
+    easy, hard = easy.replace(bounds=bounds), hard.replace(bounds=bounds)
+    before = easy.solve(x0)
+    assert not traced
+    assert hard.solve(x0).cost == pytest.approx(qp_solve(hard, x0)[2], rel=1e-8)
+    assert traced
+    after = easy.solve(x0)
+    assert after.steps == before.steps
+    np.testing.assert_allclose(after.u, before.u, atol=1e-13)
+
+
+def test_failures_are_raised_from_python():
+    problem = jg.models.heat(3, 3, 4, key=jax.random.key(0))
+    mpc = jg.MPC(problem, solver=jg.PCG(jg.Feedback()))
+    calls = [
+        lambda: problem.solve(np.nan, solver=mpc.solver),
+        lambda: mpc.step(np.nan, mpc.init()),
+        lambda: jg.simulate(mpc, np.nan, 3),
+    ]
+    for call in calls:
+        with pytest.raises(eqx.EquinoxRuntimeError, match="NaN or infinity"):
+            call()
+
+
+def test_the_persistent_cache_takes_a_solve_at_the_default_settings(tmp_path):
+    program = "import jax, jaxgrid as jg; jg.models.heat(2, 2, 3, key=jax.random.key(0)).solve(1.0)"
+    settings = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    subprocess.run([sys.executable, "-c", program], env=os.environ | settings, check=True)
+    assert list(tmp_path.glob("jit__solve*"))
+
+
+@pytest.mark.parametrize("name", jg.models.__all__)
+def test_a_model_compiles_once(name, compiled):
+    model, keys = getattr(jg.models, name), list(jax.random.split(jax.random.key(0)))
+    model(2, 3, 4, key=keys[0])
+    compiled.clear()
+    model(3, 7, 4, key=keys[0])
+    model(3, 7, 9, key=keys[1], dt=0.3)
+    assert len(compiled) == 1
+
+
+def test_discretising_and_exporting_compile_once(compiled):
+    def export(value):
+        dynamics = jg.discretise(jg.Dynamics(value * np.eye(3), np.ones((3, 1))), value)
+        return jg.GridLQ(dynamics, jg.Cost(1.0, value), grid=(2, 3), horizon=4).to_qp(value)
+
+    first = export(0.1)
+    compiled.clear()
+    assert (export(0.2).A != first.A).nnz and not compiled
+
+
+def test_a_model_draws_what_jax_does():
+    key = jax.random.key(3)
+    mass = jax.random.uniform(key, (3, 4, 5), minval=0.8, maxval=1.5)[0]
+    problem = jg.models.mass_spring_damper(4, 5, 2, key=key, dt=1e-9)
+    np.testing.assert_allclose(problem.dynamics.B[..., 1, 0], 1e-9 / mass, rtol=1e-7)

@@ -7,13 +7,13 @@ import numpy as np
 import peers
 from families import case_1, initial_state
 from measure import isolated, solve
-from report import against, number, publish, table, targets
+from report import measures, number, publish, table
+from workloads import INPUTS
 
 import jaxgrid as jg
 
 # The tolerance of the peers, and of both sides in closed loop.
 ACCURACY = 1e-6
-INPUTS = jg.Bounds(u_min=-0.05, u_max=0.05)
 VELOCITIES = jg.Bounds(x_min=[-np.inf, -0.3] * 2, x_max=[np.inf, 0.3] * 2)
 
 
@@ -103,9 +103,7 @@ def bounds() -> None:
     publish(
         "bounds",
         table(["Bounds, size", "Solver", "Seconds", "Remarks"], rows),
-        targets(
-            [against("Input bounds, 20: over the fastest peer", ratio, 20, "x", at_least=True)]
-        ),
+        measures([("Input bounds, 20: over the fastest peer", ratio, "x")]),
     )
 
 

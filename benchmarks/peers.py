@@ -85,12 +85,18 @@ def diagonal_cg(system: Schur) -> dict[str, Any]:
     return {"seconds": time.perf_counter() - start, "delta": delta}
 
 
-def dense_riccati(problem: jg.GridLQ, x0: jax.Array) -> tuple[Callable, tuple]:
-    """The textbook recursion on the whole grid's matrices: a function, and its arguments."""
+def dense_matrices(problem: jg.GridLQ, x0: jax.Array) -> tuple[np.ndarray, ...]:
+    """The whole grid's A, B, Q and R, if they are constant and the weights diagonal."""
     qp = problem.to_qp(x0)
     T, states, inputs = problem.horizon, x0.size, int(np.prod(qp.u_shape[1:]))
     step, weights, first = qp.A[states : 2 * states], qp.P.diagonal(), (T + 1) * states
     A, B = step[:, :states].toarray(), step[:, first : first + inputs].toarray()
+    return A, B, np.diag(weights[:states]), np.diag(weights[first : first + inputs])
+
+
+def dense_riccati(problem: jg.GridLQ, x0: jax.Array) -> tuple[Callable, tuple]:
+    """The textbook recursion on the whole grid's matrices: a function, and its arguments."""
+    T = problem.horizon
 
     def solve(A: jax.Array, B: jax.Array, Q: jax.Array, R: jax.Array, x0: jax.Array) -> jax.Array:
         def backward(P: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
@@ -104,10 +110,9 @@ def dense_riccati(problem: jg.GridLQ, x0: jax.Array) -> tuple[Callable, tuple]:
             return A @ x + B @ u, u
 
         gains = jax.lax.scan(backward, Q, length=T, reverse=True)[1]
-        return jax.lax.scan(forward, x0.ravel(), gains)[1].reshape(qp.u_shape)
+        return jax.lax.scan(forward, x0.ravel(), gains)[1].reshape(T, *problem.grid, -1)
 
-    Q, R = np.diag(weights[:states]), np.diag(weights[first : first + inputs])
-    return solve, tuple(map(jnp.asarray, (A, B, Q, R, x0)))
+    return solve, tuple(map(jnp.asarray, (*dense_matrices(problem, x0), x0)))
 
 
 def osqp_solver(qp: jg.QP, tolerance: float) -> Any:

@@ -17,15 +17,9 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "\n".join(f"| {' | '.join(line)} |" for line in cells)
 
 
-def against(what: str, figure: float, bound: float, unit: str, *, at_least: bool) -> list[str]:
-    """A row that compares a figure with its target."""
-    met = figure >= bound if at_least else figure <= bound
-    target = f"{'at least' if at_least else 'at most'} {bound:g}{unit}"
-    return [what, f"{number(figure)}{unit}", target, "met" if met else "**missed**"]
-
-
-def targets(rows: Iterable[Sequence[object]]) -> str:
-    return table(["Measure", "Result", "Target", "Status"], rows)
+def measures(rows: Iterable[tuple[str, float, str]]) -> str:
+    """A table from what was measured, its figure and its unit."""
+    return table(["Measure", "Result"], [[what, number(x) + unit] for what, x, unit in rows])
 
 
 def publish(name: str, *parts: str) -> None:

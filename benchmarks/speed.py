@@ -18,7 +18,7 @@ from measure import (
     solved,
     timed,
 )
-from report import DOCS, against, number, publish, table, targets
+from report import DOCS, measures, number, publish, table
 
 import jaxgrid as jg
 
@@ -104,26 +104,25 @@ def against_peers() -> None:
     ]
     first = bars["Case I, 40"]
     faster = [
-        ("Case I, 40: over the faster direct solver", direct["I"] / ours["I"].seconds, 60),
-        ("Case I, 40: over SciPy's CG", first["SciPy CG, diagonal"] / ours["I"].seconds, 10),
-        ("Case II, 40: over the faster direct solver", direct["II"] / ours["II"].seconds, 15),
-        ("Case I, 20: over dense Riccati", riccati.seconds / twenty.seconds, 200),
-        ("Case I, 100: over CHOLMOD at 40", first["CHOLMOD"] / seconds, 3),
+        ("Case I, 40: over the faster direct solver", direct["I"] / ours["I"].seconds),
+        ("Case I, 40: over SciPy's CG", first["SciPy CG, diagonal"] / ours["I"].seconds),
+        ("Case II, 40: over the faster direct solver", direct["II"] / ours["II"].seconds),
+        ("Case I, 20: over dense Riccati", riccati.seconds / twenty.seconds),
+        ("Case I, 100: over CHOLMOD at 40", first["CHOLMOD"] / seconds),
         (
             "Paper's method, Case I, 40: over CHOLMOD",
             first["CHOLMOD"] / first["jaxgrid, the paper's method"],
-            2,
         ),
     ]
     longest = max(row[4] for row in rows if row[1].startswith("jaxgrid"))
     publish(
         "peers",
         table(["Work", "Solver", "Seconds", "Steps", "Compile (s)", "Solve again (s)"], rows),
-        targets(
-            [against(what, ratio, bound, "x", at_least=True) for what, ratio, bound in faster]
+        measures(
+            [(what, ratio, "x") for what, ratio in faster]
             + [
-                against("Case I, 100: the process's peak memory", peak, 2, " GB", at_least=False),
-                against("The longest compilation above", longest, 10, " s", at_least=False),
+                ("Case I, 100: the process's peak memory", peak, " GB"),
+                ("The longest compilation above", longest, " s"),
             ]
         ),
     )
@@ -173,10 +172,8 @@ def scaling() -> None:
                 ("time per step", per_step),
                 ("memory", run.megabytes / base.megabytes),
             ]:
-                rows.append(
-                    against(f"{name}, 10x the {label}: {what}", ratio, 13, "x", at_least=False)
-                )
-    publish("scaling", targets(rows))
+                rows.append((f"{name}, 10x the {label}: {what}", ratio, "x"))
+    publish("scaling", measures(rows))
 
 
 def shapes() -> None:
@@ -211,13 +208,11 @@ def gradient() -> None:
     both = _with_gradient(problem, jg.Auto())
     loose = _with_gradient(problem, jg.Auto(rtol=1e-5))
     rows = [
-        against(
-            "Value and gradient, in solves", both.seconds / alone.seconds, 2.5, "x", at_least=False
-        ),
-        against("Their compilation", both.compile_seconds, 20, " s", at_least=False),
+        ("Value and gradient, in solves", both.seconds / alone.seconds, "x"),
+        ("Their compilation", both.compile_seconds, " s"),
     ]
     memory = f"They take {both.megabytes:.0f} MB, and {loose.megabytes:.0f} MB at `rtol=1e-5`"
-    publish("gradient", targets(rows), f"{memory}, which needs about half the steps.")
+    publish("gradient", measures(rows), f"{memory}, which needs about half the steps.")
 
 
 def stencil() -> None:

@@ -9,7 +9,7 @@ from families import random_blocks
 from hard_problems import cheap_control, depots
 from random_problems import Shape, draw
 from reference import assert_optimal, kkt_solve, member, qp_solve, stack
-from verdicts import clarabel_optimum, verdict
+from verdicts import clarabel_optimum, errors, verdict
 
 import jaxgrid as jg
 
@@ -63,6 +63,13 @@ def test_a_plan_that_has_to_run_away_is_not_taken_for_an_impossible_one(float32)
     # After its pinned state, the bounded inputs cannot keep x from growing 500-fold.
     problem, x0, _ = draw(Shape(1, 1, 30, 4, 2), 20191)
     assert problem.solve(x0).cost == pytest.approx(clarabel_optimum(problem, x0).cost, rel=1e-3)
+
+
+def test_huge_unweighted_states_do_not_loosen_stationarity(float32):
+    problem, x0, _ = draw(Shape(4, 5, 15, 3, 2), 20568)
+    solution = jax.device_get(problem.solve(x0, throw=False))
+    assert solution.result != jg.RESULTS.successful or errors(problem, x0, solution)[1] < 3e-6
+    assert solution.cost == pytest.approx(kkt_solve(problem, x0)[3], rel=1e-5)
 
 
 def test_semidefinite_costs_without_bounds():

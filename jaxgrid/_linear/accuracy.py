@@ -95,7 +95,10 @@ def _with_floor(scale: Sizes, curvature: Curvature) -> Sizes:
     # Where bounds hold a nearly linear cost, its slope over its weight says nothing about x.
     sizes = jnp.where((kind[:, None] == 2) & (kind[None, :] < 2), jnp.minimum(sizes, 1), sizes)
     limits = jnp.finfo(scale.dtype)
-    return jnp.maximum(scale, limits.eps**0.5 * largest(sizes, 1) + limits.tiny)
+    floor = limits.eps**0.5 * largest(sizes, 1)
+    # Nor do huge states without a weight excuse an error that is large beside every force.
+    force = largest(jnp.where((kind[:, None] == 2) | (kind[None, :] < 2), sizes, 0), 1)
+    return jnp.maximum(scale, jnp.clip(force, 0.02 * floor, floor) + limits.tiny)
 
 
 class Accuracy(NamedTuple):

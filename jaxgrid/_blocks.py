@@ -144,7 +144,9 @@ def invert(M: Blocks) -> tuple[Blocks, Field]:
         a, b, d = M[..., :1, :1, :, :], M[..., :1, 1:, :, :], M[..., 1:, 1:, :, :]
         pivot = d - b / a * b
         adjugate = jnp.flip(M, (-4, -3)) * (2 * identity(M) - 1)
-        return adjugate / a / pivot, jnp.concatenate([a, pivot], -3)[..., 0, :, :, :]
+        # XLA would merge two divisions into one by their product, which can underflow.
+        inverse = adjugate * (1 / a) * (1 / pivot)
+        return inverse, jnp.concatenate([a, pivot], -3)[..., 0, :, :, :]
 
     def sweep(M: Blocks, k: Int[Array, ""]) -> tuple[Blocks, Array]:
         rows = lax.broadcasted_iota(jnp.int32, M.shape, M.ndim - 4)

@@ -223,7 +223,7 @@ def stencil() -> None:
     for size in (40, 100, 600):
         problem = jg.models.mass_spring_damper(size, size, 1, key=jax.random.key(0))
         # The solvers' own kernel, in their own layout.
-        A = jg._conditioning.reduction_of(problem, None)[0].schur.system.A.at_time(0)
+        A = jg._lq.conditioning.reduction_of(problem, None)[0].schur.system.A.at_time(0)
         x, count = jnp.ones((4, size, size)), 8_000_000 // size**2
         run = timed(lambda A, x, n=count: jax.lax.fori_loop(0, n, lambda _, x: 1 + A(x), x), A, x)
         moved = count * (sum(M.nbytes for M in A.blocks.values()) + 2 * x.nbytes) / run.seconds

@@ -3,10 +3,14 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ._cells import Layout, from_cells
-from ._conditioning import condition_number
-from ._discretise import discretise
-from ._grid_lq import GridLQ
+from ._building.cells import Layout, from_cells
+from ._building.discretise import discretise
+from ._building.linearise import linearise
+from ._building.storage import load, save
+from ._building.tiles import split_tiles, stitch_tiles
+from ._building.weights import DiagonalWeight, FullWeight
+from ._control.mpc import MPC, MPCState
+from ._control.simulate import Rollout, simulate
 from ._linear.auto import Auto
 from ._linear.feedback import Feedback
 from ._linear.method import Preconditioner, Solver
@@ -16,15 +20,12 @@ from ._linear.schwarz import Schwarz
 from ._linear.solvers import NBJM, PCG
 from ._linear.spectral import Spectral
 from ._linear.time_line import TimeLine
-from ._linearise import linearise
-from ._mpc import MPC, MPCState
+from ._lq.conditioning import condition_number
+from ._lq.grid_lq import GridLQ
+from ._lq.qp import QP
+from ._lq.solution import Solution
 from ._problem.parts import Boundary, Bounds, Cost, Dynamics
-from ._qp import QP
-from ._results import RESULTS
-from ._simulate import Rollout, simulate
-from ._solution import Solution
-from ._tiles import split_tiles, stitch_tiles
-from ._weights import DiagonalWeight, FullWeight
+from ._problem.results import RESULTS
 
 # The models are built from the names above.
 # isort: split
@@ -63,7 +64,9 @@ __all__ = [
     "discretise",
     "from_cells",
     "linearise",
+    "load",
     "models",
+    "save",
     "simulate",
     "split_tiles",
     "stitch_tiles",

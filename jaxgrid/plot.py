@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from ._solution import Solution
+from . import Solution
 
 try:
     import matplotlib.pyplot as plt
@@ -43,12 +43,14 @@ def _new_axes(ax: Axes | None, size: tuple[float, float] = (6, 3.4)) -> Axes:
 
 
 def _colours(values: np.ndarray) -> dict[str, Any]:
-    """A perceptually uniform scale, diverging about zero if the values clearly take both signs."""
+    """A scale that is lightest nearest zero: red above it and blue below, or just one of those."""
     finite = values[np.isfinite(values)]
     low, high = (finite.min(), finite.max()) if finite.size else (0, 1)
     if min(-low, high) > 0.02 * (high - low):
-        return {"cmap": "berlin", "vmin": -max(-low, high), "vmax": max(-low, high)}
-    return {"cmap": "viridis", "vmin": low, "vmax": high}
+        return {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
+    if low == high:
+        low, high = min(low, 0), max(high, 0) if high else 1
+    return {"cmap": "Reds" if high >= -low else "Blues_r", "vmin": low, "vmax": high}
 
 
 def _image(ax: Axes, values: np.ndarray, colours: dict[str, Any]) -> Any:

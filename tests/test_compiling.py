@@ -6,12 +6,14 @@ import sys
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hard_problems import cheap_control
 from reference import qp_solve
 
 import jaxgrid as jg
+from jaxgrid._control.traced import trace
 from jaxgrid._linear.schwarz import TileSchwarz
 
 
@@ -94,3 +96,58 @@ def test_a_model_draws_what_jax_does():
     mass = jax.random.uniform(key, (3, 4, 5), minval=0.8, maxval=1.5)[0]
     problem = jg.models.mass_spring_damper(4, 5, 2, key=key, dt=1e-9)
     np.testing.assert_allclose(problem.dynamics.B[..., 1, 0], 1e-9 / mass, rtol=1e-7)
+
+
+def small_controller():
+    problem = jg.GridLQ(jg.Dynamics([[1.0]], [[1.0]]), jg.Cost(1.0, 1.0), grid=(1, 2), horizon=1)
+    return jg.MPC(problem, solver=jg.PCG(jg.Feedback()))
+
+
+def test_a_loop_from_a_weakly_typed_state_compiles_once(compiled):
+    mpc = small_controller()
+    x, state = jnp.full((1, 2, 1), 1.0), mpc.init()
+    for turn in range(3):
+        u, state, _ = mpc.step(x, state)
+        x = mpc.problem.step(x, u)
+        if turn == 0:
+            compiled.clear()
+    assert not compiled and np.allclose(x, 1 / 8)
+
+
+def test_simulate_sees_what_its_functions_close_over_and_compiles_once(compiled):
+    mpc, values = small_controller(), {}
+
+    def plant(x, u, t):
+        return values["leak"] * jax.nn.relu(x) + u + values["number"]
+
+    def schedule(t):
+        return mpc.problem.replace(cost=jg.Cost(1.0, values["R"]))
+
+    def check(leak, R, number, plant=plant):
+        values.update(leak=np.full((1, 2, 1), leak), R=np.array([R]), number=number)
+        run = jg.simulate(mpc, 1.0, 1, plant=plant, schedule=schedule)
+        np.testing.assert_allclose(np.asarray(run.x)[1], leak - 1 / (1 + R) + number)
+
+    check(0.9, 1.0, 0.0)
+    compiled.clear()
+    check(0.8, 3.0, 0.0)
+    check(0.7, 4.0, 0.0, plant=lambda *point: plant(*point))
+    assert not compiled
+    check(0.7, 4.0, 0.25)
+
+
+def test_a_function_is_known_by_all_that_it_does():
+    def operations(function, differentiable=False):
+        return trace(function, (np.ones(2),), differentiable).operations
+
+    def nested(constant):
+        return lambda x: jax.jit(lambda x: x * np.array([1.0, constant]))(x)
+
+    def with_slope(slope):
+        function = jax.custom_jvp(lambda x: x + 1)
+        function.defjvps(lambda tangent, *_: slope * tangent)
+        return function
+
+    assert operations(nested(2.0)) == operations(nested(2.0)) != operations(nested(3.0))
+    assert operations(lambda x: x - x**2) != operations(lambda x: x**2 - x)
+    assert operations(with_slope(1.0), True) != operations(with_slope(2.0), True)

@@ -9,7 +9,7 @@ import scipy.sparse.linalg as spla
 from reference import assemble, assert_optimal, kkt_solve, plain_problem, qp_solve, random_problem
 
 import jaxgrid as jg
-from jaxgrid import _mpc
+from jaxgrid._control import mpc as _mpc
 
 FEEDBACK = jg.PCG(jg.Feedback())
 

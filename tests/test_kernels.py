@@ -7,11 +7,11 @@ import pytest
 from reference import SIDES, assert_optimal, plain_problem, qp_solve, stack
 
 import jaxgrid as jg
-from jaxgrid._halo import Halo
+from jaxgrid._grid.halo import Halo
+from jaxgrid._grid.stencil import Stencil
+from jaxgrid._grid.sweep import LineStencil, TimeSlice, flat_grid, sweep, write
 from jaxgrid._linear import auto
 from jaxgrid._linear.lumping import lumped
-from jaxgrid._stencil import Stencil
-from jaxgrid._sweep import LineStencil, Moment, in_line, sweep, write
 
 
 @pytest.mark.parametrize(("K", "N", "n"), [(3, 4, 2), (1, 5, 1), (4, 1, 3), (2, 2, 9)])
@@ -37,10 +37,10 @@ def test_a_sweep_of_the_stencil(K, N, n):
         A = LineStencil(Stencil(blocks, None, halo))
 
         def step(t, following, record):
-            return write(record, following, A(t, Moment(record, t, A.margin)), A.margin)
+            return write(record, following, A(t, TimeSlice(record, t, A.margin)), A.margin)
 
-        record = sweep(step, write(A.record(T + 1), 0, in_line(x0, halo), A.margin), T)
-        return Moment(record, T, A.margin).whole().reshape(n, K, N)
+        record = sweep(step, write(A.record(T + 1), 0, flat_grid(x0, halo), A.margin), T)
+        return TimeSlice(record, T, A.margin).whole().reshape(n, K, N)
 
     np.testing.assert_allclose(run(blocks, x[0]), x[T], atol=1e-10)
 

@@ -12,7 +12,7 @@ from reference import assert_optimal
 from verdicts import errors
 
 import jaxgrid as jg
-from jaxgrid._blocks import largest, magnitude
+from jaxgrid._grid.blocks import largest, magnitude
 
 pytestmark = pytest.mark.large
 FEEDBACK = jg.PCG(jg.Feedback())

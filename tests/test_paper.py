@@ -7,7 +7,7 @@ import scipy.linalg
 from reference import assemble, assert_optimal, plain_problem, random_problem
 
 import jaxgrid as jg
-from jaxgrid._conditioning import reduction_of
+from jaxgrid._lq.conditioning import reduction_of
 
 
 def Delta_of(problem):

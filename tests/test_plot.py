@@ -47,7 +47,14 @@ def test_convergence_and_cell_values():
     assert jg.plot.convergence({"ours": solution}).lines[0].get_ydata().tolist() == [1, 0.1]
     image = jg.plot.cell_values(FIELD[0] ** 2, 1).images[0]
     np.testing.assert_array_equal(image.get_array(), FIELD[0, :, :, 1] ** 2)
-    assert image.get_cmap().name == "viridis"
+
+
+@pytest.mark.parametrize("values", [[-2, 0, 1], [3, 0, 1], [-3, 0, -1], [0, 0, 0]], ids=str)
+def test_zero_is_light_and_a_scale_has_only_the_signs_of_its_data(values):
+    image = jg.plot.cell_values([values]).images[0]
+    assert min(image.to_rgba(0.0)[:3]) > 0.9
+    low, high = image.get_clim()
+    assert (low < 0) == (min(values) < 0) and (high > 0 or max(values) <= 0)
 
 
 @pytest.mark.parametrize(

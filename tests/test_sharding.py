@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -185,3 +186,10 @@ def test_two_processes(tmp_path):
     direction = np.random.default_rng(0).normal(size=leak.shape)
     high, low = (np.sum(reference(leak + step * direction) ** 2) for step in (1e-5, -1e-5))
     assert np.sum(whole("gradient", 1) * direction) == pytest.approx((high - low) / 2e-5, rel=1e-6)
+
+
+def test_numbers_and_lists_put_in_by_tree_at_can_be_sharded():
+    problem, x0 = plain_problem(0, 2, 2, 2)
+    changed = eqx.tree_at(lambda p: (p.cost.R, p.cost.Q), problem, (0.5, [1.0, 2.0]))
+    solution = changed.shard(mesh_of((2, 2))).solve(x0, solver=FEEDBACK)
+    assert_optimal(jax.device_get(solution), problem.replace(cost=jg.Cost([1, 2], 0.5)), x0)

@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from .._blocks import total
+from .._grid.blocks import total
+from .._grid.loops import when
+from .._grid.trees import select
 from .._linear.curvature import Curvature
 from .._linear.factorisation import Factorisation, Stage
 from .._linear.method import Solver
-from .._linear.progress import Correction, Goal, Progress
-from .._linear.system import Point, System
-from .._trees import select, when
+from .._linear.progress import Correction, Progress, StoppingRule
+from .._problem.system import Point, System
 
 # The relative accuracy of each Newton step.
 _FORCING = 1e-2
@@ -33,8 +34,8 @@ def newton_direction(
 
     def attempt(stage: Stage, before: Correction) -> Correction:
         def correct(before: Correction) -> Correction:
-            goal = Goal(_FORCING, _FORCING, 0.0, stage.max_steps)
-            found = stage.correct(residual, goal, before.progress)
+            stopping = StoppingRule(_FORCING, _FORCING, 0.0, stage.max_steps)
+            found = stage.correct(residual, stopping, before.progress)
             finite = jnp.isfinite(total(map(system.halo.sum, found.point)))
             return select(finite, found, before._replace(progress=found.progress))
 
@@ -42,8 +43,8 @@ def newton_direction(
 
     # The shift has made R definite, so the methods need none of their own.
     factors = Factorisation.of(
-        solver, system, curvature._replace(least_R=curvature.R), bounded=True
+        solver, system.decoupled(), curvature._replace(least_R=curvature.R), bounded=True
     )
     nothing = Correction(jax.tree.map(jnp.zeros_like, residual), jnp.array(False), progress)
-    found, _ = factors.climb(attempt, lambda found: ~found.reached, nothing, max_steps, depth)
-    return found, found.progress.stage >= factors.ladder.stages - 1
+    found, _ = factors.try_in_turn(attempt, lambda found: ~found.reached, nothing, max_steps, depth)
+    return found, found.progress.stage >= factors.policy.stages - 1

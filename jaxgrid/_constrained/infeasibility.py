@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from .._blocks import Field, at_time, matvec, settle, total, transpose
+from .._grid.blocks import Field, at_time, materialise, matvec, total, transpose
 from .._linear.accuracy import Scalar
-from .._linear.system import Point
+from .._problem.system import Point
 from .optimality import Bounded
 
 
@@ -22,7 +22,7 @@ def _costate(problem: Bounded, given: Field, carried: Bool[Array, ""]) -> tuple[
         force = jnp.where(carried, wanted, wanted - pulled)
         bound = jnp.where(force > 0, upper, lower)
         held = jnp.isfinite(bound) & (softness == 0)
-        costate = settle(pulled + jnp.where(held, force, 0))
+        costate = materialise(pulled + jnp.where(held, force, 0))
         # The last carry is unused, so the index may run off the start.
         pulled = problem.system.A_transposed.at_time(t - 1)(costate)
         return pulled, (costate, jnp.where(held, -force * bound, 0))

@@ -1,12 +1,12 @@
 """How far to go along a Newton step."""
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool
 
-from .._blocks import settle, total
+from .._grid.blocks import materialise, total
+from .._grid.loops import while_loop
 from .._linear.accuracy import Scalar
-from .._linear.system import Point, System
+from .._problem.system import Point, System
 from .penalty import Penalty
 
 
@@ -16,11 +16,13 @@ def step_length(stiffened: System, penalties: dict[str, Penalty], step: Point) -
     `stiffened` is the system that the step solves.
     """
     halo, moves = stiffened.halo, {key: getattr(step, key) for key in penalties}
-    Hx, Hu = map(settle, stiffened.hessian(step.x, step.u))
+    Hx, Hu = map(materialise, stiffened.hessian(step.x, step.u))
     curvature = halo.sum(jnp.sum(Hx * step.x) + jnp.sum(Hu * step.u))
 
     def slope(length: Scalar) -> Scalar:
-        kinks = total(jnp.sum(settle(penalties[k].kinks(length * d) * d)) for k, d in moves.items())
+        kinks = total(
+            jnp.sum(materialise(penalties[k].kinks(length * d) * d)) for k, d in moves.items()
+        )
         return (length - 1) * curvature + halo.sum(kinks)
 
     def unfinished(search: tuple) -> Bool[Array, ""]:
@@ -35,4 +37,4 @@ def step_length(stiffened: System, penalties: dict[str, Penalty], step: Point) -
 
     one = jnp.ones_like(curvature)
     # The far end of the bracket is past the kink that stops the step, so the active set changes.
-    return lax.while_loop(unfinished, bisect, (0 * one, one, 0.995 * one))[1]
+    return while_loop(unfinished, bisect, (0 * one, one, 0.995 * one))[1]

@@ -5,31 +5,31 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from .._blocks import largest, settle
+from .._grid.blocks import largest, materialise
+from .._grid.loops import when, while_loop
+from .._grid.trees import select
 from .._linear.accuracy import Scalar, Tolerance
 from .._linear.batching import per_member
 from .._linear.driver import Outcome
 from .._linear.method import Solver
 from .._linear.progress import Progress
-from .._linear.system import Point, System
 from .._linear.unboundedness import proves_unbounded
 from .._problem.lower import Multipliers
-from .._results import RESULTS, first_failure
-from .._trees import select, when
+from .._problem.results import RESULTS, first_failure
+from .._problem.system import Point, System
 from .direction import newton_direction
 from .infeasibility import proves_infeasible
 from .line_search import step_length
-from .optimality import Answer, Bounded, less_multipliers
+from .optimality import Bounded, Iterate, less_multipliers
 from .subproblem import Subproblem
 
 # The share of its weight that every input's curvature starts with. It falls to eps^0.75.
 _SHIFT = 1e-4
 # After a step shorter than the first, bounds push back before they are reached, with the second
 # times the residual.
-_SHORT, _CUSHION = 0.2, 2e-3
+_SHORT, _AFFINE_SCALING = 0.2, 2e-3
 # A solve is given up after this many of each without halving its residual: steps on one
 # subproblem, updates that stiffen no penalty, and failures of the solver's last method.
 _STEPS, _UPDATES, _FAILURES = 200, 12, 6
@@ -41,7 +41,7 @@ class _Safeguards(NamedTuple):
     shift: Scalar
     floor: Scalar  # under the shift, once an inner solve has failed
     ceiling: Scalar  # on rho, likewise
-    cushioned: Bool[Array, ""]
+    affine_scaled: Bool[Array, ""]
     expected: Scalar  # the scaled residual that the last step should have got below
 
 
@@ -55,7 +55,7 @@ class _Stalls(NamedTuple):
 class _State(NamedTuple):
     point: Point
     subproblem: Subproblem
-    answer: Answer
+    iterate: Iterate
     safeguards: _Safeguards
     stalls: _Stalls
     infeasible: Bool[Array, ""]
@@ -76,7 +76,7 @@ class _Task(NamedTuple):
 class _Step(NamedTuple):
     move: Point
     length: Scalar
-    settled: Bool[Array, ""]  # it was taken whole, and changed no active set
+    exact: Bool[Array, ""]  # it was taken whole, and changed no active set
     solved: Bool[Array, ""]
     last_method: Bool[Array, ""]
     progress: Progress
@@ -90,13 +90,13 @@ class _Newton:
     max_steps: Int[Array, ""]
     depth: int | None
 
-    def start(self, answer: Answer, least_rho: float, progress: Progress) -> _State:
-        shift, zero, infinite = jnp.array([_SHIFT, 0, jnp.inf], answer.point.x.dtype)
+    def start(self, iterate: Iterate, least_rho: float, progress: Progress) -> _State:
+        shift, zero, infinite = jnp.array([_SHIFT, 0, jnp.inf], iterate.point.x.dtype)
         no = jnp.array(False)
         return _State(
-            point=answer.point,
-            subproblem=Subproblem.first(self.problem, answer, least_rho),
-            answer=answer,
+            point=iterate.point,
+            subproblem=Subproblem.first(self.problem, iterate, least_rho),
+            iterate=iterate,
             safeguards=_Safeguards(shift, zero, infinite, no, infinite),
             stalls=_Stalls(infinite, *[jnp.int32(0)] * 3),
             infeasible=no,
@@ -104,34 +104,34 @@ class _Newton:
             progress=progress,
         )
 
-    def converged(self, answer: Answer) -> Bool[Array, ""]:
-        return answer.accuracy.excess(self.tolerance) <= 1
+    def converged(self, iterate: Iterate) -> Bool[Array, ""]:
+        return iterate.accuracy.excess(self.tolerance) <= 1
 
     def unfinished(self, state: _State) -> Bool[Array, ""]:
         _, steps, updates, failures = state.stalls
-        hopeful = (steps < _STEPS) & (updates < _UPDATES) & (failures < _FAILURES)
-        decided = self.converged(state.answer) | state.infeasible | state.unbounded
+        progressing = (steps < _STEPS) & (updates < _UPDATES) & (failures < _FAILURES)
+        decided = self.converged(state.iterate) | state.infeasible | state.unbounded
         if self.depth is not None:
-            hopeful &= state.progress.stage < self.depth
-        return hopeful & ~decided & (state.progress.steps < self.max_steps)
+            progressing &= state.progress.stage < self.depth
+        return progressing & ~decided & (state.progress.steps < self.max_steps)
 
     def advance(self, state: _State) -> _State:
         task = self.task(state)
         step = self.step(state, task)
-        point = jax.tree.map(lambda a, b: settle(a + b), state.point, step.move)
+        point = jax.tree.map(lambda a, b: materialise(a + b), state.point, step.move)
         subproblem = task.subproblem.moved(step.move)
-        answer = self.problem.assess(point, subproblem.multipliers())
-        stalls, progress = self.count_stalls(state, task, step, answer.accuracy.error)
+        iterate = self.problem.assess(point, subproblem.multipliers())
+        stalls, progress = self.count_stalls(state, task, step, iterate.accuracy.error)
         # While the error keeps halving, there is no need to look for a certificate.
-        doubtful = (stalls.best == state.stalls.best) & ~self.converged(answer)
+        stalling = (stalls.best == state.stalls.best) & ~self.converged(iterate)
         return _State(
             point=point,
             subproblem=subproblem,
-            answer=answer,
-            safeguards=self.adapt(state.safeguards, task, step, answer),
+            iterate=iterate,
+            safeguards=self.adapt(state.safeguards, task, step, iterate),
             stalls=stalls,
-            infeasible=self.is_infeasible(doubtful, point, subproblem),
-            unbounded=self.is_unbounded(doubtful, step.move),
+            infeasible=self.is_infeasible(stalling, point, subproblem),
+            unbounded=self.is_unbounded(stalling, step.move),
             progress=progress,
         )
 
@@ -140,20 +140,20 @@ class _Newton:
         problem, old = self.problem, state.subproblem
         smooth = problem.residual(state.point, {})
         # Stiff penalties would turn the rounding of the dynamics into noise in the multipliers.
-        noise = jnp.abs(smooth.costate) <= state.answer.noise()
+        noise = jnp.abs(smooth.costate) <= state.iterate.noise()
         smooth = smooth._replace(costate=jnp.where(noise, 0, smooth.costate))
         left = problem.scaled_norm(less_multipliers(smooth, old.multipliers()))
-        new = old.following(problem, state.point, state.answer, state.safeguards.ceiling)
+        new = old.following(problem, state.point, state.iterate, state.safeguards.ceiling)
         stalled = left > state.safeguards.expected
         updated = stalled | (left <= old.accuracy_needed(new))
         subproblem = select(updated, new, old)
-        residual = jax.tree.map(settle, less_multipliers(smooth, subproblem.multipliers()))
+        residual = jax.tree.map(materialise, less_multipliers(smooth, subproblem.multipliers()))
         return _Task(subproblem, residual, problem.scaled_norm(residual), updated, stalled)
 
     def hessian(self, safeguards: _Safeguards, task: _Task) -> System:
         """The subproblem's, with more curvature where a step would otherwise go too far."""
         curvature = self.problem.curvature
-        force = jnp.where(safeguards.cushioned, _CUSHION * task.size, 0)
+        force = jnp.where(safeguards.affine_scaled, _AFFINE_SCALING * task.size, 0)
         added = {
             key: penalty.curvature(force * curvature.weight(key) ** 0.5)
             for key, penalty in task.subproblem.penalties.items()
@@ -169,14 +169,14 @@ class _Newton:
         (direction, solved, progress), last = newton_direction(self.solver, self.depth, *work)
         penalties = task.subproblem.penalties
         # From a cold start, a whole step meets the dynamics, and all later ones then keep to them.
-        cold = jnp.isinf(state.answer.accuracy.error)
+        cold = jnp.isinf(state.iterate.accuracy.error)
         length = jnp.where(cold, 1, step_length(system, penalties, direction))
         same = [jnp.all(p.keeps_active_set(getattr(direction, k))) for k, p in penalties.items()]
-        settled = (length == 1) & system.halo.all(jnp.stack(same))
+        exact = (length == 1) & system.halo.all(jnp.stack(same))
         move = jax.tree.map(lambda a: length * a, direction)
-        return _Step(move, length, settled, solved, last, progress)
+        return _Step(move, length, exact, solved, last, progress)
 
-    def adapt(self, old: _Safeguards, task: _Task, step: _Step, answer: Answer) -> _Safeguards:
+    def adapt(self, old: _Safeguards, task: _Task, step: _Step, iterate: Iterate) -> _Safeguards:
         curvature, rho = self.problem.curvature, task.subproblem.rho
         # An inner solve fails if the curvatures span too wide a range. Narrow it from below if the
         # shift is the least of them, and otherwise from above.
@@ -184,17 +184,17 @@ class _Newton:
         floor = jnp.where(~step.solved & shifted, 10 * old.shift, old.floor)
         stiffest = rho["x" if "x" in rho else "u"]
         ceiling = jnp.where(step.solved, old.ceiling, jnp.where(shifted, stiffest, stiffest / 10))
-        hardness = jnp.minimum(self.problem.hardness(answer, "u"), stiffest)
-        least = hardness * float(jnp.finfo(floor.dtype).eps) ** 0.75
+        force_ratio = jnp.minimum(self.problem.force_ratio(iterate, "u"), stiffest)
+        least = force_ratio * float(jnp.finfo(floor.dtype).eps) ** 0.75
         shift = jnp.where(step.length > 0.5, old.shift / 10, old.shift)
         shift = jnp.maximum(shift, jnp.maximum(floor, least))
         # Only a step that no safeguard has held back is bound to shrink the residual.
-        free = step.settled & ~old.cushioned & ~(shifted & (shift < old.shift / 2))
+        free = step.exact & ~old.affine_scaled & ~(shifted & (shift < old.shift / 2))
         return _Safeguards(
             shift=shift,
             floor=floor,
             ceiling=ceiling,
-            cushioned=(old.cushioned | (step.length < _SHORT)) & ~step.settled,
+            affine_scaled=(old.affine_scaled | (step.length < _SHORT)) & ~step.exact,
             expected=jnp.where(free, 0.9 * task.size, jnp.inf),
         )
 
@@ -203,44 +203,46 @@ class _Newton:
     ) -> tuple[_Stalls, Progress]:
         """Also leaves a method whose steps are spoilt by rounding, unless the answer is too."""
         old, improved = state.stalls, error < 0.5 * state.stalls.best
-        spoilt = task.stalled & ~improved
+        inaccurate = task.stalled & ~improved
         at_rounding = error < 4 * jnp.finfo(error.dtype).eps
         idle = task.updated & ~task.subproblem.stiffer_than(state.subproblem)
-        failed = at_rounding | ~step.solved | (spoilt & step.last_method)
+        failed = at_rounding | ~step.solved | (inaccurate & step.last_method)
         stalls = _Stalls(
             best=old.best,
             steps=jnp.where(task.updated, 0, old.steps + 1),
             updates=old.updates + idle.astype(jnp.int32),
             failures=old.failures + failed.astype(jnp.int32),
         )
-        stage = step.progress.stage + (spoilt & ~at_rounding & ~step.last_method).astype(jnp.int32)
+        stage = step.progress.stage + (inaccurate & ~at_rounding & ~step.last_method).astype(
+            jnp.int32
+        )
         afresh = _Stalls(error, *[jnp.int32(0)] * 3)
         return select(improved, afresh, stalls), step.progress._replace(stage=stage)
 
-    def is_infeasible(self, doubtful: Array, point: Point, subproblem: Subproblem) -> Array:
+    def is_infeasible(self, stalling: Array, point: Point, subproblem: Subproblem) -> Array:
         if "x" not in self.problem.limits:
             return jnp.array(False)
         growth, forces = point.costate - subproblem.costate, subproblem.multipliers()["x"]
         return when(
-            doubtful,
+            stalling,
             lambda _: proves_infeasible(self.problem, point, growth, forces),
             jnp.array(False),
         )
 
-    def is_unbounded(self, doubtful: Array, move: Point) -> Array:
+    def is_unbounded(self, stalling: Array, move: Point) -> Array:
         if self.depth is not None:
             return jnp.array(False)
         system, curvature, rhs = self.problem.system, self.problem.curvature, self.problem.rhs
         limits = self.problem.limits.items()
         blocked = {key: (limit.lower > -jnp.inf, limit.upper < jnp.inf) for key, limit in limits}
         return when(
-            doubtful & ~curvature.definite_R,
+            stalling & ~curvature.definite_R,
             lambda _: proves_unbounded(system, curvature, rhs, move, blocked),
             jnp.array(False),
         )
 
     def outcome(self, end: _State) -> tuple[Outcome, Multipliers]:
-        (point, multipliers, accuracy), converged = end.answer, self.converged(end.answer)
+        (point, multipliers, accuracy), converged = end.iterate, self.converged(end.iterate)
         result = first_failure(
             (~end.infeasible, RESULTS.infeasible),
             (~end.unbounded, RESULTS.unbounded),
@@ -266,7 +268,7 @@ def solve_bounded(
     newton = _Newton(problem, solver, tolerance, max_steps, depth)
 
     def solve() -> tuple[Outcome, Multipliers]:
-        start = newton.start(problem.first_answer(guess), least_rho, progress)
-        return newton.outcome(lax.while_loop(newton.unfinished, newton.advance, start))
+        start = newton.start(problem.first_iterate(guess), least_rho, progress)
+        return newton.outcome(while_loop(newton.unfinished, newton.advance, start))
 
-    return per_member(problem.system, solve, uneven=True)
+    return per_member(problem.system, solve, rhs=problem, uneven=True)

@@ -6,17 +6,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._blocks import Field, largest, settle
+from .._grid.blocks import Field, largest, materialise
+from .._grid.trees import select
 from .._linear.accuracy import Accuracy, OffBounds, Scalar, Sizes, accuracy_of, component_norms
 from .._linear.curvature import Curvature
 from .._linear.driver import start_at
-from .._linear.system import Point, System
 from .._problem.lower import Limits, Multipliers
-from .._trees import select
-from .penalty import held
+from .._problem.system import Point, System
+from .penalty import projection
 
 
-class Answer(NamedTuple):
+class Iterate(NamedTuple):
     """A point with its inputs exactly within their bounds."""
 
     point: Point
@@ -48,43 +48,45 @@ class Bounded(eqx.Module):
 
     def residual(self, point: Point, multipliers: Multipliers) -> Point:
         smooth = jax.tree.map(jnp.subtract, self.rhs, self.system(point))
-        return jax.tree.map(settle, less_multipliers(smooth, multipliers))
+        return jax.tree.map(materialise, less_multipliers(smooth, multipliers))
 
     def scaled_norm(self, residual: Point) -> Scalar:
         scaled = jax.tree.map(jnp.multiply, residual, self.curvature.units())
         return largest(component_norms(scaled, self.system.halo))
 
-    def hardness(self, answer: Answer, key: str) -> Scalar:
+    def force_ratio(self, iterate: Iterate, key: str) -> Scalar:
         """By how much prices or bounds make the forces on "x" or "u" exceed the weights' own."""
-        scale, Q, R = answer.accuracy.scale, self.curvature.Q, self.curvature.R
+        scale, Q, R = iterate.accuracy.scale, self.curvature.Q, self.curvature.R
         on_x, on_u, states, _ = jnp.split(scale, [len(Q), len(Q) + len(R), len(scale) - 1])
         forces = on_x / Q**0.5 if key == "x" else on_u / R**0.5
         return jnp.maximum(largest(forces) / largest(states * Q**0.5), 1)
 
-    def assess(self, point: Point, multipliers: Multipliers) -> Answer:
+    def assess(self, point: Point, multipliers: Multipliers) -> Iterate:
         point, off = start_at(point, self.rhs), None
         if "u" in self.limits:
-            point = point._replace(u=settle(held(self.limits["u"], point.u, multipliers["u"])))
+            point = point._replace(
+                u=materialise(projection(self.limits["u"], point.u, multipliers["u"]))
+            )
         if "x" in self.limits:
             limit, y = self.limits["x"], multipliers["x"]
-            off = OffBounds(settle(point.x - held(limit, point.x, y)), y, limit.softness)
+            off = OffBounds(materialise(point.x - projection(limit, point.x, y)), y, limit.softness)
         residual = self.residual(point, multipliers)
         accuracy = accuracy_of(
             self.system, self.curvature, self.rhs, self.rhs_sizes, point, residual, off
         )
-        return Answer(point, multipliers, accuracy)
+        return Iterate(point, multipliers, accuracy)
 
-    def first_answer(self, guess: tuple[Point, Multipliers] | None) -> Answer:
+    def first_iterate(self, guess: tuple[Point, Multipliers] | None) -> Iterate:
         """The guess, unless it is far worse than zero."""
         point = jax.tree.map(jnp.zeros_like, self.rhs)
         multipliers = {key: jnp.zeros_like(getattr(point, key)) for key in self.limits}
         scale = Accuracy.of_zero(self.rhs_sizes, self.curvature).scale
-        cold = Answer(point, multipliers, Accuracy(jnp.full_like(scale, jnp.inf), scale))
+        cold = Iterate(point, multipliers, Accuracy(jnp.full_like(scale, jnp.inf), scale))
         if guess is None:
             return cold
         # A multiplier may not name a bound that is no longer there.
         signed = {
-            key: jnp.where(jnp.isfinite(held(self.limits[key], getattr(point, key), y)), y, 0)
+            key: jnp.where(jnp.isfinite(projection(self.limits[key], getattr(point, key), y)), y, 0)
             for key, y in guess[1].items()
         }
         warm = self.assess(guess[0], signed)

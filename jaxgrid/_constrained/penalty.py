@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._blocks import Field
+from .._grid.blocks import Field
 from .._problem.lower import Limit
 
 
@@ -49,8 +49,8 @@ class Penalty(NamedTuple):
         That is Coleman and Li's affine scaling. Without it, the first few bounds that a step meets
         cut it short, and a linear program takes hundreds of steps.
         """
-        cushion = jnp.minimum(force / jnp.minimum(-self.above, self.below), self.stiffness)
-        return jnp.where(self.active(), self.stiffness, cushion)
+        barrier = jnp.minimum(force / jnp.minimum(-self.above, self.below), self.stiffness)
+        return jnp.where(self.active(), self.stiffness, barrier)
 
     def multiplier(self) -> Field:
         return self.stiffness * (jnp.maximum(self.above, 0) + jnp.minimum(self.below, 0))
@@ -63,7 +63,7 @@ class Penalty(NamedTuple):
         return self.stiffness * (reached - predicted)
 
 
-def held(limit: Limit, w: Field, multiplier: Field) -> Field:
+def projection(limit: Limit, w: Field, multiplier: Field) -> Field:
     """Where w belongs: on the bound that its multiplier names, or else between the bounds."""
     free = jnp.clip(w, limit.lower, limit.upper)
     bound = jnp.where(multiplier > 0, limit.upper, jnp.where(multiplier < 0, limit.lower, free))

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._blocks import Field, settle, total
+from .._grid.blocks import Field, materialise, total
 from .._linear.accuracy import Scalar
-from .._linear.system import Point
 from .._problem.lower import Multipliers
-from .optimality import Answer, Bounded
-from .penalty import Penalty, held
+from .._problem.system import Point
+from .optimality import Bounded, Iterate
+from .penalty import Penalty, projection
 
 # A warm start's first rho, over the one at which its multipliers would move it by its size.
 _WARM = 100.0
@@ -21,10 +21,10 @@ _GROWTH, _CONTRACTION = 10.0, 0.03
 _STIFFEST = {"x": 0.65, "u": 1.5}
 
 
-def _stiffest(problem: Bounded, answer: Answer, key: str) -> Scalar:
+def _stiffest(problem: Bounded, iterate: Iterate, key: str) -> Scalar:
     return (
-        problem.hardness(answer, key)
-        * float(jnp.finfo(answer.point.x.dtype).eps) ** -_STIFFEST[key]
+        problem.force_ratio(iterate, key)
+        * float(jnp.finfo(iterate.point.x.dtype).eps) ** -_STIFFEST[key]
     )
 
 
@@ -37,30 +37,30 @@ class Subproblem(NamedTuple):
     costate: Field  # likewise
 
     @staticmethod
-    def first(problem: Bounded, answer: Answer, least_rho: float) -> "Subproblem":
+    def first(problem: Bounded, iterate: Iterate, least_rho: float) -> "Subproblem":
         halo, penalties, rho = problem.system.halo, {}, {}
-        for key, y in answer.multipliers.items():
-            w, weight = getattr(answer.point, key), problem.curvature.weight(key)
+        for key, y in iterate.multipliers.items():
+            w, weight = getattr(iterate.point, key), problem.curvature.weight(key)
             # A penalty too soft for a guess's multipliers would let go of its active set.
             warm = _WARM * halo.norm(y / weight**0.5) / halo.norm(w * weight**0.5)
             rho[key] = jnp.where((warm > least_rho) & jnp.isfinite(warm), warm, least_rho)
-            rho[key] = jnp.minimum(rho[key], _stiffest(problem, answer, key))
+            rho[key] = jnp.minimum(rho[key], _stiffest(problem, iterate, key))
             penalties[key] = Penalty.around(problem.limits[key], w, y, rho[key] * weight, 0)
         violation = {key: jnp.zeros_like(value) for key, value in rho.items()}
-        return Subproblem(penalties, rho, violation, answer.point.costate)
+        return Subproblem(penalties, rho, violation, iterate.point.costate)
 
     def following(
-        self, problem: Bounded, point: Point, answer: Answer, ceiling: Scalar
+        self, problem: Bounded, point: Point, iterate: Iterate, ceiling: Scalar
     ) -> "Subproblem":
         """Update the multipliers at `point`, and stiffen the penalties that are too slow."""
         halo, penalties, rho, violation = problem.system.halo, {}, {}, {}
         for key, y in self.multipliers().items():
             limit, w = problem.limits[key], getattr(point, key)
-            weight, noise = problem.curvature.weight(key), answer.noise() if key == "x" else 0
-            distance = jnp.abs(w - held(limit, w, y))
+            weight, noise = problem.curvature.weight(key), iterate.noise() if key == "x" else 0
+            distance = jnp.abs(w - projection(limit, w, y))
             violation[key] = halo.norm(jnp.where(distance > noise, distance, 0) * weight**0.5)
             slow = violation[key] > _CONTRACTION * self.violation[key]
-            most = jnp.minimum(ceiling, _stiffest(problem, answer, key))
+            most = jnp.minimum(ceiling, _stiffest(problem, iterate, key))
             rho[key] = jnp.minimum(self.rho[key] * jnp.where(slow, _GROWTH, 1), most)
             penalties[key] = Penalty.around(limit, w, y, rho[key] * weight, noise)
         return Subproblem(penalties, rho, violation, point.costate)
@@ -73,7 +73,7 @@ class Subproblem(NamedTuple):
         return jnp.any(jnp.stack([rho > other.rho[key] for key, rho in self.rho.items()]))
 
     def multipliers(self) -> Multipliers:
-        return {key: settle(penalty.multiplier()) for key, penalty in self.penalties.items()}
+        return {key: materialise(penalty.multiplier()) for key, penalty in self.penalties.items()}
 
     def moved(self, step: Point) -> "Subproblem":
         penalties = {key: p.moved(getattr(step, key)) for key, p in self.penalties.items()}

@@ -15,11 +15,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._blocks import Blocks, Field, largest, magnitude, matvec, settle, smallest, total, transpose
-from .._halo import Halo
-from .._stencil import Stencil
+from .._grid.blocks import (
+    Blocks,
+    Field,
+    largest,
+    magnitude,
+    materialise,
+    matvec,
+    smallest,
+    total,
+    transpose,
+)
+from .._grid.halo import Halo
+from .._grid.stencil import Stencil
+from .._problem.system import Point, System
 from .curvature import Curvature
-from .system import Point, System
 
 # One number for each component of each condition.
 Sizes = Float[Array, " components"]
@@ -64,7 +74,7 @@ def _pull(A: Stencil, peak: Field) -> Field:
         jnp.where(A.halo.inside(at)[None, None, None], _over_time(M), 0)
         for at, M in A.blocks.items()
     )
-    return matvec(transpose(settle(sizes)), peak)
+    return matvec(transpose(materialise(sizes)), peak)
 
 
 def _term_sizes(system: System, point: Point) -> Sizes:
@@ -77,7 +87,7 @@ def _term_sizes(system: System, point: Point) -> Sizes:
         on_x.append(matvec(_over_time(system.S), u))
         on_u.append(matvec(transpose(_over_time(system.S)), x))
     return component_norms(
-        tuple(settle(total(terms)) for terms in (on_x, on_u, dynamics)), system.halo
+        tuple(materialise(total(terms)) for terms in (on_x, on_u, dynamics)), system.halo
     )
 
 
@@ -157,7 +167,7 @@ def _duality_gap(
     def product(left: Sequence[Field], right: Sequence[Field]) -> Scalar:
         return jnp.abs(halo.sum(total(jnp.sum(a * b) for a, b in zip(left, right, strict=True))))
 
-    cost = product(point[:2], tuple(map(settle, system.hessian(point.x, point.u)))) + product(
+    cost = product(point[:2], tuple(map(materialise, system.hessian(point.x, point.u)))) + product(
         point[:2], rhs[:2]
     )
     if off is None:

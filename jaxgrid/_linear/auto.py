@@ -1,23 +1,21 @@
 """The default solver: which methods it tries, in what order, and when it moves on."""
 
-import dataclasses
 import math
 from collections.abc import Iterator
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._blocks import total
-from .._stencil import CENTRE
-from .._trees import select
+from .._grid.blocks import total
+from .._grid.stencil import CENTRE
+from .._grid.trees import select
+from .._problem.system import System
 from .curvature import Curvature
 from .definite import OnDelta, OnInputs
-from .method import Ladder, Rung, Solver
-from .progress import Patience
+from .method import Candidate, Polyalgorithm, Solver
+from .progress import StallLimit
 from .schwarz import CellSchwarz, TileSchwarz
-from .spectral import is_uniform, misfit
-from .system import System
+from .spectral import averaging_error, is_uniform
 
 # Up to these numbers of states, the direct method is quicker than `Feedback`, than the methods on
 # Delta, and than single cells.
@@ -40,7 +38,7 @@ _MIXED, _WEAK = 50_000, 0.03
 _FEEDBACK, _DELTA, _CELLS, _TILES = 32, 48, 100, 40
 # Feedback's, when the next method is cheap. CG's steps to a digit are about the root of the largest
 # eigenvalue, which shows sooner.
-_HASTY = Patience(8, eigenvalue=8.0**2)
+_EARLY_SWITCH = StallLimit(8, eigenvalue=8.0**2)
 
 
 def _tiles(system: System) -> Iterator[TileSchwarz]:
@@ -52,18 +50,18 @@ def _tiles(system: System) -> Iterator[TileSchwarz]:
                 yield method
 
 
-def _dense_rungs(system: System, direct: TileSchwarz, bounded: bool) -> list[Rung]:
+def _dense_candidates(system: System, direct: TileSchwarz, bounded: bool) -> list[Candidate]:
     """The best tiles that fit, then the direct method if it is affordable."""
     quick = not bounded and TileSchwarz.of(system, (2, 2), 0).memory <= _QUICK_MEMORY
     memory = _QUICK_MEMORY if quick else _MEMORY
     tiles = next((method for method in _tiles(system) if method.memory <= memory), None)
     if not (direct.exact and direct.memory <= memory and direct.work <= _WORK):
-        return [] if tiles is None else [Rung(tiles, tiles.patience, transient=True)]
-    last = Rung(direct, direct.patience, transient=True)
+        return [] if tiles is None else [Candidate(tiles, tiles.stall_limit, transient=True)]
+    last = Candidate(direct, direct.stall_limit, transient=True)
     # With their many steps, tiles have to be much cheaper than the direct method to pay.
     if tiles is None or direct.work < 4 * tiles.work:
         return [last]
-    return [Rung(tiles, Patience(_TILES), transient=True), last]
+    return [Candidate(tiles, StallLimit(_TILES), transient=True), last]
 
 
 def _single(system: System, curvature: Curvature) -> Bool[Array, ""] | None:
@@ -76,23 +74,25 @@ def _single(system: System, curvature: Curvature) -> Bool[Array, ""] | None:
     return system.halo.max(units * total(map(jnp.abs, links))) > _WEAK
 
 
-def _definite_rungs(system: System, curvature: Curvature, bounded: bool, retry: bool) -> list[Rung]:
+def _definite_candidates(
+    system: System, curvature: Curvature, bounded: bool, retry: bool
+) -> list[Candidate]:
     """`Feedback`, unless `Spectral` is exact; then a method on Delta, if the cost allows one."""
     halo, alike, varied = system.halo, None, None
     if not halo.split and max(halo.grid) <= _SPECTRAL_SIZE:
-        alike = curvature.invertible & (misfit(system, curvature) < _ALIKE)
+        alike = curvature.invertible & (averaging_error(system, curvature) < _ALIKE)
         # Active bounds make cells differ.
         varied = None if bounded else ~(curvature.invertible & is_uniform(system))
     # CG is sure to converge in the end, but news crosses only a cell or so in each step.
-    again = Patience(400 + 3 * sum(halo.grid)) if retry else None
+    again = StallLimit(400 + 3 * sum(halo.grid)) if retry else None
     return [
-        Rung(
+        Candidate(
             OnInputs(None if bounded else _single(system, curvature)),
-            select(curvature.invertible, _HASTY, Patience(_FEEDBACK)),
+            select(curvature.invertible, _EARLY_SWITCH, StallLimit(_FEEDBACK)),
             again,
             varied,
         ),
-        Rung(OnDelta(alike), Patience(_DELTA), again, curvature.invertible),
+        Candidate(OnDelta(alike), StallLimit(_DELTA), again, curvature.invertible),
     ]
 
 
@@ -104,30 +104,29 @@ class Auto(Solver):
     tiles.
     """
 
-    _: dataclasses.KW_ONLY
-    rtol: float | None = eqx.field(static=True, default=None)
-    atol: float = eqx.field(static=True, default=0.0)
-    max_steps: int = eqx.field(static=True, default=50_000)
-    history: bool = eqx.field(static=True, default=False)
-
-    def _ladder(self, system: System, curvature: Curvature, bounded: bool) -> Ladder:
+    def _policy(self, system: System, curvature: Curvature, bounded: bool) -> Polyalgorithm:
         grid = system.halo.grid
         direct = TileSchwarz.of(system, grid, 0)
         if grid == (1, 1) and not bounded:
             # Feedback is exact here too, and cheaper.
-            return Ladder((Rung(OnInputs(), _HASTY), Rung(direct, direct.patience, transient=True)))
+            return Polyalgorithm(
+                (
+                    Candidate(OnInputs(), _EARLY_SWITCH),
+                    Candidate(direct, direct.stall_limit, transient=True),
+                )
+            )
         if grid == (1, 1) or (direct.exact and direct.tiling.count * direct.states <= _TINY):
-            return Ladder((Rung(direct, direct.patience),))
-        dense = _dense_rungs(system, direct, bounded)
+            return Polyalgorithm((Candidate(direct, direct.stall_limit),))
+        dense = _dense_candidates(system, direct, bounded)
         ends_direct = bool(dense) and dense[-1].method is direct
         states = direct.states if ends_direct else math.inf
         if states <= _SMALL:
-            return Ladder((Rung(OnInputs(), _HASTY), dense[-1]))
-        definite = _definite_rungs(system, curvature, bounded, retry=not ends_direct)
+            return Polyalgorithm((Candidate(OnInputs(), _EARLY_SWITCH), dense[-1]))
+        definite = _definite_candidates(system, curvature, bounded, retry=not ends_direct)
         # Where cells share their matrices, Spectral is as likely to be needed as Feedback.
         matrices = [*system.A.blocks.values(), system.B, system.Q, system.R]
         depth = 2 if not bounded and all(M.shape[-2:] == (1, 1) for M in matrices) else 1
         if states <= _MEDIUM:
-            return Ladder((*definite, dense[-1]), depth)
-        cells = Rung(CellSchwarz(), Patience(_CELLS) if dense else CellSchwarz.patience)
-        return Ladder((*definite, cells, *dense), depth)
+            return Polyalgorithm((*definite, dense[-1]), depth)
+        cells = Candidate(CellSchwarz(), StallLimit(_CELLS) if dense else CellSchwarz.stall_limit)
+        return Polyalgorithm((*definite, cells, *dense), depth)

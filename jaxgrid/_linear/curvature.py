@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._blocks import Field, add_diagonal, diagonal, invert, largest, total
-from .._results import RESULTS, first_failure
-from .system import Point, System, rounding_slack
+from .._grid.blocks import Field, add_diagonal, diagonal, invert, largest, total
+from .._grid.loops import fori_loop
+from .._problem.results import RESULTS, first_failure
+from .._problem.system import Decoupled, Point, System, rounding_slack
 
 
 class Curvature(NamedTuple):
@@ -21,7 +22,7 @@ class Curvature(NamedTuple):
     R: Float[Array, " m"]
     least_R: Float[Array, " m"]  # each input's smallest pivot in R
 
-    def verdict(self, so_far: RESULTS, needs_definite_Q: bool, needs_definite_R: bool) -> RESULTS:
+    def diagnosis(self, so_far: RESULTS, needs_definite_Q: bool, needs_definite_R: bool) -> RESULTS:
         """`so_far` if it is a failure, or else what is wrong with the cost."""
         return first_failure(
             (so_far == RESULTS.successful, so_far),
@@ -64,19 +65,19 @@ def _weights(system: System) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
         return jnp.where(weights > 0, weights, found)
 
     first_state = jnp.arange(len(given)) == 0
-    weights = lax.fori_loop(0, 4, spread, jnp.where(first_state & (largest(given) == 0), 1, given))
+    weights = fori_loop(4, spread, jnp.where(first_state & (largest(given) == 0), 1, given))
     weights = jnp.where((weights > 0) & jnp.isfinite(weights), weights, largest(given))
     weights = jnp.where(weights > 0, weights, 1)
     # A cheap input is still as dear as what it does to the weighted states.
     return weights[:n], jnp.maximum(weights[n:], largest(effect[:, n:] * given[:n, None], 0))
 
 
-def curvature_of(system: System) -> Curvature:
+def curvature_of(forms: Decoupled) -> Curvature:
+    system, Q = forms.original, forms.system.Q
     eps = jnp.finfo(system.Q.dtype).eps
     rounding = 4 * eps * (system.Q.shape[1] + system.R.shape[1])
     size, R_size = jnp.abs(diagonal(system.Q)), jnp.abs(diagonal(system.R))
     slack = rounding_slack(system.Q) + rounding * size + eps * largest(size, 1, keepdims=True)
-    Q = system.decoupled()[0].Q
     raised, lowered = invert(
         jnp.stack([add_diagonal(Q, slack), add_diagonal(Q, -rounding * size)])
     )[1]

@@ -4,7 +4,8 @@ from typing import Any, ClassVar
 
 from jaxtyping import Array, Bool
 
-from .._trees import select
+from .._grid.trees import select
+from .._problem.system import Point, System
 from .curvature import Curvature
 from .feedback import ClosedLoop
 from .gains import CellGains, cell_gains
@@ -12,11 +13,10 @@ from .iterate import conjugate_gradient, iterate
 from .lumping import lumped
 from .method import Method
 from .mixed_precision import iterate_mixed
-from .progress import Correction, Goal, Progress
+from .progress import Correction, Progress, StoppingRule
 from .schur import Schur, SchurReduction
 from .schwarz import regularised
 from .spectral import InBasis, mode_lines, sine_bases
-from .system import Point, System
 from .time_line import Tridiagonal, cell_lines
 
 
@@ -35,13 +35,13 @@ class OnInputs(Method):
         system: System,
         curvature: Curvature,
         residual: Point,
-        goal: Goal,
+        stopping: StoppingRule,
         progress: Progress,
     ) -> Correction:
         loop = ClosedLoop(system, factors)
         if self.single is not None:
-            return iterate_mixed(loop, residual, goal, progress, self.single)
-        return iterate(conjugate_gradient, loop, residual, goal, progress)
+            return iterate_mixed(loop, residual, stopping, progress, self.single)
+        return iterate(conjugate_gradient, loop, residual, stopping, progress)
 
 
 class OnDelta(Method):
@@ -63,11 +63,11 @@ class OnDelta(Method):
         system: System,
         curvature: Curvature,
         residual: Point,
-        goal: Goal,
+        stopping: StoppingRule,
         progress: Progress,
     ) -> Correction:
         inverses, lines = factors
         if self.alike is not None:
             lines = InBasis(lines, sine_bases(system), self.alike)
         reduction = SchurReduction(Schur(system, *inverses), lines)
-        return iterate(conjugate_gradient, reduction, residual, goal, progress)
+        return iterate(conjugate_gradient, reduction, residual, stopping, progress)

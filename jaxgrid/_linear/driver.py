@@ -5,17 +5,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from .._blocks import largest, settle
-from .._results import RESULTS, first_failure
-from .._trees import select, when
+from .._grid.blocks import largest, materialise
+from .._grid.loops import when, while_loop
+from .._grid.trees import select
+from .._problem.results import RESULTS, first_failure
+from .._problem.system import Point
 from .accuracy import Accuracy, Scalar, Sizes, Tolerance, accuracy_of, component_norms
 from .batching import per_member
 from .factorisation import Factorisation, Slots, Stage
-from .progress import Goal, Progress
-from .system import Point
+from .progress import Progress, StoppingRule
 from .unboundedness import proves_unbounded
 
 # A method is given up after this many corrections in a row that do not beat the best residual.
@@ -61,7 +61,7 @@ class _Refinement:
 
     def assess(self, point: Point) -> _Iterate:
         system, point = self.factors.system, start_at(point, self.rhs)
-        residual = jax.tree.map(lambda a, b: settle(a - b), self.rhs, system(point))
+        residual = jax.tree.map(lambda a, b: materialise(a - b), self.rhs, system(point))
         accuracy = accuracy_of(
             system, self.factors.curvature, self.rhs, self.rhs_sizes, point, residual
         )
@@ -95,17 +95,17 @@ class _Refinement:
             max_steps = jnp.where(going(carry), stage.max_steps, 0)
             return self.correct(stage._replace(max_steps=max_steps), *carry)
 
-        return lax.while_loop(going, advance, (state, jnp.int32(0)))[0]
+        return while_loop(going, advance, (state, jnp.int32(0)))[0]
 
     def correct(self, stage: Stage, state: _State, stalls: Array) -> tuple[_State, Array]:
         old, tolerance = state.iterate, self.tolerance
-        goal = Goal(
+        stopping = StoppingRule(
             factor=jnp.minimum(1 / old.accuracy.excess(tolerance), 0.5),
             rtol=tolerance.rtol,
             atol=largest(tolerance.allowed(old.accuracy.scale[:-1])),
             max_steps=stage.max_steps,
         )
-        step, reached, progress = stage.correct(old.residual, goal, state.progress)
+        step, reached, progress = stage.correct(old.residual, stopping, state.progress)
         new = self.assess(jax.tree.map(jnp.add, old.point, step))
         accuracy, finite = new.accuracy, jnp.isfinite(new.accuracy.error)
         gave_up = ~reached & (progress.steps < stage.max_steps)
@@ -163,10 +163,10 @@ def solve_linear(
         sizes = component_norms(rhs, factors.system.halo)
         refinement = _Refinement(factors, rhs, sizes, tolerance, depth)
         start = refinement.start(guess, progress)
-        end, later = factors.climb(
+        end, later = factors.try_in_turn(
             refinement.refine, refinement.unfinished, start, max_steps, depth
         )
         return refinement.outcome(end, max_steps), later
 
-    outcome, later = per_member(factors.system, solve)
+    outcome, later = per_member(factors.system, solve, rhs=rhs)
     return outcome, factors.keeping(later)

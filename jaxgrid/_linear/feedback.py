@@ -9,14 +9,23 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from .._blocks import Field, settle
-from .._halo import Halo
-from .._sweep import LineStencil, Moment, Time, in_line, on_grid, product, sweep, write
+from .._grid.blocks import Field, materialise
+from .._grid.halo import Halo
+from .._grid.sweep import (
+    LineStencil,
+    Time,
+    TimeSlice,
+    flat_grid,
+    product,
+    sweep,
+    unflat_grid,
+    write,
+)
+from .._problem.system import Point, System
 from .gains import Gains, cell_gains
 from .iterate import Reduction
 from .lumping import lumped
 from .method import Preconditioner
-from .system import Point, System
 
 
 class ClosedLoop(Reduction):
@@ -34,17 +43,17 @@ class ClosedLoop(Reduction):
         """
         system, halo, T = self.system, self.halo, self.system.horizon
         A, A_transposed = LineStencil(system.A), LineStencil(system.A_transposed)
-        B, Q, R, v = (in_line(data, halo) for data in (system.B, system.Q, system.R, v))
-        given, margin = jax.tree.map(lambda a: in_line(a, halo), rhs), A.margin
+        B, Q, R, v = (flat_grid(data, halo) for data in (system.B, system.Q, system.R, v))
+        given, margin = jax.tree.map(lambda a: flat_grid(a, halo), rhs), A.margin
 
         def less(value: Field, part: str, t: Time) -> Field:
-            return value if given is None else value - Moment(getattr(given, part), t).whole()
+            return value if given is None else value - TimeSlice(getattr(given, part), t).whole()
 
         def forward(t: Time, following: Time, records: tuple) -> tuple[Field, Field]:
             x, u = records
-            z = settle(less(A(t, Moment(x, t, margin)), "costate", following))
-            u = write(u, t, self.gains.feedback(t, z) + Moment(v, t).whole())
-            return write(x, following, z + product(Moment(B, t), Moment(u, t)), margin), u
+            z = materialise(less(A(t, TimeSlice(x, t, margin)), "costate", following))
+            u = write(u, t, self.gains.feedback(t, z) + TimeSlice(v, t).whole())
+            return write(x, following, z + product(TimeSlice(B, t), TimeSlice(u, t)), margin), u
 
         x = A.record(T + 1)
         if given is not None:
@@ -53,15 +62,17 @@ class ClosedLoop(Reduction):
 
         def costate_at(t: Time, on_z: Field) -> Field:
             # At T there is nothing to pull back, so the index may run off the end.
-            pulled = A_transposed(t, Moment(on_z, 0, margin))
-            return settle(less(pulled + product(Moment(Q, t), Moment(x, t, margin)), "x", t))
+            pulled = A_transposed(t, TimeSlice(on_z, 0, margin))
+            return materialise(
+                less(pulled + product(TimeSlice(Q, t), TimeSlice(x, t, margin)), "x", t)
+            )
 
         def backward(t: Time, following: Time, records: tuple) -> tuple[Field, Field, Field | None]:
             on_z, gradient, costates = records
             costate = costate_at(following, on_z)
-            slope = product(Moment(R, t), Moment(u, t)) + product(Moment(B, t).T, costate)
+            slope = product(TimeSlice(R, t), TimeSlice(u, t)) + product(TimeSlice(B, t).T, costate)
             gradient = write(gradient, t, less(slope, "u", t))
-            pulled = costate + self.gains.feedback_transposed(t, Moment(gradient, t))
+            pulled = costate + self.gains.feedback_transposed(t, TimeSlice(gradient, t))
             costates = None if costates is None else write(costates, following, costate)
             return write(on_z, 0, pulled, margin), gradient, costates
 
@@ -69,9 +80,9 @@ class ClosedLoop(Reduction):
         records = A.record(1), jnp.zeros_like(v), costates
         on_z, gradient, costates = sweep(backward, records, T, reverse=True)
         if costates is None:
-            return None, on_grid(gradient, halo)
+            return None, unflat_grid(gradient, halo)
         x, costates = x[..., margin : x.shape[-1] - margin], write(costates, 0, costate_at(0, on_z))
-        return jax.tree.map(lambda a: on_grid(a, halo), (Point(x, u, costates), gradient))
+        return jax.tree.map(lambda a: unflat_grid(a, halo), (Point(x, u, costates), gradient))
 
     def zero(self) -> Field:
         return self.system.zero().u
@@ -80,7 +91,7 @@ class ClosedLoop(Reduction):
         return self._sweep(v, None)[1]
 
     def precondition(self, r: Field) -> Field:
-        return settle(self.gains.newton_step(r))
+        return materialise(self.gains.newton_step(r))
 
     def lift(self, v: Field, rhs: Point) -> tuple[Point, Field]:
         point, gradient = self._sweep(v, rhs)

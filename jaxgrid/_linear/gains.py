@@ -15,20 +15,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._blocks import (
+from .._grid.blocks import (
     Blocks,
     Field,
     at_time,
     invert,
+    materialise,
     matvec,
-    settle,
     total,
     transpose,
 )
-from .._halo import Halo, Offset
-from .._stencil import CENTRE, Stencil
-from .._sweep import Moment, Time, in_line, product, sweep, write
-from .system import System
+from .._grid.halo import Halo, Offset
+from .._grid.loops import fori_loop
+from .._grid.stencil import CENTRE, Stencil
+from .._grid.sweep import Time, TimeSlice, flat_grid, product, sweep, write
+from .._problem.system import System
 
 Matrix = Float[Array, "rows columns"]
 
@@ -37,20 +38,20 @@ _einsum = functools.partial(jnp.einsum, precision="highest")
 
 
 class CellGains(eqx.Module):
-    """Both are in line. The feedback takes one time of a field in line."""
+    """Both are on a flat grid, and so is the one time of a field that the feedback takes."""
 
     G: Blocks
     curvature_inverse: Blocks  # (R + B'PB)^-1
 
     def feedback(self, t: Time, z: Field) -> Field:
-        return product(Moment(self.G, t), z)
+        return product(TimeSlice(self.G, t), z)
 
-    def feedback_transposed(self, t: Time, gradient: Moment) -> Field:
-        return product(Moment(self.G, t).T, gradient)
+    def feedback_transposed(self, t: Time, gradient: TimeSlice) -> Field:
+        return product(TimeSlice(self.G, t).T, gradient)
 
     def newton_step(self, gradient: Field) -> Field:
-        in_line = gradient.reshape(*gradient.shape[:2], 1, -1)
-        return matvec(self.curvature_inverse, in_line).reshape(gradient.shape)
+        flat = gradient.reshape(*gradient.shape[:2], 1, -1)
+        return matvec(self.curvature_inverse, flat).reshape(gradient.shape)
 
 
 class DenseGains(eqx.Module):
@@ -68,7 +69,7 @@ class DenseGains(eqx.Module):
     def feedback(self, t: Time, z: Field) -> Field:
         return self._apply("gab,gb->ga", at_time(self.G, t), z)
 
-    def feedback_transposed(self, t: Time, gradient: Moment) -> Field:
+    def feedback_transposed(self, t: Time, gradient: TimeSlice) -> Field:
         return self._apply("gab,ga->gb", at_time(self.G, t), gradient.whole())
 
     def newton_step(self, gradient: Field) -> Field:
@@ -83,20 +84,20 @@ Gains = CellGains | DenseGains
 
 def cell_gains(system: System, own: Blocks) -> CellGains:
     """Each cell's optimal gains if it had no neighbours, and `own` for its A."""
-    data = [in_line(M, system.halo) for M in (own, system.B, system.Q, system.R)]
+    data = [flat_grid(M, system.halo) for M in (own, system.B, system.Q, system.R)]
     T, (n, m), cells = system.horizon, system.B.shape[1:3], max(M.shape[-1] for M in data)
 
     def step(t: Time, _: Time, carry: tuple[Blocks, CellGains]) -> tuple[Blocks, CellGains]:
-        (P, gains), (A, B, Q, R) = carry, (Moment(M, t) for M in data)
-        BP = settle(product(B.T, P))
-        inverse = invert(settle(R.whole() + product(BP, B)))[0]
+        (P, gains), (A, B, Q, R) = carry, (TimeSlice(M, t) for M in data)
+        BP = materialise(product(B.T, P))
+        inverse = invert(materialise(R.whole() + product(BP, B)))[0]
         G = write(gains.G, t, -product(inverse, BP))
-        K = settle(product(Moment(G, t), A))
-        F = settle(A.whole() + product(B, K))
-        ahead = product(transpose(K), settle(product(R, K)))
-        ahead += product(transpose(F), settle(product(P, F)))
+        K = materialise(product(TimeSlice(G, t), A))
+        F = materialise(A.whole() + product(B, K))
+        ahead = product(transpose(K), materialise(product(R, K)))
+        ahead += product(transpose(F), materialise(product(P, F)))
         if system.A.gate is not None:
-            ahead = jnp.where(Moment(system.A.gate, t).whole()[None], ahead, 0)
+            ahead = jnp.where(TimeSlice(system.A.gate, t).whole()[None], ahead, 0)
         return Q.whole() + ahead, CellGains(G, write(gains.curvature_inverse, t, inverse))
 
     final = jnp.broadcast_to(data[2][-1], (n, n, 1, cells))
@@ -120,7 +121,7 @@ def inverse_root(H: Matrix) -> Matrix:
         eliminated = jnp.where(columns == k, -multipliers, M - multipliers * row[None, :])
         return jnp.where(rows > k, eliminated, M)
 
-    M = lax.fori_loop(0, len(H) - 1, eliminate, H)
+    M = fori_loop(len(H) - 1, eliminate, H)
     pivots = jnp.maximum(jnp.abs(jnp.diagonal(M)), least)
     return (
         jnp.where(rows > columns, M, (rows == columns).astype(M.dtype)) * lax.rsqrt(pivots)[:, None]
@@ -170,7 +171,7 @@ def _tile_gains(system: System) -> DenseGains:
         )
         if system.A.gate is not None:
             A = jnp.where(at_time(system.A.gate, t)[0], A, 0)
-        BP = settle(times(transpose(B), P))
+        BP = materialise(times(transpose(B), P))
         root = inverse_root(dense(R) + times(transpose(B), BP.T))
         G = -_einsum("ba,bc->ac", root, _einsum("ab,bc->ac", root, BP))
         gain = _einsum("ab,bc->ac", G, A)

@@ -7,14 +7,14 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from .._blocks import Field
-from .._halo import Halo
+from .._grid.blocks import Field
+from .._grid.halo import Halo
+from .._grid.loops import cond, fori_loop, while_loop
+from .._problem.system import Point
 from .accuracy import Scalar
-from .progress import Correction, Goal, Progress, Rate
-from .system import Point
+from .progress import Correction, Progress, Rate, StoppingRule
 
 
 class Reduction(eqx.Module):
@@ -70,19 +70,19 @@ def jacobi(system: Reduction, state: _State) -> tuple[Field, Field, Scalar, Scal
 
 
 def run(
-    step: Step, system: Reduction, b: Field, goal: Goal, progress: Progress
+    step: Step, system: Reduction, b: Field, stopping: StoppingRule, progress: Progress
 ) -> tuple[Field, Bool[Array, ""], Bool[Array, ""], Progress]:
     """Iterate from zero, in the system's precision.
 
-    Returns the solution, whether it reached the goal, and whether it got by without a breakdown.
+    Returns the solution, whether it reached its target, and whether it got by without a breakdown.
     """
     size, zero = system.halo.norm(b), system.zero()
     # At unit size, the dot products can neither underflow nor overflow.
     unit = jnp.where(size > 0, size, 1)
-    target = goal.reduction(unit)
+    target = stopping.reduction(unit)
 
     def unfinished(state: _State) -> Bool[Array, ""]:
-        return goal.pending(state.norm / target, state.rate, state.progress)
+        return stopping.pending(state.norm / target, state.rate, state.progress)
 
     def advance(state: _State) -> _State:
         direction, y, length, mu = step(system, state)
@@ -103,12 +103,12 @@ def run(
 
     r, norm, infinite = (jnp.asarray(a, zero.dtype) for a in (b / unit, size / unit, jnp.inf))
     start = _State(zero, r, zero, infinite, norm, Rate.start(infinite), progress)
-    end = lax.while_loop(unfinished, advance, start)
+    end = while_loop(unfinished, advance, start)
     return end.v * unit, end.norm <= target, jnp.isfinite(end.norm), end.progress
 
 
 def iterate(
-    step: Step, system: Reduction, rhs: Point, goal: Goal, progress: Progress
+    step: Step, system: Reduction, rhs: Point, stopping: StoppingRule, progress: Progress
 ) -> Correction:
     """Solve the KKT system approximately, by iterating on `system`."""
 
@@ -117,13 +117,13 @@ def iterate(
     def turn(index: Int[Array, ""], carry: tuple) -> tuple:
         (v, reached, _, progress), _ = carry
         point, residual = system.lift(v, rhs)
-        return lax.cond(
+        return cond(
             index == 0,
-            lambda: run(step, system, residual, goal, progress),
+            lambda: run(step, system, residual, stopping, progress),
             lambda: (residual, reached, reached, progress),
         ), point
 
     no = jnp.array(False)
     start = (system.zero(), no, no, progress), jax.tree.map(jnp.zeros_like, rhs)
-    (_, reached, _, progress), point = lax.fori_loop(0, 2, turn, start)
+    (_, reached, _, progress), point = fori_loop(2, turn, start)
     return Correction(point, reached, progress)

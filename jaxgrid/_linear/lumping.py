@@ -9,11 +9,11 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
-from .._blocks import Blocks, matmul, settle, total
-from .._stencil import CENTRE, Stencil
+from .._grid.blocks import Blocks, materialise, matmul, total
+from .._grid.loops import fori_loop
+from .._grid.stencil import CENTRE, Stencil
 
 # The candidates' signs along rows and columns: none, smooth, and alternating either way or both.
 _SIGNS = np.array([[0, 1, -1, 1, -1], [0, 1, -1, -1, 1]])
@@ -21,7 +21,7 @@ _SIGNS = np.array([[0, 1, -1, 1, -1], [0, 1, -1, -1, 1]])
 
 def _slowest(modes: Float[Array, "n n 1 candidates"]) -> Array:
     """The candidate whose 32nd power is largest."""
-    power = lax.fori_loop(0, 5, lambda _, M: matmul(M, M), modes)
+    power = fori_loop(5, lambda _, M: matmul(M, M), modes)
     return jnp.argmax(jnp.sum(jnp.abs(power), (0, 1, 2)))
 
 
@@ -47,7 +47,7 @@ def lumped(A: Stencil) -> Blocks:
     means = {at: mean(M[0]) for at, M in links.items()}
     modes = mean(own[0]) + coupling(means, amplitudes[:, None, None, None])
     choice = _slowest(modes)
-    added = settle(coupling(links, amplitudes[:, choice]))
+    added = materialise(coupling(links, amplitudes[:, choice]))
     # Entry by entry, so that units do not matter.
     spread, size = mean((own[0] + added[0] - modes[..., choice, None]) ** 2), mean(added[0] ** 2)
     alike = jnp.sum(jnp.where(size > 0, jnp.minimum(spread / size, 2) - 0.5, 0)) < 0

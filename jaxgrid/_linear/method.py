@@ -1,6 +1,7 @@
 """The interfaces between the driver, the solvers and the preconditioners."""
 
 import abc
+import dataclasses
 import math
 import numbers
 from typing import Any, ClassVar
@@ -9,11 +10,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from .._problem.system import Point, System
 from .accuracy import Tolerance
 from .curvature import Curvature
 from .iterate import Reduction
-from .progress import Correction, Goal, Patience, Progress
-from .system import Point, System
+from .progress import Correction, Progress, StallLimit, StoppingRule
+
+_LONGEST_HISTORY = 10**8
 
 
 class Method(eqx.Module):
@@ -31,41 +34,41 @@ class Method(eqx.Module):
         system: System,
         curvature: Curvature,
         residual: Point,
-        goal: Goal,
+        stopping: StoppingRule,
         progress: Progress,
     ) -> Correction:
         """An approximate solution for this right-hand side."""
 
 
-class Rung(eqx.Module):
+class Candidate(eqx.Module):
     """A method, and the terms on which a solver uses it."""
 
     method: Method
-    patience: Patience | None = None
-    # If every method gives up and any has a patience here, they are all tried once more.
-    second_patience: Patience | None = None
-    suits: Bool[Array, ""] | None = None  # if false, it is passed over
+    stall_limit: StallLimit | None = None
+    # If every method gives up and any has a limit here, they are all tried once more.
+    retry_limit: StallLimit | None = None
+    applicable: Bool[Array, ""] | None = None  # if false, it is passed over
     # Whether its factors are too large to set room aside for, before it is known to be needed.
     transient: bool = eqx.field(static=True, default=False)
 
 
-class Ladder(eqx.Module):
+class Polyalgorithm(eqx.Module):
     """The methods that a solver tries in turn."""
 
-    rungs: tuple[Rung, ...]
+    candidates: tuple[Candidate, ...]
     least_depth: int = eqx.field(static=True, default=1)  # these are always compiled together
 
     def compiled(self, depth: int | None) -> int:
         """How many methods a program of this depth holds."""
-        return len(self.rungs) if depth is None else max(depth, self.least_depth)
+        return len(self.candidates) if depth is None else max(depth, self.least_depth)
 
     @property
     def retries(self) -> bool:
-        return any(rung.second_patience is not None for rung in self.rungs)
+        return any(candidate.retry_limit is not None for candidate in self.candidates)
 
     @property
     def stages(self) -> int:
-        return len(self.rungs) * (2 if self.retries else 1)
+        return len(self.candidates) * (2 if self.retries else 1)
 
 
 class Preconditioner(eqx.Module):
@@ -88,16 +91,27 @@ class Solver(eqx.Module):
         history: Whether to fill `Solution.history`.
     """
 
-    rtol: eqx.AbstractVar[float | None]
-    atol: eqx.AbstractVar[float]
-    max_steps: eqx.AbstractVar[int]
-    history: eqx.AbstractVar[bool]
+    _: dataclasses.KW_ONLY
+    rtol: float | None = eqx.field(static=True, default=None)
+    atol: float = eqx.field(static=True, default=0.0)
+    max_steps: int = eqx.field(static=True, default=50_000)
+    history: bool = eqx.field(static=True, default=False)
 
     def __check_init__(self) -> None:
         for name, value in [("rtol", 0 if self.rtol is None else self.rtol), ("atol", self.atol)]:
             if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
                 raise ValueError(f"{name}: expected a finite Python number >= 0, got {value!r}.")
         check_count("max_steps", self.max_steps)
+        if self.history and self.max_steps > _LONGEST_HISTORY:
+            raise ValueError(
+                f"max_steps: expected at most {_LONGEST_HISTORY:,} with history=True, which sets "
+                f"aside a number for each step; got {self.max_steps:,}."
+            )
+
+    @property
+    def _step_limit(self) -> int:
+        """`max_steps`, within the range of the counter."""
+        return min(int(self.max_steps), 2**31 - 1)
 
     @property
     def _needs_definite(self) -> tuple[bool, bool]:
@@ -105,7 +119,7 @@ class Solver(eqx.Module):
         return False, False
 
     @abc.abstractmethod
-    def _ladder(self, system: System, curvature: Curvature, bounded: bool) -> Ladder: ...
+    def _policy(self, system: System, curvature: Curvature, bounded: bool) -> Polyalgorithm: ...
 
     def _tolerance(self, dtype: Any, *, derivative: bool = False) -> Tolerance:
         default = 1e-11 if dtype == jnp.float64 else 1e-6
@@ -114,8 +128,8 @@ class Solver(eqx.Module):
             return Tolerance(float(self.rtol or default), 0.0)
         return Tolerance(default if self.rtol is None else float(self.rtol), float(self.atol))
 
-    def _start(self, dtype: Any) -> Progress:
-        history = jnp.full(self.max_steps, jnp.nan, dtype) if self.history else None
+    def _start(self, dtype: Any, padding: float) -> Progress:
+        history = jnp.full(self.max_steps, padding, dtype) if self.history else None
         return Progress(jnp.int32(0), jnp.int32(0), history)
 
 

@@ -9,15 +9,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
-from .._blocks import settle
-from .._halo import Halo
+from .._grid.blocks import materialise
+from .._grid.halo import Halo
+from .._grid.loops import fori_loop, while_loop
+from .._problem.system import Point, System
 from .accuracy import Scalar
-from .progress import Correction, Goal, Progress, Rate
-from .system import Point, System
+from .progress import Correction, Progress, Rate, StoppingRule
 
 Vector = Float[Array, " unknowns"]
 
@@ -49,7 +49,7 @@ def _improved(system: Scaled, best: _Best, direction: Vector, image: Vector) -> 
     length = system.dot(best.r, image) / system.dot(image, image)
     # A breakdown leaves the iterate as it is, and ends the iteration.
     sound = jnp.isfinite(length)
-    r = settle(jnp.where(sound, best.r - length * image, best.r))
+    r = materialise(jnp.where(sound, best.r - length * image, best.r))
     v = jnp.where(sound, best.v + length * direction, best.v)
     return _Best(v, r, jnp.where(sound, system.dot(r, r), jnp.inf))
 
@@ -63,12 +63,12 @@ def symmetric_qmr(system: Scaled, b: Vector) -> tuple[tuple, Callable]:
         mu = system.dot(q, r)
         # Being indefinite, the preconditioner can give mu = 0. A plain step gets past that.
         breakdown = mu == 0
-        direction = settle(q + (mu / last_mu) * direction)
+        direction = materialise(q + (mu / last_mu) * direction)
         image = system.operator(direction)
         length = jnp.where(breakdown, 1, mu / system.dot(image, direction))
         v, r = v + length * direction, r - length * image
         state = v, r, direction, jnp.where(breakdown, jnp.inf, mu)
-        return state, _improved(system, best, v - best.v, settle(best.r - r))
+        return state, _improved(system, best, v - best.v, materialise(best.r - r))
 
     return (jnp.zeros_like(b), b, jnp.zeros_like(b), jnp.full((), jnp.inf, b.dtype)), step
 
@@ -84,7 +84,7 @@ def gmres(system: Scaled, b: Vector, *, restart: int) -> tuple[tuple, Callable]:
             return pair[0] - share * directions[j], pair[1] - share * images[j]
 
         direction = system.precondition(seed)
-        pair = lax.fori_loop(0, count, orthogonalise, (direction, system.operator(direction)))
+        pair = fori_loop(count, orthogonalise, (direction, system.operator(direction)))
         size = jnp.sqrt(system.dot(pair[1], pair[1]))
         direction, image = (vector / size for vector in pair)
         new = _improved(system, best, direction, image)
@@ -110,17 +110,17 @@ def minimise_residual(
     precondition: Callable[[Point], Point],
     units: Point,
     rhs: Point,
-    goal: Goal,
+    stopping: StoppingRule,
     progress: Progress,
 ) -> Correction:
     """Solve `system(point) = rhs` approximately. `units` are the unknowns' natural sizes."""
     halo, unravel = system.halo, ravel_pytree(rhs)[1]
 
     def flat(point: Point, factors: Point) -> Vector:
-        return ravel_pytree(jax.tree.map(lambda a, b: settle(a * b), point, factors))[0]
+        return ravel_pytree(jax.tree.map(lambda a, b: materialise(a * b), point, factors))[0]
 
     def shaped(vector: Vector, factors: Point) -> Point:
-        return jax.tree.map(lambda a, b: settle(a * b), unravel(vector), factors)
+        return jax.tree.map(lambda a, b: materialise(a * b), unravel(vector), factors)
 
     inverse = jax.tree.map(jnp.reciprocal, units)
     scaled = Scaled(
@@ -134,12 +134,12 @@ def minimise_residual(
     b = b / jnp.where(size > 0, size, 1)
     first = scaled.dot(b, b)
     raw = halo.norm(ravel_pytree(rhs)[0])
-    target = goal.reduction(jnp.where(raw > 0, raw, 1)) * jnp.sqrt(first)
+    target = stopping.reduction(jnp.where(raw > 0, raw, 1)) * jnp.sqrt(first)
     start, step = iteration(scaled, b)
 
     def unfinished(carry: tuple) -> Bool[Array, ""]:
         _, best, rate, progress = carry
-        return goal.pending(jnp.sqrt(best.squared_norm) / target, rate, progress)
+        return stopping.pending(jnp.sqrt(best.squared_norm) / target, rate, progress)
 
     def advance(carry: tuple) -> tuple:
         state, best, rate, progress = carry
@@ -149,7 +149,7 @@ def minimise_residual(
         return state, best, rate.after(best.squared_norm), progress
 
     carry = start, _Best(jnp.zeros_like(b), b, first), Rate.start(first), progress
-    _, best, _, end = lax.while_loop(unfinished, advance, carry)
+    _, best, _, end = while_loop(unfinished, advance, carry)
     # A breakdown in the first step means that the preconditioner overflows.
     overflow = ~jnp.isfinite(best.squared_norm) & (end.steps <= progress.steps + 1)
     point = shaped(jnp.where(overflow, jnp.nan, size) * best.v, units)

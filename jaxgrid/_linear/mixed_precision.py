@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool
 
-from .._blocks import Field
+from .._grid.blocks import Field
+from .._grid.loops import cond, while_loop
+from .._problem.system import Point
 from .accuracy import Scalar
 from .iterate import Reduction, conjugate_gradient, run
-from .progress import Correction, Goal, Progress
-from .system import Point
+from .progress import Correction, Progress, StoppingRule
 
 # The most that a round in float32 is asked to shrink the residual by, and the factor by which it
 # may fall short of what it reports before the rest is done in float64.
@@ -37,16 +37,20 @@ def _narrowed(system: Reduction) -> Reduction:
 
 
 def iterate_mixed(
-    system: Reduction, rhs: Point, goal: Goal, progress: Progress, single: Bool[Array, ""]
+    system: Reduction,
+    rhs: Point,
+    stopping: StoppingRule,
+    progress: Progress,
+    single: Bool[Array, ""],
 ) -> Correction:
     """As `iterate` with `conjugate_gradient`, starting in float32 if `single`."""
 
     def one_round(state: _State, residual: Field, size: Scalar) -> _State:
         promised = jnp.maximum(state.target, jnp.where(state.single, _ROUND * size, 0))
-        # A goal asks for half of its factor.
-        aim = goal._replace(factor=jnp.minimum(2 * promised / size, 1), rtol=1.0)
+        # A stopping rule asks for half of its factor.
+        aim = stopping._replace(factor=jnp.minimum(2 * promised / size, 1), rtol=1.0)
 
-        step, reached, sound, progress = lax.cond(
+        step, reached, sound, progress = cond(
             state.single,
             lambda: run(conjugate_gradient, _narrowed(system), residual, aim, state.progress),
             lambda: run(conjugate_gradient, system, residual, aim, state.progress),
@@ -64,7 +68,7 @@ def iterate_mixed(
         state = carry[1]
         point, residual = system.lift(state.v, rhs)
         size = system.halo.norm(residual)
-        first = goal.reduction(jnp.where(size > 0, size, 1)) * size
+        first = stopping.reduction(jnp.where(size > 0, size, 1)) * size
         target = jnp.where(jnp.isinf(state.target), first, state.target)
         # A round that aimed at the target and missed it would only miss it again.
         helping = (state.promised > target) & (size <= _SHORTFALL * state.promised)
@@ -76,12 +80,12 @@ def iterate_mixed(
         going = ~(state.reached | state.gave_up) & jnp.isfinite(size)
         return (
             going,
-            lax.cond(going, one_round, lambda state, *_: state, state, residual, size),
+            cond(going, lambda: one_round(state, residual, size), lambda: state),
             point,
         )
 
     yes, infinite = jnp.array(True), jnp.full((), jnp.inf, rhs.u.dtype)
     start = _State(system.zero(), infinite, infinite, single, ~yes, ~yes, progress)
     carry = yes, start, jax.tree.map(jnp.zeros_like, rhs)
-    _, end, point = lax.while_loop(lambda carry: carry[0], advance, carry)
+    _, end, point = while_loop(lambda carry: carry[0], advance, carry)
     return Correction(point, end.reached, end.progress)

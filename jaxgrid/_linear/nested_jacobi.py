@@ -7,12 +7,23 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._blocks import Blocks, Field, identity, invert, matmul, matvec, settle, symmetric, transpose
-from .._halo import Halo
+from .._grid.blocks import (
+    Blocks,
+    Field,
+    identity,
+    invert,
+    materialise,
+    matmul,
+    matvec,
+    symmetric,
+    transpose,
+)
+from .._grid.halo import Halo
+from .._grid.loops import cond, fori_loop
+from .._problem.system import System
 from .iterate import Reduction
 from .method import Preconditioner, check_count
 from .schur import Schur, SchurReduction
-from .system import System
 
 # Rows of the grid lead, to be scanned; time and the tiles trail, to be vectorised.
 Bands = Float[Array, "K 2n 2n V time"]
@@ -72,10 +83,10 @@ def _factorise(diagonal: Bands, near: Bands, far: Bands) -> tuple[Bands, Bands, 
 
     def row(above: tuple, bands: tuple) -> tuple[tuple, tuple]:
         (inverse_1, inverse_2, L_above), (diagonal, near, far) = above, bands
-        L_far = settle(matmul(far, inverse_2))
-        near = settle(near - matmul(far, transpose(L_above)))
-        L_near = settle(matmul(near, inverse_1))
-        D = settle(diagonal - matmul(L_near, transpose(near)) - matmul(L_far, transpose(far)))
+        L_far = materialise(matmul(far, inverse_2))
+        near = materialise(near - matmul(far, transpose(L_above)))
+        L_near = materialise(matmul(near, inverse_1))
+        D = materialise(diagonal - matmul(L_near, transpose(near)) - matmul(L_far, transpose(far)))
         inverse = invert(symmetric(D))[0]
         return (inverse, inverse_1, L_near), (inverse, L_near, L_far)
 
@@ -95,12 +106,12 @@ class _NestedJacobi(eqx.Module):
 
         def down(above: tuple, row: tuple) -> tuple[tuple, Field]:
             (y_1, y_2), (r, L_near, L_far) = above, row
-            y = settle(r - matvec(L_near, y_1) - matvec(L_far, y_2))
+            y = materialise(r - matvec(L_near, y_1) - matvec(L_far, y_2))
             return (y, y_1), y
 
         def up(below: tuple, row: tuple) -> tuple[tuple, Field]:
             (owed_1, owed_2), (y, D_inverse, L_near, L_far) = below, row
-            theta = settle(matvec(D_inverse, y) - owed_1)
+            theta = materialise(matvec(D_inverse, y) - owed_1)
             owed = owed_2 + matvec(transpose(L_near), theta), matvec(transpose(L_far), theta)
             return owed, theta
 
@@ -120,10 +131,10 @@ class _NestedJacobi(eqx.Module):
         """`inner` steps of Phi theta = r + Omega theta from zero, where Omega = Phi - Psi."""
 
         def step(index: Array, theta: Field) -> Field:
-            left = lax.cond(index == 0, lambda: r[1:], lambda: r[1:] - schur.Psi(theta))
+            left = cond(index == 0, lambda: r[1:], lambda: r[1:] - schur.Psi(theta))
             return theta + self.solve_Phi(left, schur.system.halo)
 
-        theta = lax.fori_loop(0, self.inner, step, jnp.zeros_like(r[1:]))
+        theta = fori_loop(self.inner, step, jnp.zeros_like(r[1:]))
         return jnp.concatenate([matvec(schur.system.Q[:1], r[:1]), theta])
 
     def __call__(self, schur: Schur, r: Field) -> Field:
@@ -131,9 +142,9 @@ class _NestedJacobi(eqx.Module):
             return self.Upsilon(schur, r)
 
         def step(index: Array, delta: Field) -> Field:
-            return self.Upsilon(schur, lax.cond(index == 0, lambda: r, lambda: r + schur.Xi(delta)))
+            return self.Upsilon(schur, cond(index == 0, lambda: r, lambda: r + schur.Xi(delta)))
 
-        return lax.fori_loop(0, self.outer, step, jnp.zeros_like(r))
+        return fori_loop(self.outer, step, jnp.zeros_like(r))
 
 
 class NestedJacobi(Preconditioner):

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._problem.system import Point
 from .accuracy import Scalar
-from .system import Point
 
 
 class Progress(NamedTuple):
@@ -24,7 +24,7 @@ class Progress(NamedTuple):
 class Rate(NamedTuple):
     """How fast an iteration converges."""
 
-    milestone: Scalar  # the squared residual when the last digit was gained
+    reference: Scalar  # the squared residual when the last digit was gained
     steps: Int[Array, ""]  # since then
     eigenvalue: Scalar  # a lower bound on the preconditioned system's largest
 
@@ -33,29 +33,29 @@ class Rate(NamedTuple):
         return Rate(squared_residual, jnp.int32(0), jnp.zeros_like(squared_residual))
 
     def after(self, squared_residual: Scalar, eigenvalue: Scalar | None = None) -> "Rate":
-        gained = squared_residual < 0.01 * self.milestone
+        gained = squared_residual < 0.01 * self.reference
         return Rate(
-            jnp.where(gained, squared_residual, self.milestone),
+            jnp.where(gained, squared_residual, self.reference),
             jnp.where(gained, 0, self.steps + 1),
             self.eigenvalue if eigenvalue is None else eigenvalue,
         )
 
 
-class Patience(NamedTuple):
+class StallLimit(NamedTuple):
     """The slowest `Rate` that is worth going on with."""
 
     steps: Int[Array, ""] | int
     eigenvalue: Scalar | float = float("inf")
 
 
-class Goal(NamedTuple):
+class StoppingRule(NamedTuple):
     """Shrink the residual by `factor`, and to at most `atol + rtol * (its first value)`."""
 
     factor: Scalar | float
     rtol: Scalar | float
     atol: Scalar | float
     max_steps: Int[Array, ""]
-    patience: Patience | None = None
+    stall_limit: StallLimit | None = None
 
     def reduction(self, residual: Scalar) -> Scalar:
         """The factor by which to shrink a residual of this size."""
@@ -66,11 +66,11 @@ class Goal(NamedTuple):
     def pending(self, excess: Scalar, rate: Rate, progress: Progress) -> Bool[Array, ""]:
         """Whether to take another step, with a residual of `excess` times the target."""
         going = (excess > 1) & jnp.isfinite(excess) & (progress.steps < self.max_steps)
-        if self.patience is None:
+        if self.stall_limit is None:
             return going
-        # So close to the goal, another method would lose more by starting afresh than it gains.
-        steps = self.patience.steps * jnp.where(excess < 1000, 4, 1)
-        return going & (rate.steps < steps) & (rate.eigenvalue < self.patience.eigenvalue)
+        # So close to the target, another method would lose more by starting afresh than it gains.
+        steps = self.stall_limit.steps * jnp.where(excess < 1000, 4, 1)
+        return going & (rate.steps < steps) & (rate.eigenvalue < self.stall_limit.eigenvalue)
 
 
 class Correction(NamedTuple):

@@ -2,13 +2,13 @@
 
 from typing import ClassVar
 
-from .._blocks import Field
-from .._halo import Halo
+from .._grid.blocks import Field
+from .._grid.halo import Halo
+from .._problem.system import Point, System
 from .feedback import ClosedLoop
 from .gains import dense_gains
 from .iterate import Reduction
 from .method import Preconditioner, refuse_sharded
-from .system import Point, System
 
 
 class _Direct(Reduction):

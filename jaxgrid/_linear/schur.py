@@ -4,22 +4,22 @@ from collections.abc import Callable
 
 import equinox as eqx
 
-from .._blocks import (
+from .._grid.blocks import (
     Blocks,
     Field,
     drop_first,
     drop_last,
     invert,
+    materialise,
     matmul,
     matvec,
     pad_time,
-    settle,
     total,
     transpose,
 )
-from .._halo import Halo, Offset
+from .._grid.halo import Halo, Offset
+from .._problem.system import Point, System
 from .iterate import Reduction
-from .system import Point, System
 
 
 class Schur(eqx.Module):
@@ -33,30 +33,34 @@ class Schur(eqx.Module):
     @staticmethod
     def of(system: System) -> "Schur":
         R_inverse = invert(system.R)[0]
-        actuation = matmul(settle(matmul(system.B, R_inverse)), transpose(system.B))
+        actuation = matmul(materialise(matmul(system.B, R_inverse)), transpose(system.B))
         return Schur(system, invert(system.Q)[0], R_inverse, actuation)
 
     def Delta(self, delta: Field) -> Field:
-        pulled = settle(pad_time(self.system.A_transposed(delta[1:]), 0, 1) - delta)
-        x = settle(matvec(self.Q_inverse, pulled))
-        return settle(pad_time(self.system.A(x[:-1]) + matvec(self.actuation, delta[1:]), 1, 0) - x)
+        pulled = materialise(pad_time(self.system.A_transposed(delta[1:]), 0, 1) - delta)
+        x = materialise(matvec(self.Q_inverse, pulled))
+        return materialise(
+            pad_time(self.system.A(x[:-1]) + matvec(self.actuation, delta[1:]), 1, 0) - x
+        )
 
     def Psi(self, later: Field) -> Field:
         """Psi at times 1..T. At time 0 it is Q^-1."""
-        x = settle(matvec(drop_last(self.Q_inverse), settle(self.system.A_transposed(later))))
+        x = materialise(
+            matvec(drop_last(self.Q_inverse), materialise(self.system.A_transposed(later)))
+        )
         return self.system.A(x) + matvec(drop_first(self.Q_inverse) + self.actuation, later)
 
     def Xi(self, delta: Field) -> Field:
         Q_inverse = drop_last(self.Q_inverse)
-        forward = settle(self.system.A(settle(matvec(Q_inverse, delta[:-1]))))
-        backward = settle(matvec(Q_inverse, settle(self.system.A_transposed(delta[1:]))))
+        forward = materialise(self.system.A(materialise(matvec(Q_inverse, delta[:-1]))))
+        backward = materialise(matvec(Q_inverse, materialise(self.system.A_transposed(delta[1:]))))
         return pad_time(forward, 1, 0) + pad_time(backward, 0, 1)
 
     def couplings(self, offsets: list[Offset]) -> list[Blocks]:
         """The blocks of Psi, at times 1..T, that join each cell to the cell at each offset."""
         A, halo = self.system.A, self.system.halo
         through = {
-            at: settle(matmul(M, halo.neighbour(drop_last(self.Q_inverse), at)))
+            at: materialise(matmul(M, halo.neighbour(drop_last(self.Q_inverse), at)))
             for at, M in A.blocks.items()
         }
         own = drop_first(self.Q_inverse) + self.actuation
@@ -95,6 +99,6 @@ class SchurReduction(Reduction):
     def lift(self, v: Field, rhs: Point) -> tuple[Point, Field]:
         system = self.schur.system
         on_x, on_u = system.constraint_transposed(v)
-        x = settle(matvec(self.schur.Q_inverse, settle(rhs.x - on_x)))
-        u = settle(matvec(self.schur.R_inverse, rhs.u - on_u))
-        return Point(x, u, v), settle(system.constraint(x, u) - rhs.costate)
+        x = materialise(matvec(self.schur.Q_inverse, materialise(rhs.x - on_x)))
+        u = materialise(matvec(self.schur.R_inverse, rhs.u - on_u))
+        return Point(x, u, v), materialise(system.constraint(x, u) - rhs.costate)

@@ -13,18 +13,18 @@ from typing import ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
-from .._blocks import Field, add_diagonal
-from .._stencil import CENTRE, Stencil
+from .._grid.blocks import Field, add_diagonal
+from .._grid.loops import fori_loop
+from .._grid.stencil import CENTRE, Stencil
+from .._problem.system import Point, System
 from .curvature import Curvature
 from .feedback import ClosedLoop
 from .gains import CellGains, DenseGains, cell_gains, dense_gains
-from .method import Ladder, Method, Rung, Solver, check_count
+from .method import Candidate, Method, Polyalgorithm, Solver, check_count
 from .minimal_residual import gmres, minimise_residual, symmetric_qmr
-from .progress import Correction, Goal, Patience, Progress
-from .system import Point, System
+from .progress import Correction, Progress, StallLimit, StoppingRule
 from .tiling import Tiling
 
 
@@ -41,14 +41,14 @@ def _solve(loop: ClosedLoop, rhs: Point) -> Point:
         point, residual = loop.lift(carry[0], rhs)
         return loop.precondition(residual), point
 
-    return lax.fori_loop(0, 2, turn, (jnp.zeros_like(rhs.u), jax.tree.map(jnp.zeros_like, rhs)))[1]
+    return fori_loop(2, turn, (jnp.zeros_like(rhs.u), jax.tree.map(jnp.zeros_like, rhs)))[1]
 
 
 class CellSchwarz(Method):
     """Every cell is a tile."""
 
     factors_name: ClassVar[str] = "cell gains"
-    patience: ClassVar[Patience] = Patience(1000)  # when no other method follows
+    stall_limit: ClassVar[StallLimit] = StallLimit(1000)  # when no other method follows
 
     def factorise(self, system: System, curvature: Curvature) -> CellGains:
         return cell_gains(regularised(system, curvature), system.A.blocks[CENTRE])
@@ -59,7 +59,7 @@ class CellSchwarz(Method):
         system: System,
         curvature: Curvature,
         residual: Point,
-        goal: Goal,
+        stopping: StoppingRule,
         progress: Progress,
     ) -> Correction:
         A, A_transposed = (
@@ -68,7 +68,7 @@ class CellSchwarz(Method):
         )
         apart = dataclasses.replace(regularised(system, curvature), A=A, A_transposed=A_transposed)
         solve, units = functools.partial(_solve, ClosedLoop(apart, factors)), curvature.units()
-        return minimise_residual(symmetric_qmr, system, solve, units, residual, goal, progress)
+        return minimise_residual(symmetric_qmr, system, solve, units, residual, stopping, progress)
 
 
 class TileSchwarz(Method):
@@ -130,9 +130,9 @@ class TileSchwarz(Method):
         return ((self._gains + 2 * self.restart + 13.5) * unknowns + recursion) * self.itemsize
 
     @property
-    def patience(self) -> Patience:
+    def stall_limit(self) -> StallLimit:
         """When no other method follows."""
-        return Patience(4 if self.exact else 150 if self.restart else 500)
+        return StallLimit(4 if self.exact else 150 if self.restart else 500)
 
     def _tiles(self, system: System, curvature: Curvature) -> System:
         tiles = self.tiling.systems(system)
@@ -151,7 +151,7 @@ class TileSchwarz(Method):
         system: System,
         curvature: Curvature,
         residual: Point,
-        goal: Goal,
+        stopping: StoppingRule,
         progress: Progress,
     ) -> Correction:
         tiles = ClosedLoop(self._tiles(system, curvature), factors)
@@ -164,7 +164,7 @@ class TileSchwarz(Method):
             functools.partial(gmres, restart=self.restart) if self.restart else symmetric_qmr
         )
         units = curvature.units()
-        return minimise_residual(iteration, system, solve, units, residual, goal, progress)
+        return minimise_residual(iteration, system, solve, units, residual, stopping, progress)
 
 
 class Schwarz(Solver):
@@ -181,11 +181,6 @@ class Schwarz(Solver):
 
     tile: tuple[int, int] = eqx.field(static=True, default=(4, 4), converter=lambda t: _as_tile(t))
     overlap: int = eqx.field(static=True, default=1)
-    _: dataclasses.KW_ONLY
-    rtol: float | None = eqx.field(static=True, default=None)
-    atol: float = eqx.field(static=True, default=0.0)
-    max_steps: int = eqx.field(static=True, default=50_000)
-    history: bool = eqx.field(static=True, default=False)
 
     def __check_init__(self) -> None:
         if isinstance(self.overlap, bool) or not (
@@ -193,11 +188,11 @@ class Schwarz(Solver):
         ):
             raise ValueError(f"overlap: expected a Python integer >= 0, got {self.overlap!r}.")
 
-    def _ladder(self, system: System, curvature: Curvature, bounded: bool) -> Ladder:
+    def _policy(self, system: System, curvature: Curvature, bounded: bool) -> Polyalgorithm:
         if self.tile == (1, 1) and self.overlap == 0:
-            return Ladder((Rung(CellSchwarz(), CellSchwarz.patience),))
+            return Polyalgorithm((Candidate(CellSchwarz(), CellSchwarz.stall_limit),))
         method = TileSchwarz.of(system, self.tile, self.overlap)
-        return Ladder((Rung(method, method.patience),))
+        return Polyalgorithm((Candidate(method, method.stall_limit),))
 
 
 def _as_tile(tile: object) -> tuple[int, int]:

@@ -1,16 +1,15 @@
 """The solvers that run one fixed method."""
 
-import dataclasses
 from typing import ClassVar
 
 import equinox as eqx
 
+from .._problem.system import Point, System
 from .curvature import Curvature
 from .iterate import Reduction, Step, conjugate_gradient, iterate, jacobi
-from .method import Ladder, Method, Preconditioner, Rung, Solver
+from .method import Candidate, Method, Polyalgorithm, Preconditioner, Solver
 from .nested_jacobi import NestedJacobi
-from .progress import Correction, Goal, Progress
-from .system import Point, System
+from .progress import Correction, Progress, StoppingRule
 
 
 class _Reduced(Method):
@@ -27,10 +26,10 @@ class _Reduced(Method):
         system: System,
         curvature: Curvature,
         residual: Point,
-        goal: Goal,
+        stopping: StoppingRule,
         progress: Progress,
     ) -> Correction:
-        return iterate(self.step, factors, residual, goal, progress)
+        return iterate(self.step, factors, residual, stopping, progress)
 
 
 class PCG(Solver):
@@ -42,11 +41,6 @@ class PCG(Solver):
     """
 
     preconditioner: Preconditioner
-    _: dataclasses.KW_ONLY
-    rtol: float | None = eqx.field(static=True, default=None)
-    atol: float = eqx.field(static=True, default=0.0)
-    max_steps: int = eqx.field(static=True, default=50_000)
-    history: bool = eqx.field(static=True, default=False)
 
     def __check_init__(self) -> None:
         check_preconditioner(self.preconditioner)
@@ -55,8 +49,8 @@ class PCG(Solver):
     def _needs_definite(self) -> tuple[bool, bool]:
         return self.preconditioner._needs_definite_Q, True
 
-    def _ladder(self, system: System, curvature: Curvature, bounded: bool) -> Ladder:
-        return Ladder((Rung(_Reduced(self.preconditioner, conjugate_gradient)),))
+    def _policy(self, system: System, curvature: Curvature, bounded: bool) -> Polyalgorithm:
+        return Polyalgorithm((Candidate(_Reduced(self.preconditioner, conjugate_gradient)),))
 
 
 class NBJM(Solver):
@@ -69,11 +63,7 @@ class NBJM(Solver):
     """
 
     inner: int = eqx.field(static=True, default=2)
-    _: dataclasses.KW_ONLY
-    rtol: float | None = eqx.field(static=True, default=None)
-    atol: float = eqx.field(static=True, default=0.0)
-    max_steps: int = eqx.field(static=True, default=500_000)
-    history: bool = eqx.field(static=True, default=False)
+    max_steps: int = eqx.field(static=True, default=500_000, kw_only=True)
 
     def __check_init__(self) -> None:
         NestedJacobi(self.inner)
@@ -82,9 +72,9 @@ class NBJM(Solver):
     def _needs_definite(self) -> tuple[bool, bool]:
         return True, True
 
-    def _ladder(self, system: System, curvature: Curvature, bounded: bool) -> Ladder:
+    def _policy(self, system: System, curvature: Curvature, bounded: bool) -> Polyalgorithm:
         # Starting the inner steps from the outer iterate is the same as adding Upsilon r to it.
-        return Ladder((Rung(_Reduced(NestedJacobi(self.inner, 1), jacobi)),))
+        return Polyalgorithm((Candidate(_Reduced(NestedJacobi(self.inner, 1), jacobi)),))
 
 
 def check_preconditioner(value: object) -> None:

@@ -4,10 +4,9 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._blocks import (
+from .._grid.blocks import (
     Blocks,
     Field,
     diagonal,
@@ -15,19 +14,20 @@ from .._blocks import (
     drop_last,
     invert,
     largest,
+    materialise,
     matmul,
-    settle,
     smallest,
     total,
     transpose,
 )
-from .._halo import Offset
-from .._stencil import CENTRE
+from .._grid.halo import Offset
+from .._grid.loops import cond
+from .._grid.stencil import CENTRE
+from .._problem.system import System
 from .curvature import Curvature
 from .iterate import Reduction
 from .method import Preconditioner, refuse_sharded
 from .schur import Schur, SchurReduction
-from .system import System
 from .time_line import Lines, Tridiagonal
 
 
@@ -78,7 +78,7 @@ def is_uniform(system: System) -> Bool[Array, ""]:
     return ~total(map(jnp.any, [total(links), *others]))
 
 
-def misfit(system: System, curvature: Curvature) -> Float[Array, ""]:
+def averaging_error(system: System, curvature: Curvature) -> Float[Array, ""]:
     """What the averaged problem leaves out, over what `TimeLine` leaves out: the coupling.
 
     Both are mean squares in units where the weights are 1. It is 0 if `Spectral` is exact.
@@ -113,9 +113,11 @@ def mode_lines(schur: Schur) -> Lines:
         angles = jnp.arange(1, grid[axis] + 1, dtype=dtype) * (jnp.pi / (grid[axis] + 1))
         return jnp.expand_dims(jnp.cos(angles), (0, 1, 2, 4 - axis))
 
-    modes = settle(A.gated(total(M * symbol(at) for at, M in _mean_blocks(schur.system).items())))
+    modes = materialise(
+        A.gated(total(M * symbol(at) for at, M in _mean_blocks(schur.system).items()))
+    )
     Q_inverse = _average(schur.Q_inverse)
-    Xi = settle(matmul(modes, drop_last(Q_inverse)))
+    Xi = materialise(matmul(modes, drop_last(Q_inverse)))
     Psi = drop_first(Q_inverse) + _average(schur.actuation) + matmul(Xi, transpose(modes))
     return invert(Q_inverse[0])[0], Psi, Xi
 
@@ -129,7 +131,7 @@ class InBasis(eqx.Module):
 
     def __call__(self, schur: Schur, r: Field) -> Field:
         def turn(field: Field) -> Field:
-            return lax.cond(self.on, lambda: _transform(field, self.bases), lambda: field)
+            return cond(self.on, lambda: _transform(field, self.bases), lambda: field)
 
         return turn(self.lines(schur, turn(r)))
 

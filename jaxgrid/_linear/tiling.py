@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._halo import Halo
-from .._stencil import Stencil
-from .system import System
+from .._grid.halo import Halo
+from .._grid.stencil import Stencil
+from .._problem.system import System
 
 # The tiles lie one below another, as a grid of their own.
 Tiles = Float[Array, "... tiles*rows columns"]

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._blocks import Field, settle, total
+from .._grid.blocks import Field, materialise, total
+from .._problem.system import Point, System
 from .curvature import Curvature
-from .system import Point, System
 
 # For "x" or "u": where there is a lower bound, and where an upper one.
 Blocked = dict[str, tuple[Bool[Array, "..."], Bool[Array, "..."]]]
@@ -27,12 +27,12 @@ def proves_unbounded(
     def ray(key: str) -> Field:
         move = getattr(step, key) * (jnp.sign(slope) / size)
         below, above = blocked.get(key, (False, False))
-        return settle(jnp.where(jnp.where(move < 0, below, above), 0, move))
+        return materialise(jnp.where(jnp.where(move < 0, below, above), 0, move))
 
     x, u = ray("x"), ray("u")
     Hx, Hu = system.hessian(x, u)
     terms = [Hx * x, Hu * u, (system.constraint(x, u) / units.x) ** 2]
-    defect = total(halo.sum(settle(term)) for term in terms)
+    defect = total(halo.sum(materialise(term)) for term in terms)
     length = halo.sum((u / units.u) ** 2)
     descent = halo.sum(rhs.x * x) + halo.sum(rhs.u * u)
     steepest = jnp.maximum(halo.norm(rhs.x * units.x), halo.norm(rhs.u * units.u))

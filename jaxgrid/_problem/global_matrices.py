@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._halo import Offset
-from .._stencil import CENTRE, NEIGHBOURS
+from .._grid.halo import Offset
+from .._grid.stencil import CENTRE, NEIGHBOURS
 from .shapes import as_pair
 
 

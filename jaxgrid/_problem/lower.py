@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._blocks import Field, matvec, pad_time, settle, stored, symmetric, total
-from .._halo import Halo
-from .._linear.system import Point, System
-from .._results import RESULTS, first_failure
-from .._stencil import CENTRE, NEIGHBOURS, Stencil
+from .._grid.blocks import Field, contiguous, materialise, matvec, pad_time, symmetric, total
+from .._grid.halo import Halo
+from .._grid.stencil import CENTRE, NEIGHBOURS, Stencil
+from .results import RESULTS, first_failure
+from .system import Point, System
 from .table import BOUNDS, WITH_STATE, Table, edge_name
 
 
@@ -45,11 +45,13 @@ class Program(eqx.Module):
         (q, r), (x_ref, u_ref) = self.linear, self.reference or (0, 0)
         dx, du = x - x_ref, u - u_ref
         Hx, Hu = self.system.hessian(dx, du)
-        return jnp.sum(settle(0.5 * dx * Hx + q * x)) + jnp.sum(settle(0.5 * du * Hu + r * u))
+        return jnp.sum(materialise(0.5 * dx * Hx + q * x)) + jnp.sum(
+            materialise(0.5 * du * Hu + r * u)
+        )
 
 
 def grid_last(array: Array) -> Array:
-    return stored(jnp.moveaxis(array, (1, 2), (-2, -1)))
+    return contiguous(jnp.moveaxis(array, (1, 2), (-2, -1)))
 
 
 def grid_first(array: Array) -> Array:
@@ -78,11 +80,11 @@ def _live(name: str, T: int, cut: Int[Array, ""]) -> Bool[Array, "time 1 1"]:
     return _times(name, T) < cut + (1 if name in WITH_STATE else 0)
 
 
-def _screen(data: Table, halo: Halo) -> tuple[Table, Bool[Array, ""]]:
+def _sanitise(data: Table, halo: Halo) -> tuple[Table, Bool[Array, ""]]:
     """Replace NaN and infinity, which would turn even a zero cotangent into NaN."""
     flat = {name: array.reshape(-1) for name, array in data.items()}
     good = {k: ~jnp.isnan(v) if k in BOUNDS else jnp.isfinite(v) for k, v in flat.items()}
-    clean = {name: stored(_replace(flat[name], good[name])) for name in data}
+    clean = {name: contiguous(_replace(flat[name], good[name])) for name in data}
     # Sums of floats compile faster than reductions of flags, and are NaN if any term is.
     faults = {k: jnp.sign(v) * 0 if k in BOUNDS else v - clean[k] for k, v in flat.items()}
     finite = halo.all(total(jnp.sum(v) for v in faults.values()) == 0)
@@ -128,7 +130,7 @@ def lower(table: Table, halo: Halo, T: int, cut: Int[Array, ""] | None) -> tuple
     if cut is not None:
         # Whatever follows the cut, NaN included, must not count.
         data = {k: _where(_live(k, T, cut), v, v[:1]) if len(v) > 1 else v for k, v in data.items()}
-    data, finite = _screen(data, halo)
+    data, finite = _sanitise(data, halo)
     dtype, (n, m) = data["A"].dtype, data["B"].shape[1:3]
 
     def used(name: str, array: Array, fill: float = 0) -> Array:
@@ -175,7 +177,7 @@ def lower(table: Table, halo: Halo, T: int, cut: Int[Array, ""] | None) -> tuple
             jnp.where(proper, low, -jnp.inf), jnp.where(proper, high, jnp.inf), softness
         )
 
-    verdict = first_failure(
+    diagnosis = first_failure(
         (jnp.array(True) if cut is None else (cut >= 1) & (cut <= T), RESULTS.invalid_horizon),
         (finite, RESULTS.nonfinite),
         (ordered["u"], RESULTS.crossed_u_bounds),
@@ -185,4 +187,4 @@ def lower(table: Table, halo: Halo, T: int, cut: Int[Array, ""] | None) -> tuple
     reference = None
     if "x_ref" in data or "u_ref" in data:
         reference = full(vector("x_ref"), T + 1), full(vector("u_ref"), T)
-    return Program(system, known, (vector("q"), vector("r")), reference, limits), verdict
+    return Program(system, known, (vector("q"), vector("r")), reference, limits), diagnosis

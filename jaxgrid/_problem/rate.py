@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._stencil import NEIGHBOURS
+from .._grid.stencil import NEIGHBOURS
 from .table import Table, edge_name
 
 

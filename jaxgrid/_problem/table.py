@@ -4,9 +4,10 @@ import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jax import lax
+from jaxtyping import Array, Float
 
-from .._stencil import NEIGHBOURS
+from .._grid.stencil import NEIGHBOURS
 from .parts import Boundary, Bounds, Cost, Dynamics, state_and_input_sizes
 from .shapes import Shapes, check_type
 
@@ -69,6 +70,9 @@ def parts_of(table: Table) -> dict[str, Any]:
     return parts | {"boundary": Boundary(**edges)}
 
 
-def working_dtype(table: Table) -> Any:
-    """JAX's promotion of the arrays, and at least float32."""
-    return jnp.promote_types(jnp.result_type(*table.values()), jnp.float32)
+def neighbour_states(x: Float[Array, "time K N n"], edge: Array | float, side: str) -> Array:
+    """For each cell, the state on that side of it; outside the grid, a table's `edge`."""
+    axis, step = 2 - abs(NEIGHBOURS[side][0]), sum(NEIGHBOURS[side])
+    outer = jnp.zeros_like(lax.index_in_dim(x, 0, axis)) + edge
+    inner = lax.slice_in_dim(x, *((0, -1) if step < 0 else (1, None)), axis=axis)
+    return jnp.concatenate([outer, inner][::-step], axis)

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import Cost, Dynamics, GridLQ, discretise
-from .._blocks import settle
-from .._discretise import as_sample_time
+from .._building.discretise import as_sample_time
+from .._grid.blocks import materialise
 from .._problem.shapes import as_count
 
 Grid = tuple[int, int]
@@ -41,7 +41,7 @@ def model(
 def uniform(key: PRNGKeyArray, shape: tuple[int, ...], low: float = 0, high: float = 1) -> Array:
     # Drawn in one row, the same numbers compile in a fraction of the time.
     row = jax.random.uniform(key, (math.prod(shape),), minval=low, maxval=high)
-    return settle(row).reshape(shape)
+    return materialise(row).reshape(shape)
 
 
 def blocks(rows: list[list[Any]], grid: Grid) -> Float[Array, "K N a b"]:

@@ -7,7 +7,7 @@ import jax
 from jax.core import Tracer
 from jaxtyping import Array, Float, Int
 
-from ._results import RESULTS
+from .._problem.results import NAMES, RESULTS, code_of
 
 
 class Solution(eqx.Module):
@@ -25,7 +25,7 @@ class Solution(eqx.Module):
             and zero between. `None` without state bounds.
         u_multiplier: The same for the input bounds.
         history: With a solver's `history=True`, the max-norm residual of its iteration after each
-            step, then NaN.
+            step, then NaN (or zero, while `jax_debug_nans` is on).
     """
 
     x: Float[Array, "T+1 K N n"]
@@ -50,14 +50,9 @@ class Solution(eqx.Module):
         if self.cost.ndim:
             return f"Solution({_count_successful(self.result)} successful, {shapes})"
         return (
-            f"Solution({result_name(self.result)}, cost={float(self.cost):.6g}, "
+            f"Solution({NAMES[int(code_of(self.result))]}, cost={float(self.cost):.6g}, "
             f"steps={int(self.steps)}, residual={float(self.residual):.1e}, {shapes})"
         )
-
-
-def result_name(result: RESULTS) -> str:
-    names = (name for name in RESULTS._name_to_item)  # pyright: ignore[reportAttributeAccessIssue]
-    return next(name for name in names if result == getattr(RESULTS, name))
 
 
 def _count_successful(result: Any) -> str:

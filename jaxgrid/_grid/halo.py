@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ._blocks import largest, magnitude
+from .blocks import largest, magnitude
 
 Offset = tuple[int, int]
 

@@ -10,12 +10,13 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Float
 
-from ._blocks import largest
-from ._grid_lq import GridLQ
-from ._problem.parts import Boundary, Data
-from ._problem.shapes import as_count, as_real
-from ._problem.table import WITH_STATE, parts_of
-from ._stencil import NEIGHBOURS
+from .._grid.blocks import largest
+from .._grid.stencil import NEIGHBOURS
+from .._lq.grid_lq import GridLQ
+from .._problem.parts import Boundary, Data
+from .._problem.precision import is_weak, weakly_typed
+from .._problem.shapes import as_count, as_real
+from .._problem.table import WITH_STATE, parts_of
 
 Cell = Mapping[str, Data] | None
 Sizes = tuple[tuple[int, ...], ...]
@@ -90,7 +91,8 @@ def _stack(values: list[Any], grid: tuple[int, ...], item: tuple[int, ...], fill
         value = xp.asarray(np.zeros((1,) + (0,) * len(item)) if value is None else value, dtype)
         room = [(0, 0)] + [(0, a - b) for a, b in zip(item, value.shape[1:], strict=True)]
         padded.append(xp.broadcast_to(xp.pad(value, room, constant_values=fill), (times, *item)))
-    return jnp.asarray(xp.stack(padded, 1).reshape(times, *grid, *item))
+    stacked = jnp.asarray(xp.stack(padded, 1).reshape(times, *grid, *item))
+    return weakly_typed(stacked) if all(map(is_weak, given)) else stacked
 
 
 def _read(where: str, cell: Cell) -> dict[str, Array]:
@@ -178,8 +180,11 @@ def from_cells(
             # Padding gets a weight like the others', so that it does not spoil the scaling.
             peak = jax.lax.stop_gradient(largest(jnp.abs(array), (0, 1, 2, 3)))
             padding = np.arange(item[0]) >= sizes[_AXES[name][0]][None, ..., None]
-            weight = jnp.where(padding, jnp.where(peak > 0, peak, 1)[None, None, None], 0)
-            array += weight[..., None] * jnp.eye(item[0], dtype=array.dtype)[None, None, None]
+            added = padding[..., None] & np.eye(item[0], dtype=bool)
+            padded = array + jnp.where(
+                added, jnp.where(peak > 0, peak, 1)[None, None, None, None], 0
+            )
+            array = weakly_typed(padded) if is_weak(array) else padded
         table[name] = array if len(array) > 1 else array[0]
     parts = parts_of(table)
     parts["boundary"] = boundary

@@ -9,7 +9,7 @@ from jax.core import Tracer
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from ._halo import Halo
+from .halo import Halo
 
 Axes = tuple[int | None, int | None]  # where an array has the grid's rows and columns
 

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .loops import fori_loop
+
 Field = Float[Array, "*time a K N"]
 Blocks = Float[Array, "*time a b K N"]
 
@@ -104,13 +106,13 @@ def matvec(M: Blocks, x: Field) -> Field:
         return _contract("ab,b->a", M, x)
     # `dot` would move the grid axes of M to the front at every call.
     head = inner % 4 or 4
-    return lax.fori_loop(
-        0, (inner - head) // 4, lambda k, y: y + columns(head + 4 * k, 4), columns(0, head)
+    return fori_loop(
+        (inner - head) // 4, lambda k, y: y + columns(head + 4 * k, 4), columns(0, head)
     )
 
 
 @jax.jit
-def settle(x: Array) -> Array:
+def materialise(x: Array) -> Array:
     """Return `x`, computed once and stored instead of once for each of its readers.
 
     XLA's CPU backend copies a cheap producer into every consumer, so a chain of block products
@@ -121,7 +123,7 @@ def settle(x: Array) -> Array:
     return x / lax.stop_gradient(jnp.where(jnp.isnan(x), x, 1))
 
 
-def stored(x: Array) -> Array:
+def contiguous(x: Array) -> Array:
     """Return `x`, laid out in memory in the order of its axes.
 
     XLA otherwise treats a transposition as a change of layout, and repeats it in every kernel
@@ -139,7 +141,7 @@ def invert(M: Blocks) -> tuple[Blocks, Field]:
     """
     size = M.shape[-3]
     if size == 1:
-        return settle(1 / M), M[..., 0, :, :]
+        return materialise(1 / M), M[..., 0, :, :]
     if size == 2:
         a, b, d = M[..., :1, :1, :, :], M[..., :1, 1:, :, :], M[..., 1:, 1:, :, :]
         pivot = d - b / a * b

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ._blocks import largest
-from ._grid_lq import GridLQ, table_of
-from ._problem.parts import Data
-from ._problem.shapes import as_pair, as_real, check_type
-from ._problem.table import Table, edge_name, parts_of
-from ._results import RESULTS
-from ._solution import Solution
-from ._stencil import NEIGHBOURS
+from .._grid.blocks import largest
+from .._grid.stencil import NEIGHBOURS
+from .._lq.grid_lq import GridLQ, table_of
+from .._lq.solution import Solution
+from .._problem.parts import Data
+from .._problem.results import RESULTS
+from .._problem.shapes import as_pair, as_real, check_type
+from .._problem.table import Table, edge_name, neighbour_states, parts_of
 
 
 def _cut(array: Array, counts: tuple[int, int]) -> Array:
@@ -49,13 +49,10 @@ def split_tiles(
         raise ValueError(f"x: expected a trajectory of shape {shape}, got {x.shape}.")
 
     for side, offset in NEIGHBOURS.items():
-        axis, step = 2 - abs(offset[0]), sum(offset)
-        size, width = grid[axis - 1], tile[axis - 1]
-        inner = jax.lax.slice_in_dim(x[:-1], width - (step < 0), size - (step < 0), width, axis)
-        outer = jnp.zeros_like(jax.lax.index_in_dim(x[:-1], 0, axis)) + table.get(
-            edge_name(side), 0
-        )
-        table[edge_name(side)] = jnp.concatenate([outer, inner][::-step], axis)
+        axis, name = 2 - abs(offset[0]), edge_name(side)
+        width, beside = tile[axis - 1], neighbour_states(x[:-1], table.get(name, 0), side)
+        first = 0 if sum(offset) < 0 else width - 1
+        table[name] = jax.lax.slice_in_dim(beside, first, None, width, axis)
 
     def build(table: Table) -> GridLQ:
         return GridLQ(**parts_of(table), grid=tile, horizon=problem.horizon)

@@ -7,25 +7,29 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ._blocks import at_time
-from ._halo import Halo
-from ._launch import Status, launch
-from ._linear.auto import Auto
-from ._linear.method import Solver
-from ._memory import check_memory
-from ._problem.lower import advance
-from ._problem.parts import Boundary, Bounds, Cost, Data, Dynamics, state_and_input_sizes
-from ._problem.shapes import Shapes, as_count, as_pair, as_real, check_type
-from ._problem.table import MATRICES, Table, edge_name, tabulate, working_dtype
-from ._qp import QP, assemble
-from ._sharding import halo_for, on_tiles, place
-from ._solution import Solution
-from ._solve import Options, Plan, solve_tile
-from ._stencil import NEIGHBOURS
-from ._trees import traceable
+from .._grid.blocks import at_time
+from .._grid.halo import Halo
+from .._grid.sharding import halo_for, on_tiles, place
+from .._grid.stencil import NEIGHBOURS
+from .._grid.trees import traceable
+from .._linear.auto import Auto
+from .._linear.method import Solver
+from .._problem.lower import advance
+from .._problem.parts import Boundary, Bounds, Cost, Data, Dynamics, state_and_input_sizes
+from .._problem.precision import strongly_typed, working_dtype
+from .._problem.shapes import Shapes, as_count, as_pair, as_real, check_type
+from .._problem.table import MATRICES, Table, edge_name, tabulate
+from .launch import Status, launch
+from .memory import check_memory
+from .qp import QP, assemble
+from .solution import Solution
+from .solve import Options, Plan, solve_tile
+
+_PARTS = ("dynamics", "cost", "boundary", "bounds")
 
 
 class GridLQ(eqx.Module):
@@ -97,7 +101,7 @@ class GridLQ(eqx.Module):
                 read `result`; the derivatives of a failed solve are NaN.
         """
         check_options(solver, throw)
-        x0 = as_real("x0", x0)
+        (x0,) = strongly_typed(self, as_real("x0", x0))
         check_fits(self, x0)
         plan, cut = _as_plan(self, guess), _as_cut(horizon, self.horizon)
         return launch(_solve, solver, throw, traceable(self), x0, plan, cut)
@@ -107,10 +111,10 @@ class GridLQ(eqx.Module):
 
         From T on, it uses the data of the last time, T-1.
         """
-        time = jnp.asarray(t)
+        time = jnp.asarray(min(t, self.horizon) if isinstance(t, int) and t > 1 else t)
         if time.ndim or not jnp.issubdtype(time.dtype, jnp.integer):
             raise ValueError(f"t: expected one integer, got {t!r}.")
-        return _step(traceable(self), as_real("x", x), as_real("u", u), time)
+        return _step(traceable(self), *strongly_typed(self, as_real("x", x), as_real("u", u)), time)
 
     def shard(self, mesh: Mesh) -> "GridLQ":
         """This problem, laid out in tiles over a mesh whose two axes split rows and columns.
@@ -132,7 +136,9 @@ class GridLQ(eqx.Module):
                 axes = (row, row + 1) if row >= 0 else (None, None)
             return place(leaf, axes, halo, mesh)
 
-        return jax.tree.map_with_path(lay_out, self.replace(mesh=mesh))
+        # Built anew, the parts hold arrays even where `eqx.tree_at` has put numbers or lists.
+        parts = {name: dataclasses.replace(getattr(self, name)) for name in _PARTS}
+        return jax.tree.map_with_path(lay_out, self.replace(mesh=mesh, **parts))
 
     def to_qp(self, x0: Data) -> QP:
         """This problem as a standard sparse QP, in the form that OSQP takes."""
@@ -142,7 +148,7 @@ class GridLQ(eqx.Module):
     def __repr__(self) -> str:
         given = {
             name: [key for key, value in vars(part).items() if value is not None]
-            for name in ("dynamics", "cost", "boundary", "bounds")
+            for name in _PARTS
             if (part := getattr(self, name)) is not None
         }
         B = self.dynamics.B
@@ -164,11 +170,11 @@ def halo_of(problem: GridLQ) -> Halo:
     return halo_for(problem.grid, problem.mesh)
 
 
-def table_of(problem: GridLQ, **extra: Array) -> Table:
-    """The problem's checked arrays, and `extra` ones, in their working precision."""
+def table_of(problem: GridLQ, more_data: Any = None, **states: Array) -> Table:
+    """The problem's checked arrays and these states, in the precision that `more_data` joins in."""
     parts = problem.dynamics, problem.cost, problem.boundary, problem.bounds
-    table = tabulate(*parts, shapes_of(problem)) | extra
-    dtype = working_dtype(table)
+    table = tabulate(*parts, shapes_of(problem)) | states
+    dtype = working_dtype((problem, more_data), *states.values())
     return {name: array.astype(dtype) for name, array in table.items()}
 
 
@@ -177,8 +183,8 @@ def initial_state(problem: GridLQ, name: str, x: Data) -> Float[Array, "1 K N n"
 
 
 def check_fits(problem: GridLQ, x0: Array) -> None:
-    B = as_real("B", problem.dynamics.B)
-    check_memory(problem.grid, problem.horizon, B, x0, problem.mesh)
+    sizes = state_and_input_sizes(problem.dynamics)
+    check_memory(problem.grid, problem.horizon, sizes, problem, x0, problem.mesh)
 
 
 def check_options(solver: Any, throw: Any) -> None:
@@ -193,14 +199,16 @@ def check_options(solver: Any, throw: Any) -> None:
 def _as_cut(horizon: Any, T: int) -> Int[Array, ""] | None:
     if horizon is None:
         return None
+    given = isinstance(horizon, int | np.integer | np.ndarray) and np.ndim(horizon) == 0
+    if given and not 1 <= horizon <= T:
+        raise ValueError(f"horizon: expected an integer in 1..{T}, got {horizon}.")
     cut = jnp.asarray(horizon)
     if cut.ndim or not jnp.issubdtype(cut.dtype, jnp.integer):
         raise ValueError(
             f"horizon: expected one integer in 1..{T}, got {horizon!r}. For several, use jax.vmap."
         )
-    if not isinstance(horizon, jax.Array) and not 1 <= horizon <= T:
-        raise ValueError(f"horizon: expected an integer in 1..{T}, got {horizon}.")
-    return cut
+    # A narrower integer could wrap round in the arithmetic on it.
+    return cut if cut.dtype.itemsize >= 4 else cut.astype(jnp.int32)
 
 
 def _as_plan(problem: GridLQ, guess: Solution | None) -> Plan | None:

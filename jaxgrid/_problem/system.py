@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._blocks import (
+from .._grid.blocks import (
     Blocks,
     Field,
     add_diagonal,
@@ -19,8 +19,8 @@ from .._blocks import (
     symmetric,
     transpose,
 )
-from .._halo import Halo
-from .._stencil import CENTRE, Stencil
+from .._grid.halo import Halo
+from .._grid.stencil import CENTRE, Stencil
 
 
 def rounding_slack(M: Blocks) -> Field:
@@ -85,10 +85,9 @@ class System(eqx.Module):
         R = self.R if on_u is None else add_diagonal(self.R, on_u)
         return System(self.A, self.A_transposed, self.B, Q, R, self.S, self.horizon)
 
-    def decoupled(self) -> tuple["System", Blocks | None]:
-        """The same system in the input u + F x, which has no cross term, and F = R^-1 S'."""
+    def decoupled(self) -> "Decoupled":
         if self.S is None:
-            return self, None
+            return Decoupled(self, self, None)
         # Where R is singular, a convex cost has no cross term for the slack to magnify.
         F = matmul(invert(add_diagonal(self.R, rounding_slack(self.R)))[0], transpose(self.S))
         taken = symmetric(matmul(self.S, F))
@@ -98,4 +97,12 @@ class System(eqx.Module):
             Stencil(stencil.blocks | {CENTRE: M}, stencil.gate, self.halo)
             for stencil, M in [(self.A, own), (self.A_transposed, transpose(own))]
         )
-        return System(A, A_transposed, self.B, Q, self.R, None, self.horizon), F
+        return Decoupled(self, System(A, A_transposed, self.B, Q, self.R, None, self.horizon), F)
+
+
+class Decoupled(NamedTuple):
+    """A system, and the same in the input u + F x, which has no cross term."""
+
+    original: System
+    system: System
+    F: Blocks | None  # R^-1 S'

@@ -6,9 +6,10 @@ from jax import lax
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float
 
-from ._blocks import identity, largest, matmul
-from ._problem.parts import Dynamics
-from ._problem.shapes import as_real, check_type
+from .._grid.blocks import identity, largest, matmul
+from .._grid.loops import vary
+from .._problem.parts import Dynamics
+from .._problem.shapes import as_real, check_type
 
 _TERMS = 14  # of the Taylor series, which is exact to rounding below a norm of 1/2
 _MAX_SQUARINGS = 40
@@ -23,7 +24,7 @@ def _exponential(A: Float[Array, "... n n"]) -> tuple[Array, Array]:
     norm = lax.stop_gradient(largest(jnp.sum(jnp.abs(M), 0, keepdims=True), 1, keepdims=True))
     squarings = jnp.maximum(jnp.ceil(jnp.log2(2 * norm)), 0)
     M = jnp.where(squarings <= _MAX_SQUARINGS, M * 0.5**squarings, jnp.nan)
-    eye = jnp.broadcast_to(identity(M), M.shape)
+    eye = vary(jnp.broadcast_to(identity(M), M.shape), like=M)
     orders = jnp.arange(_TERMS + 1, 1, -1, dtype=M.dtype)
     mean = lax.scan(lambda mean, k: (eye + matmul(M, mean) / k, None), eye, orders)[0]
 

@@ -4,8 +4,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from ._blocks import Blocks, Field, at_time, matvec, settle, stored, total, transpose
-from ._halo import Halo, Offset
+from .blocks import Blocks, Field, at_time, contiguous, materialise, matvec, total, transpose
+from .halo import Halo, Offset
 
 CENTRE: Offset = (0, 0)
 NEIGHBOURS: dict[str, Offset] = {"west": (0, -1), "east": (0, 1), "north": (-1, 0), "south": (1, 0)}
@@ -23,7 +23,7 @@ class Stencil(eqx.Module):
 
     def __call__(self, x: Field) -> Field:
         if len(self.blocks) == 1:
-            y = matvec(self.blocks[CENTRE], settle(x))
+            y = matvec(self.blocks[CENTRE], materialise(x))
         else:
             neighbour = self.halo.around(x)
             y = total(matvec(M, neighbour(at)) for at, M in self.blocks.items())
@@ -33,7 +33,9 @@ class Stencil(eqx.Module):
         blocks = {}
         for (i, j), M in self.blocks.items():
             shared = M.shape[-2:] == (1, 1) and self.halo.tile != (1, 1)
-            blocks[-i, -j] = stored(transpose(M if shared else self.halo.neighbour(M, (-i, -j))))
+            blocks[-i, -j] = contiguous(
+                transpose(M if shared else self.halo.neighbour(M, (-i, -j)))
+            )
         return Stencil(blocks, self.gate, self.halo)
 
     def at_time(self, t: Int[Array, ""] | int) -> "Stencil":

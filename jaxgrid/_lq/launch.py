@@ -6,12 +6,12 @@ from typing import Any, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.core import Tracer
 from jaxtyping import Array, Bool, Int
 
-from ._linear.method import Solver
-from ._results import RESULTS
-from ._solve import Options
+from .._grid.trees import is_traced
+from .._linear.method import Solver
+from .._problem.results import RESULTS
+from .solve import Options
 
 Value = TypeVar("Value")
 
@@ -32,11 +32,6 @@ class Status(NamedTuple):
         return Status(first, jnp.any(failed), stage.max())
 
 
-def _is_traced(tree: Any) -> bool:
-    # Inside `jit`, even work on concrete arrays is traced.
-    return any(isinstance(leaf, Tracer) for leaf in [*jax.tree.leaves(tree), jax.device_put(0)])
-
-
 def launch(
     program: Callable[..., tuple[Value, Status]], solver: Solver, throw: bool, *args: Any
 ) -> Value:
@@ -47,7 +42,7 @@ def launch(
     what has been compiled. A failure is raised from here, since JAX's persistent cache takes no
     program that can raise.
     """
-    if _is_traced(args):
+    if is_traced(args):
         return program(*args, Options(solver, throw))[0]
     leaves, structure = jax.tree.flatten((args, solver))
     key = program, structure, *((a.shape, a.dtype) if eqx.is_array(a) else a for a in leaves)
@@ -60,4 +55,6 @@ def launch(
         _DEPTHS[key] = 2 if stage == 1 else None
     if throw and status.failed:
         status.result.error_if(status.stage, status.failed)
+        # EQX_ON_ERROR has turned errors off, so do as a transformed call would.
+        return program(*args, Options(solver, True, depth))[0]
     return value

@@ -7,12 +7,18 @@ import jax.numpy as jnp
 from jax.core import Tracer
 from jaxtyping import Array, Float
 
-from ._problem.parts import Data
-from ._problem.shapes import as_real
+from .._problem.parts import Data
+from .._problem.shapes import as_real
+
+
+def _widened(array: Array) -> Array:
+    """At least float32, as in a solve. Half precision has neither the range nor the digits."""
+    return array.astype(jnp.float32) if array.dtype.itemsize < 4 else array
 
 
 def _positive(logarithm: Array) -> Array:
     """exp, kept far enough from underflow and overflow for a solve to work with it."""
+    logarithm = _widened(logarithm)
     limit = math.log(jnp.finfo(logarithm.dtype).max) / 2.5
     return jnp.exp(jnp.clip(logarithm, -limit, limit))
 
@@ -56,7 +62,7 @@ class FullWeight(eqx.Module):
     lower: Float[Array, "... a a"]  # below the diagonal: a unit-diagonal root of the correlation
 
     def __init__(self, initial: Data):
-        M = as_real("initial", initial)
+        M = _widened(as_real("initial", initial))
         if M.ndim not in (2, 4, 5) or M.shape[-1] != M.shape[-2]:
             raise ValueError(
                 f"initial: expected shape (a, a), (K, N, a, a) or (T, K, N, a, a), got {M.shape}."
@@ -69,8 +75,9 @@ class FullWeight(eqx.Module):
         self.lower = jnp.tril(root / jnp.diagonal(root, axis1=-2, axis2=-1)[..., None], -1)
 
     def matrix(self) -> Float[Array, "... a a"]:
-        eye, margin = _identity(self.lower.shape[-1], self.lower), _margin(self.lower)
-        root = eye + jnp.tril(jnp.clip(self.lower, -1e8, 1e8), -1)
+        lower = _widened(self.lower)
+        eye, margin = _identity(lower.shape[-1], lower), _margin(lower)
+        root = eye + jnp.tril(jnp.clip(lower, -1e8, 1e8), -1)
         root /= jnp.linalg.norm(root, axis=-1, keepdims=True)
         correlation = jnp.einsum("...ab,...cb->...ac", root, root, precision="highest")
         scale = jnp.sqrt(_positive(self.log_diagonal))

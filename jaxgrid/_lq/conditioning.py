@@ -9,17 +9,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ._blocks import Field
-from ._grid_lq import GridLQ, initial_state, table_of
-from ._halo import Halo
-from ._linear.curvature import curvature_of
-from ._linear.iterate import Reduction
-from ._linear.method import Preconditioner
-from ._linear.schur import Schur, SchurReduction
-from ._linear.solvers import check_preconditioner
-from ._problem.lower import lower
-from ._problem.shapes import as_count, check_type
-from ._results import RESULTS
+from .._grid.blocks import Field
+from .._grid.halo import Halo
+from .._linear.curvature import curvature_of
+from .._linear.iterate import Reduction
+from .._linear.method import Preconditioner
+from .._linear.schur import Schur, SchurReduction
+from .._linear.solvers import check_preconditioner
+from .._problem.lower import lower
+from .._problem.results import RESULTS
+from .._problem.shapes import as_count, check_type
+from .grid_lq import GridLQ, initial_state, table_of
 
 _BATCH = 50  # Lanczos steps between looks at the estimate
 
@@ -33,13 +33,14 @@ def reduction_of(
     problem: GridLQ, preconditioner: Preconditioner | None
 ) -> tuple[Reduction, RESULTS]:
     table = table_of(problem, x0=initial_state(problem, "x0", 0))
-    program, verdict = lower(table, Halo(problem.grid), problem.horizon, None)
+    program, diagnosis = lower(table, Halo(problem.grid), problem.horizon, None)
     needs_definite = preconditioner is None or preconditioner._needs_definite_Q
-    verdict = curvature_of(program.system).verdict(verdict, needs_definite, True)
-    system = program.system.decoupled()[0]
+    forms = program.system.decoupled()
+    diagnosis = curvature_of(forms).diagnosis(diagnosis, needs_definite, True)
+    system = forms.system
     if preconditioner is None:
-        return SchurReduction(Schur.of(system), _unchanged), verdict
-    return preconditioner._prepare(system), verdict
+        return SchurReduction(Schur.of(system), _unchanged), diagnosis
+    return preconditioner._prepare(system), diagnosis
 
 
 @eqx.filter_jit
@@ -79,9 +80,9 @@ def condition_number(
     if preconditioner is not None:
         check_preconditioner(preconditioner)
     batches = -(-as_count("max_steps", max_steps) // _BATCH)
-    system, verdict = reduction_of(jax.device_get(problem), preconditioner)
-    if verdict != RESULTS.successful:
-        raise ValueError(RESULTS[verdict])
+    system, diagnosis = reduction_of(jax.device_get(problem), preconditioner)
+    if diagnosis != RESULTS.successful:
+        raise ValueError(RESULTS[diagnosis])
     zero = system.zero()
     carry = zero, jax.random.normal(jax.random.key(0), zero.shape, zero.dtype)
     rows, estimates = np.zeros((0, 2)), []

@@ -1,6 +1,7 @@
 """One device's part of a solve: lower, check, solve, attach derivatives, and report."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,23 +10,25 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from ._blocks import stored
-from ._constrained.newton import solve_bounded
-from ._constrained.optimality import Bounded
-from ._halo import Halo
-from ._implicit import Forward, attach, local_cost, only_if, optimal_cost
-from ._linear.accuracy import Tolerance
-from ._linear.curvature import Curvature, curvature_of
-from ._linear.driver import Outcome, solve_linear, start_at
-from ._linear.factorisation import Factorisation
-from ._linear.method import Solver
-from ._linear.progress import Progress
-from ._linear.system import Point, System
-from ._problem.lower import Program, grid_first, grid_last, lower
-from ._problem.table import Table
-from ._results import RESULTS
-from ._solution import Solution
-from ._trees import select, when
+from .._constrained.newton import solve_bounded
+from .._constrained.optimality import Bounded
+from .._grid.blocks import contiguous
+from .._grid.halo import Halo
+from .._grid.loops import vary, when
+from .._grid.trees import select
+from .._linear.accuracy import Tolerance
+from .._linear.curvature import Curvature, curvature_of
+from .._linear.driver import Outcome, solve_linear, start_at
+from .._linear.factorisation import Factorisation
+from .._linear.method import Solver
+from .._linear.progress import Progress
+from .._problem.lower import Program, grid_first, grid_last, lower
+from .._problem.results import MESSAGES, RESULTS, code_of
+from .._problem.system import Decoupled, Point
+from .._problem.table import Table
+from .errors import after, errors_raise, raise_unless_zero
+from .implicit import Forward, attach, local_cost, only_if, optimal_cost
+from .solution import Solution
 
 # A solution's trajectories, by the names of `Solution`'s fields.
 Plan = dict[str, Array]
@@ -36,6 +39,8 @@ class Options(eqx.Module):
     throw: bool = eqx.field(static=True)
     # If given, only this many of the solver's methods are compiled, and nothing for a singular R.
     depth: int | None = eqx.field(static=True, default=None)
+    # As a field, this setting is part of the key under which a program is cached.
+    debug_nans: bool = eqx.field(static=True, default_factory=lambda: bool(jax.debug_nans.value))
 
 
 class Report(NamedTuple):
@@ -58,14 +63,15 @@ def _signature(tree: Any) -> Any:
 
 def _solve_without_bounds(
     options: Options,
-    system: System,
+    forms: Decoupled,
     curvature: Curvature,
     kept: Factorisation | None,
     task: tuple[Point, Point | None, Tolerance, Array],
     progress: Progress,
 ) -> tuple[Outcome, Factorisation, Factorisation | None]:
     """Solve, with `kept` if it is for these matrices. Returns the factors, and those to keep."""
-    fresh = functools.partial(Factorisation.of, options.solver, system, curvature)
+    system = forms.original
+    fresh = functools.partial(Factorisation.of, options.solver, forms, curvature)
     if kept is None or _signature(kept.system) != _signature(system):
         return *solve_linear(fresh(), *task, progress, options.depth), kept
     same = jax.tree.leaves(jax.tree.map(lambda a, b: jnp.all(a == b), system, kept.system))
@@ -80,7 +86,8 @@ def set_up(table: Table, halo: Halo, T: int, solver: Solver) -> Factorisation | 
     program = lax.stop_gradient(lower(table, halo, T, None)[0])
     if program.limits:
         return None
-    return Factorisation.of(solver, program.system, curvature_of(program.system)).with_room()
+    forms = vary(program.system).decoupled()
+    return Factorisation.of(solver, forms, curvature_of(forms)).with_room()
 
 
 def _cut_off(plan: Plan, T: int, cut: Int[Array, ""] | None) -> Plan:
@@ -114,17 +121,20 @@ def solve_tile(
     options: Options,
 ) -> tuple[Plan, Report, Factorisation | None]:
     solver, throw = options.solver, options.throw
-    program, verdict = lower(table, halo, T, cut)
-    frozen, guess, kept = lax.stop_gradient((program, guess, kept))
-    system, rhs = frozen.system, jax.tree.map(stored, frozen.rhs())
-    curvature = curvature_of(system)
-    verdict = curvature.verdict(verdict, *solver._needs_definite)
-    valid = verdict == RESULTS.successful
+    program, diagnosis = lower(table, halo, T, cut)
+    program, guess, kept = vary((program, *lax.stop_gradient((guess, kept))))
+    frozen = lax.stop_gradient(program)
+    system, rhs = frozen.system, jax.tree.map(contiguous, frozen.rhs())
+    forms = system.decoupled()
+    curvature = curvature_of(forms)
+    diagnosis = curvature.diagnosis(diagnosis, *solver._needs_definite)
+    valid = diagnosis == RESULTS.successful
 
     start = None if guess is None else _warm_start(_cut_off(guess, T, cut), frozen)
-    tolerance, progress = solver._tolerance(rhs.x.dtype), solver._start(rhs.x.dtype)
+    tolerance = solver._tolerance(rhs.x.dtype)
+    progress = solver._start(rhs.x.dtype, padding=0.0 if options.debug_nans else math.nan)
     beyond = valid & ~curvature.definite_R & (options.depth is not None)
-    max_steps = jnp.where(valid & ~beyond, solver.max_steps, 0).astype(jnp.int32)
+    max_steps = jnp.where(valid & ~beyond, solver._step_limit, 0).astype(jnp.int32)
     if frozen.limits:
         factors, problem = None, Bounded(system, curvature, rhs, frozen.limits)
         outcome, multipliers = solve_bounded(
@@ -133,7 +143,7 @@ def solve_tile(
     else:
         multipliers, task = {}, (rhs, start and start[0], tolerance, max_steps)
         outcome, factors, kept = _solve_without_bounds(
-            options, system, curvature, kept, task, progress
+            options, forms, curvature, kept, task, progress
         )
 
     z = start_at(outcome.point, rhs), multipliers
@@ -141,25 +151,25 @@ def solve_tile(
     # Every entry of x and u is a factor in the cost, and NaN survives a sum.
     overflowed = (outcome.result == RESULTS.successful) & ~jnp.isfinite(halo.sum(cost))
     result = RESULTS.where(overflowed, RESULTS.nonfinite, outcome.result)
-    result = RESULTS.where(valid, result, verdict)
+    result = RESULTS.where(valid, result, diagnosis)
+    progress, mark = outcome.progress, 0
     if throw:
-        # Every output and derivative depends on `result`, so this check cannot be pruned.
-        result = result.error_if(result, result != RESULTS.successful)
+        mark = raise_unless_zero(code_of(result), MESSAGES)
+        # Every other output and every derivative depends on `result`.
+        result, progress = after(mark, (result, progress))
     solved, meaningful = result == RESULTS.successful, valid & (result != RESULTS.nonfinite)
 
     z = select(meaningful, z, jax.tree.map(jnp.zeros_like, z))
-    z = attach(
-        solver, throw, program, z, Forward(factors, curvature, outcome.progress.stage, solved)
-    )
+    z = attach(solver, throw, program, z, Forward(factors, curvature, progress.stage, solved))
     plan = z[0]._asdict() | {f"{key}_multiplier": y for key, y in z[1].items()}
     cost = halo.sum(optimal_cost(program, z, cost))
-    blank = jnp.where(meaningful, 0, jnp.nan).astype(cost.dtype)
+    blank = jnp.where(meaningful, mark, jnp.nan).astype(cost.dtype)
     plan, cost, residual = jax.tree.map(lambda a: a + blank, (plan, cost, outcome.residual))
     plan = {name: grid_first(a) for name, a in _cut_off(plan, T, cut).items()}
-    if not throw:
+    if not (throw and errors_raise()):
         plan, cost = jax.tree.map(lambda a: only_if(solved, a), (plan, cost))
-    steps, stage, history = outcome.progress
+    steps, stage, history = progress
     if factors is not None:
-        stage = jnp.where(stage < factors.ladder.least_depth, 0, stage)
+        stage = jnp.where(stage < factors.policy.least_depth, 0, stage)
     stage = jnp.where(beyond, jnp.iinfo(stage.dtype).max, stage)
     return plan, Report(cost, result, steps, residual, history, stage), kept

@@ -3,29 +3,38 @@
 import functools
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
-from ._blocks import Field, stored
-from ._constrained.newton import solve_bounded
-from ._constrained.optimality import Bounded
-from ._linear.curvature import Curvature
-from ._linear.driver import solve_linear
-from ._linear.factorisation import Factorisation
-from ._linear.method import Solver
-from ._linear.progress import Progress
-from ._linear.system import Point, System
-from ._problem.lower import Limit, Limits, Multipliers, Program
-from ._results import RESULTS
+from .._constrained.newton import solve_bounded
+from .._constrained.optimality import Bounded
+from .._grid.blocks import Field, contiguous
+from .._grid.loops import vary
+from .._linear.curvature import Curvature
+from .._linear.driver import solve_linear
+from .._linear.factorisation import Factorisation
+from .._linear.method import Solver
+from .._linear.progress import Progress
+from .._problem.lower import Limit, Limits, Multipliers, Program
+from .._problem.results import RESULTS
+from .._problem.system import Point, System
+from .errors import after, raise_unless_zero
 
 Optimum = tuple[Point, Multipliers]
 
 # The active set is known in a derivative solve, so its penalties can start stiff.
 _STIFF = 1e4
+
+_FAILURES = (
+    "",
+    "A derivative of a solve got NaN or infinity as input.",
+    f"In a derivative solve: {RESULTS[RESULTS.max_steps_reached]}",
+    "A derivative solve did not converge. If the active bounds are dependent, there may be no "
+    f"derivative; x_penalty cures that. Otherwise: {RESULTS[RESULTS.stagnated]}",
+)
 
 
 class Forward(NamedTuple):
@@ -57,6 +66,8 @@ def _conditions(system: System, limits: Limits, active: dict[str, Array], z: Opt
     return rows, bound_rows
 
 
+# Under `shard_map`, `custom_linear_solve` breaks on a constant that a `jit` does not hide from it.
+@functools.partial(jax.jit, static_argnums=1)
 def _derivative_solve(
     solver: Solver, throw: bool, program: Program, active: dict, forward: Forward, rhs: Optimum
 ) -> Optimum:
@@ -65,8 +76,8 @@ def _derivative_solve(
     finite = jnp.isfinite(size)
     # At unit size, the products in the duality gap cannot overflow.
     unit = jnp.where(finite & (size > 0), size, 1)
-    rows, bound_rows = jax.tree.map(lambda a: stored(a / unit), rhs)
-    budget = jnp.where(forward.solved & finite, solver.max_steps, 0).astype(jnp.int32)
+    rows, bound_rows = jax.tree.map(lambda a: contiguous(a / unit), rhs)
+    budget = jnp.where(forward.solved & finite, solver._step_limit, 0).astype(jnp.int32)
     settings = solver._tolerance(dtype, derivative=True), budget
     progress = Progress(jnp.int32(0), forward.stage, None)
     if forward.factors is not None:
@@ -86,20 +97,9 @@ def _derivative_solve(
     # After a failed solve this gives zero, and `only_if` marks the derivatives that are used.
     failed = ~finite | (forward.solved & (outcome.result != RESULTS.successful))
     if throw:
-        failed = eqx.error_if(
-            failed, ~finite, "A derivative of a solve got NaN or infinity as input."
-        )
-        failed = eqx.error_if(
-            failed,
-            failed & (outcome.progress.steps >= solver.max_steps),
-            f"In a derivative solve: {RESULTS[RESULTS.max_steps_reached]}",
-        )
-        failed = eqx.error_if(
-            failed,
-            failed,
-            "A derivative solve did not converge. If the active bounds are dependent, there may "
-            f"be no derivative; x_penalty cures that. Otherwise: {RESULTS[RESULTS.stagnated]}",
-        )
+        exhausted = outcome.progress.steps >= solver._step_limit
+        code = jnp.where(failed, jnp.where(finite, jnp.where(exhausted, 2, 3), 1), 0)
+        failed = after(raise_unless_zero(code.astype(jnp.int32), _FAILURES), failed)
     return jax.tree.map(
         lambda a: jnp.where(failed, jnp.nan, jnp.where(forward.solved, unit * a, 0)),
         (outcome.point, multipliers),
@@ -128,7 +128,7 @@ def _attach_jvp(solver: Solver, throw: bool, primals: tuple, tangents: tuple) ->
     # JAX cannot transpose a solve whose right-hand side is a pytree with some constant leaves, as
     # when only x0 varies. A single vector has none.
     rhs, unravel = ravel_pytree(jax.jvp(residual, (program,), (tangents[0],))[1])
-    frozen = lax.stop_gradient(program)
+    frozen, forward = vary((lax.stop_gradient(program), forward))
 
     def multiply(v: Array) -> Array:
         return ravel_pytree(_conditions(program.system, program.limits, active, unravel(v)))[0]

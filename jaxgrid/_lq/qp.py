@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ._halo import Halo
-from ._problem.lower import lower
-from ._problem.table import Table
-from ._results import RESULTS
+from .._grid.halo import Halo
+from .._problem.lower import lower
+from .._problem.results import RESULTS
+from .._problem.table import Table
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,17 +58,17 @@ def _cells_first(array: Any) -> np.ndarray:
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _lowered(table: Table, grid: tuple[int, int], T: int) -> tuple:
-    program, verdict = lower(table, Halo(grid), T, None)
-    return program, program.rhs(), program.cost_terms(*program.system.zero()[:2]), verdict
+    program, diagnosis = lower(table, Halo(grid), T, None)
+    return program, program.rhs(), program.cost_terms(*program.system.zero()[:2]), diagnosis
 
 
 def assemble(table: Table, grid: tuple[int, int], T: int) -> QP:
     # SciPy takes a while to import, and only this path needs it.
     import scipy.sparse as sp
 
-    program, rhs, constant, verdict = _lowered(table, grid, T)
-    if verdict != RESULTS.successful:
-        raise ValueError(RESULTS[verdict])
+    program, rhs, constant, diagnosis = _lowered(table, grid, T)
+    if diagnosis != RESULTS.successful:
+        raise ValueError(RESULTS[diagnosis])
     system, (on_x, on_u, known) = program.system, map(_cells_first, rhs)
     X = np.arange(on_x.size).reshape(on_x.shape)
     U = X.size + np.arange(on_u.size).reshape(on_u.shape)

@@ -1,7 +1,8 @@
 """The outcomes of a solve."""
 
 import equinox as eqx
-from jaxtyping import Array, Bool
+import jax
+from jaxtyping import Array, Bool, Int
 
 
 class RESULTS(eqx.Enumeration):
@@ -44,6 +45,15 @@ class RESULTS(eqx.Enumeration):
         "The cost has no lower bound: q or r rewards a direction that neither Q, R nor a bound "
         "resists. Bound the inputs, or give them a weight in R."
     )
+
+
+# In the order of their codes. Equinox has no public way to list the members.
+NAMES: tuple[str, ...] = tuple(RESULTS._name_to_item)  # pyright: ignore[reportAttributeAccessIssue]
+MESSAGES: tuple[str, ...] = tuple(RESULTS[getattr(RESULTS, name)] for name in NAMES)
+
+
+def code_of(result: RESULTS) -> Int[Array, "..."]:
+    return jax.tree.leaves(result)[0]
 
 
 def first_failure(*checks: tuple[Bool[Array, ""], RESULTS]) -> RESULTS:

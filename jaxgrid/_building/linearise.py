@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ._problem.parts import Boundary, Data, Dynamics
-from ._problem.shapes import Shapes, as_real, check_type
-from ._problem.table import edge_name
-from ._stencil import NEIGHBOURS
+from .._grid.stencil import NEIGHBOURS
+from .._problem.parts import Boundary, Data, Dynamics
+from .._problem.shapes import Shapes, as_real, check_type
+from .._problem.table import edge_name, neighbour_states
 
 
 def linearise(
@@ -56,15 +56,9 @@ def linearise(
             raise ValueError(f"cell_data: expected shapes ({K}, {N}, ...), got {jnp.shape(leaf)}.")
 
     def neighbours(side: str) -> Array:
-        axis, step, edge = (
-            2 - abs(NEIGHBOURS[side][0]),
-            sum(NEIGHBOURS[side]),
-            getattr(boundary, side),
-        )
-        edge = Shapes(K, N, T).edge(edge_name(side), 0 if edge is None else edge, n, 2 - axis)
-        outer = jnp.zeros_like(jax.lax.index_in_dim(states, 0, axis)) + edge
-        inner = jax.lax.slice_in_dim(states, *((0, -1) if step < 0 else (1, None)), axis=axis)
-        return jnp.concatenate([outer, inner][::-step], axis)
+        given, along = getattr(boundary, side), abs(NEIGHBOURS[side][0])
+        edge = Shapes(K, N, T).edge(edge_name(side), 0 if given is None else given, n, along)
+        return neighbour_states(states, edge, side)
 
     def cell(point: tuple[Array, ...], data: Any) -> tuple[tuple[Array, ...], Array]:
         def update(point: tuple[Array, ...]) -> tuple[Array, Array]:

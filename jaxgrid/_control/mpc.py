@@ -8,20 +8,29 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ._grid_lq import GridLQ, check_fits, check_options, halo_of, initial_state, shapes_of, table_of
-from ._launch import Status, launch
-from ._linear.auto import Auto
-from ._linear.factorisation import Factorisation
-from ._linear.method import Solver
-from ._problem.parts import Data, state_and_input_sizes
-from ._problem.rate import with_rate_penalty
-from ._problem.shapes import as_real, check_type, optional_real
-from ._problem.table import Table
-from ._results import RESULTS
-from ._sharding import on_tiles
-from ._solution import Solution
-from ._solve import Options, Plan, set_up, solve_tile
-from ._trees import traceable
+from .._grid.sharding import on_tiles
+from .._grid.trees import traceable
+from .._linear.auto import Auto
+from .._linear.factorisation import Factorisation
+from .._linear.method import Solver
+from .._lq.grid_lq import (
+    GridLQ,
+    check_fits,
+    check_options,
+    halo_of,
+    initial_state,
+    shapes_of,
+    table_of,
+)
+from .._lq.launch import Status, launch
+from .._lq.solution import Solution
+from .._lq.solve import Options, Plan, set_up, solve_tile
+from .._problem.parts import Data, state_and_input_sizes
+from .._problem.precision import strongly_typed
+from .._problem.rate import with_rate_penalty
+from .._problem.results import RESULTS
+from .._problem.shapes import as_real, check_type, optional_real
+from .._problem.table import Table
 
 
 class MPCState(eqx.Module):
@@ -93,7 +102,8 @@ class MPC(eqx.Module):
         check_type("state", state, MPCState)
         problem = self.problem if problem is None else problem
         check_type("problem", problem, GridLQ)
-        data = traceable(self), traceable(problem), as_real("x", x), state
+        x, _ = strongly_typed((problem, self.rate_penalty), as_real("x", x), state.u_previous)
+        data = traceable(self), traceable(problem), x, state
         return launch(control_step, self.solver, self.throw, *data)
 
 
@@ -104,13 +114,12 @@ def _outline(problem: GridLQ) -> dict[str, Any]:
 
 def _table(mpc: MPC, problem: GridLQ, x: Data, u_previous: Data) -> Table:
     shapes, m = shapes_of(problem), state_and_input_sizes(problem.dynamics)[1]
-    extra = {
-        "x0": initial_state(problem, "x", x),
-        "u_previous": shapes.vector("u_previous", u_previous, m, None),
-    }
+    x0, previous = initial_state(problem, "x", x), shapes.vector("u_previous", u_previous, m, None)
+    table = table_of(problem, mpc.rate_penalty, x0=x0, u_previous=previous)
     if mpc.rate_penalty is not None:
-        extra["W"] = shapes.weight("rate_penalty", mpc.rate_penalty, m, None)
-    return table_of(problem, **extra)
+        W = shapes.weight("rate_penalty", mpc.rate_penalty, m, None)
+        table["W"] = W.astype(table["A"].dtype)
+    return table
 
 
 def _augmented(table: Table, T: int) -> Table:

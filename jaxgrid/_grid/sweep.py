@@ -2,7 +2,7 @@
 
 With `lax.scan` it does not. A kernel stays scalar if it reads one dynamic slice twice, or computes
 the slice's index; and a vector never spans two rows of the grid. So here the cells lie in one row,
-the loop carries both of a step's times, and a `Moment` slices its array anew for each reader.
+the loop carries both of a step's times, and a `TimeSlice` slices its array anew for each reader.
 """
 
 import dataclasses
@@ -17,9 +17,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from ._blocks import UNROLL, Field, matmul, matvec, total, transpose
-from ._halo import Halo
-from ._stencil import CENTRE, Stencil
+from .blocks import UNROLL, Field, matmul, matvec, total, transpose
+from .halo import Halo
+from .loops import while_loop
+from .stencil import CENTRE, Stencil
 
 Time = Int[Array, ""] | int
 Carry = TypeVar("Carry")
@@ -37,17 +38,17 @@ def sweep(
 
     first = count - 1 if reverse else 0
     start = np.int32(first), np.int32(first + 1), carry
-    return lax.while_loop(lambda s: s[0] >= 0 if reverse else s[0] < count, advance, start)[2]
+    return while_loop(lambda s: s[0] >= 0 if reverse else s[0] < count, advance, start)[2]
 
 
-def in_line(data: Array, halo: Halo) -> Array:
+def flat_grid(data: Array, halo: Halo) -> Array:
     """The same data, for a grid of one row. What all cells share stays shared."""
     if data.shape[-2:] == (1, 1):
         return data
     return halo.spread(data).reshape(*data.shape[:-2], 1, -1)
 
 
-def on_grid(data: Array, halo: Halo) -> Array:
+def unflat_grid(data: Array, halo: Halo) -> Array:
     return data if data.shape[-1] == 1 else data.reshape(*data.shape[:-2], *halo.tile)
 
 
@@ -59,8 +60,8 @@ def write(record: Array, t: Time, value: Array, margin: int = 0) -> Array:
     )
 
 
-class Moment(eqx.Module):
-    """One time of data in line, whose time axis may be 1. Nothing is read until it is used."""
+class TimeSlice(eqx.Module):
+    """One time of data on a flat grid, whose time axis may be 1. It is read only when used."""
 
     data: Array
     t: Time
@@ -69,7 +70,7 @@ class Moment(eqx.Module):
     transposed: bool = eqx.field(static=True, default=False)
 
     @property
-    def T(self) -> "Moment":
+    def T(self) -> "TimeSlice":
         return dataclasses.replace(self, transposed=not self.transposed)
 
     def _read(self, axis: int | None, index: int) -> Array:
@@ -98,9 +99,9 @@ class Moment(eqx.Module):
 
 
 @jax.jit
-def product(M: Moment | Array, X: Moment | Array) -> Array:
+def product(M: TimeSlice | Array, X: TimeSlice | Array) -> Array:
     """Each cell's matrix, times its vector or matrix."""
-    M, X = (a if isinstance(a, Moment) else Moment(a[None], 0) for a in (M, X))
+    M, X = (a if isinstance(a, TimeSlice) else TimeSlice(a[None], 0) for a in (M, X))
     inner, vector = M.data.shape[1 if M.transposed else 2], X.data.ndim == 4
     if inner > UNROLL:
         return (matvec if vector else matmul)(M.whole(), X.whole())
@@ -109,11 +110,11 @@ def product(M: Moment | Array, X: Moment | Array) -> Array:
 
 
 class LineStencil:
-    """A stencil for states in line, whose records have a `margin` of zeros at each end."""
+    """A stencil for states on a flat grid, whose records have a `margin` of zeros at each end."""
 
     def __init__(self, A: Stencil):
         self.halo, self.gate = A.halo, A.gate
-        self.blocks = {at: in_line(M, A.halo) for at, M in A.blocks.items()}
+        self.blocks = {at: flat_grid(M, A.halo) for at, M in A.blocks.items()}
         self.inside = {at: A.halo.inside(at).reshape(1, 1, -1) for at in A.blocks if at[1]}
         reach = max(abs(i * A.halo.tile[1] + j) for i, j in A.blocks)
         self.margin = 0 if A.halo.split else -(-reach // 8) * 8
@@ -123,17 +124,18 @@ class LineStencil:
         own, places = self.blocks[CENTRE], math.prod(self.halo.tile) + 2 * self.margin
         return jnp.zeros((times, own.shape[1], 1, places), own.dtype)
 
-    def __call__(self, t: Time, x: Moment) -> Field:
+    def __call__(self, t: Time, x: TimeSlice) -> Field:
         halo, terms = self.halo, []
         if halo.split and len(self.blocks) > 1:
             around = halo.around(x.whole().reshape(-1, *halo.tile))
             terms = [
-                product(Moment(M, t), in_line(around(at), halo)) for at, M in self.blocks.items()
+                product(TimeSlice(M, t), flat_grid(around(at), halo))
+                for at, M in self.blocks.items()
             ]
         else:
             for at, M in self.blocks.items():
                 shifted = dataclasses.replace(x, shift=at[0] * halo.tile[1] + at[1])
-                term = product(Moment(M, t), shifted)
+                term = product(TimeSlice(M, t), shifted)
                 terms.append(jnp.where(self.inside[at], term, 0) if at[1] else term)
         y = total(terms)
-        return y if self.gate is None else jnp.where(Moment(self.gate, t).whole(), y, 0)
+        return y if self.gate is None else jnp.where(TimeSlice(self.gate, t).whole(), y, 0)

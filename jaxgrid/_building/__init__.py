@@ -1,0 +1,1 @@
+"""Helpers that build, cut up and store problems."""

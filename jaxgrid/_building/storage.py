@@ -1,0 +1,235 @@
+"""Files that describe their own contents: an `.npz` of named arrays, and a manifest in JSON.
+
+The manifest is {"format": "jaxgrid", "version": 1, "value": node}. A node is null, a Boolean, a
+number or a string, which stands for itself; or else it is one of
+
+    {"array": name, "dtype": ..., "weak": ...}    {"result": node}
+    {"tuple": [nodes]}    {"list": [nodes]}    {"dict": {key: node}}
+    {"class": name, "fields": {name: node}}
+"""
+
+import dataclasses
+import json
+import os
+import secrets
+import warnings
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+
+from .._control.mpc import MPC, MPCState
+from .._control.simulate import Rollout
+from .._linear.auto import Auto
+from .._linear.feedback import Feedback
+from .._linear.method import Preconditioner, Solver
+from .._linear.nested_jacobi import NestedJacobi
+from .._linear.riccati import Riccati
+from .._linear.schwarz import Schwarz
+from .._linear.solvers import NBJM, PCG
+from .._linear.spectral import Spectral
+from .._linear.time_line import TimeLine
+from .._lq.grid_lq import GridLQ
+from .._lq.solution import Solution
+from .._problem.parts import Boundary, Bounds, Cost, Dynamics
+from .._problem.precision import is_weak, weakly_typed
+from .._problem.results import NAMES, RESULTS, code_of
+from .cells import Layout
+from .weights import DiagonalWeight, FullWeight
+
+_VERSION, _MANIFEST = 1, "manifest"
+_CLASSES = {
+    kind.__name__: kind
+    for kind in [
+        GridLQ, Dynamics, Cost, Boundary, Bounds, MPC, Solution, Rollout, Layout, DiagonalWeight,
+        FullWeight, Auto, Schwarz, PCG, NBJM, NestedJacobi, Feedback, TimeLine, Spectral, Riccati,
+    ]
+}  # fmt: skip
+
+
+class _NewerError(Exception):
+    """The file holds something that this version does not know."""
+
+
+def _encode_array(value: Any, where: str, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+    if isinstance(value, Tracer):
+        raise TypeError(f"{where}: expected a concrete array, got a traced one. Save outside jit.")
+    if not (jnp.issubdtype(value.dtype, jnp.number) or value.dtype == bool):
+        raise TypeError(f"{where}: expected an array of numbers, got one of {value.dtype}.")
+    name, array = where.removeprefix("value."), np.asarray(value)
+    while name in arrays or name == _MANIFEST:
+        name += "_"
+    # NumPy's files know no bfloat16, all of whose values a float32 holds.
+    arrays[name] = array if array.dtype.kind in "biufc" else array.astype(np.float32)
+    weak = is_weak(value) and jnp.issubdtype(value.dtype, jnp.floating)
+    return {"array": name, "dtype": array.dtype.name, "weak": bool(weak)}
+
+
+def _encode_fields(module: eqx.Module, where: str, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+    fields = {}
+    for field in dataclasses.fields(module):
+        value = None if field.name == "mesh" else getattr(module, field.name)
+        if field.metadata.get("static"):
+            value = jax.tree.map(lambda a: a.item() if isinstance(a, np.generic) else a, value)
+        # Left out, a field that is not in use does not keep an older version from reading the file.
+        if value is not None:
+            fields[field.name] = _encode(value, f"{where}.{field.name}", arrays)
+    return fields
+
+
+def _encode(value: Any, where: str, arrays: dict[str, np.ndarray]) -> Any:
+    """The node for `value`, whose arrays are added to `arrays`."""
+    kind = type(value)
+    if value is None or kind in (bool, int, float, str):
+        return value
+    if isinstance(value, jax.Array | np.ndarray | np.generic):
+        return _encode_array(value, where, arrays)
+    if isinstance(value, RESULTS):
+        return {"result": _encode_array(code_of(value), where, arrays)}
+    if kind in (tuple, list):
+        return {kind.__name__: [_encode(v, f"{where}.{k}", arrays) for k, v in enumerate(value)]}
+    if kind is dict and all(isinstance(key, str) for key in value):
+        return {"dict": {k: _encode(v, f"{where}.{k}", arrays) for k, v in value.items()}}
+    if _CLASSES.get(kind.__name__) is kind:
+        return {"class": kind.__name__, "fields": _encode_fields(value, where, arrays)}
+    hint = " It is a cache: save its u_previous, for mpc.init." if kind is MPCState else ""
+    raise TypeError(
+        f"{where}: expected a jaxgrid module, an array, a number or a string, or tuples, lists and "
+        f"dicts with string keys of those; got a {kind.__name__}.{hint}"
+    )
+
+
+def save(path: str | os.PathLike, value: Any) -> None:
+    """Write `value` to one `.npz` file, which `load` reads in this and every later version.
+
+    The file appears whole or not at all. It holds no code and no pickle.
+
+    Args:
+        path: The file's name, which is used as it is. A file of that name is replaced.
+        value: A problem or one of its parts, an `MPC`, a solver, a `Solution`, a `Rollout`, a
+            weight or a `Layout`; or tuples, lists and dicts of these, of arrays and of numbers. A
+            sharded problem is saved whole, without its mesh.
+    """
+    target, arrays = _as_path(path).resolve(), {}
+    manifest = {"format": "jaxgrid", "version": _VERSION, "value": _encode(value, "value", arrays)}
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"path: expected a folder that exists, got {target.parent}.")
+    scratch = target.with_name(f".{secrets.token_hex(8)}.part")
+    try:
+        with scratch.open("xb") as file:
+            with zipfile.ZipFile(file, "w") as archive:
+                for name, array in ({_MANIFEST: np.array(json.dumps(manifest))} | arrays).items():
+                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                        np.lib.format.write_array(member, array, allow_pickle=False)
+            file.flush()
+            os.fsync(file.fileno())
+        scratch.replace(target)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def _as_path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path: expected a file's name, got a {type(path).__name__}.")
+    return Path(path)
+
+
+def _decode_module(name: str, fields: dict[str, Any]) -> eqx.Module:
+    if (kind := _CLASSES.get(name)) is None:
+        raise _NewerError(f"a {name}")
+    known = {field.name: field.default for field in dataclasses.fields(kind)}
+    if unknown := sorted(fields.keys() - known.keys()):
+        raise _NewerError(f"{name}.{unknown[0]}")
+    if issubclass(kind, Solver | Preconditioner):
+        return kind(**fields)
+    # A constructor would refuse the shapes of a stacked batch, and a weight's takes no leaves.
+    module = object.__new__(kind)
+    for key, default in known.items():
+        absent = None if default is dataclasses.MISSING else default
+        object.__setattr__(module, key, fields.get(key, absent))
+    return module
+
+
+def _decode(node: Any, arrays: Mapping[str, np.ndarray], narrowed: list[str]) -> Any:
+    """The value of a node. The arrays that lose precision are added to `narrowed`."""
+
+    def each(nodes: dict[str, Any]) -> dict[str, Any]:
+        return {key: _decode(item, arrays, narrowed) for key, item in nodes.items()}
+
+    match node:
+        case None | bool() | int() | float() | str():
+            return node
+        case {"array": name, "dtype": dtype, "weak": weak}:
+            array = jnp.asarray(arrays[name].astype(dtype, copy=False))
+            if dtype == "float64" and array.dtype != dtype and not weak:
+                narrowed.append(name)
+            return weakly_typed(array) if weak else array
+        case {"result": codes}:
+            codes = _decode(codes, arrays, narrowed)
+            if np.any(np.asarray(codes) >= len(NAMES)):
+                raise _NewerError("a result")
+            return jax.tree.map(lambda _: codes, RESULTS.successful)
+        case {"tuple": items} | {"list": items}:
+            values = [_decode(item, arrays, narrowed) for item in items]
+            return tuple(values) if "tuple" in node else values
+        case {"dict": items}:
+            return each(items)
+        case {"class": name, "fields": fields}:
+            return _decode_module(name, each(fields))
+    raise ValueError(f"its manifest holds {node!r}")
+
+
+def _read(file: Any, narrowed: list[str]) -> Any:
+    start = file.read(6)
+    if start == b"\x93NUMPY":
+        raise ValueError("it holds bare arrays. For Equinox's, use eqx.tree_deserialise_leaves")
+    if not start.startswith(b"PK"):
+        raise ValueError("it is not an .npz file" if start else "it is empty")
+    file.seek(0)
+    with np.load(file, allow_pickle=False) as arrays:
+        if _MANIFEST not in arrays:
+            raise ValueError("it has no manifest")
+        manifest = json.loads(arrays[_MANIFEST].item())
+        if manifest["format"] != "jaxgrid":
+            raise ValueError("its manifest is another program's")
+        if manifest["version"] > _VERSION:
+            raise _NewerError(f"format {manifest['version']}, where this one reads {_VERSION}")
+        return _decode(manifest["value"], arrays, narrowed)
+
+
+def load(path: str | os.PathLike) -> Any:
+    """What `save` wrote to `path`, with its arrays on the default device.
+
+    It raises `ValueError` for a file that is truncated, damaged or from a newer jaxgrid, and warns
+    if float64 arrays have to be rounded because JAX is in its 32-bit mode.
+    """
+    narrowed: list[str] = []
+    with _as_path(path).open("rb") as file:
+        try:
+            value = _read(file, narrowed)
+        except _NewerError as error:
+            raise ValueError(
+                f"path: {path} is from a newer jaxgrid, and holds {error}. Upgrade to read it."
+            ) from None
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"path: expected a file from jg.save, got {path}: {error}.") from error
+        except MemoryError:
+            raise
+        # What a broken archive raises depends on which of its bytes are wrong.
+        except Exception as error:
+            raise ValueError(
+                f"path: expected a file from jg.save, but {path} is truncated or damaged ({error})."
+            ) from error
+    if narrowed:
+        warnings.warn(
+            f"{path} holds float64 arrays, such as {narrowed[0]}, which are rounded to float32. To "
+            "keep them, call jax.config.update('jax_enable_x64', True) before loading.",
+            stacklevel=2,
+        )
+    return value

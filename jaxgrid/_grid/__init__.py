@@ -1,0 +1,1 @@
+"""Arrays on a grid: block algebra, neighbours, sweeps in time, and devices."""

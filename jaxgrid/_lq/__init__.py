@@ -1,0 +1,1 @@
+"""`GridLQ`: its solve, its derivative rule, and what they return."""

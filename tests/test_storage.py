@@ -1,0 +1,123 @@
+"""`save` and `load`."""
+
+import json
+import os
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from reference import random_problem, stack
+
+import jaxgrid as jg
+
+PINNED = Path(__file__).parent / "data" / "saved_1.npz"
+
+
+def everything():
+    """What `saved_1.npz` holds. That file is never written again."""
+    one = np.ones((1, 1))
+    dynamics = jg.Dynamics(2 * one, 3 * one, west=4 * one, south=5 * one, offset=6.0)
+    parts = {"boundary": jg.Boundary(west=[7.0]), "bounds": jg.Bounds(u_min=-8, x_max=np.inf)}
+    problem = jg.GridLQ(dynamics, jg.Cost(9.0, [10], r=11.0), grid=(1, 2), horizon=3, **parts)
+    x, u, steps = jnp.full((4, 1, 2, 1), 12.0), jnp.full((3, 1, 2, 1), 13.0), jnp.int32(14)
+    result = jax.tree.map(jnp.asarray, jg.RESULTS.infeasible)
+    solvers = [jg.Auto(rtol=1e-3), jg.Schwarz((2, 3), 0), jg.NBJM(4), jg.PCG(jg.NestedJacobi(4, 1))]
+    solvers += [jg.PCG(kind()) for kind in (jg.Feedback, jg.TimeLine, jg.Spectral, jg.Riccati)]
+    return {
+        "mpc": jg.MPC(problem, solver=solvers[1], throw=False, rate_penalty=15.0),
+        "plan": jg.Solution(x, u, -x, x[0, 0, 0, 0], result, steps, u[0, 0, 0, 0], None, -u),
+        "run": jg.Rollout(x, u, result, steps),
+        "weights": (jg.DiagonalWeight(jnp.ones(2, jnp.bfloat16)), jg.FullWeight(one)),
+        "layout": jg.Layout(((1, 0),), ((1, 0),)),
+        "solvers": solvers,
+        "notes": {"manifest": jnp.arange(2), "rate": 0.5, "name": "plate", "none": None},
+    }
+
+
+def assert_same(found, expected):
+    assert eqx.tree_equal(found, expected, typematch=True)
+    weak = [[getattr(a, "weak_type", 0) for a in jax.tree.leaves(t)] for t in (found, expected)]
+    assert weak[0] == weak[1]
+
+
+def test_the_pinned_file_opens():
+    assert_same(jg.load(PINNED), everything())
+
+
+def test_round_trips(tmp_path):
+    problem = random_problem(0, bounds=jg.Bounds(u_min=-1.0))[0]
+    batch = jax.tree.map(jnp.asarray, stack(problem, problem))
+    clashing = {"manifest": jnp.ones(2), "a.b": jnp.ones(1), "a": {"b": jnp.zeros(1)}}
+    for value in [everything(), batch, clashing, problem]:
+        jg.save(tmp_path / "file", value)
+        assert_same(jg.load(str(tmp_path / "file")), value)
+    assert os.listdir(tmp_path) == ["file"]
+    with np.load(tmp_path / "file", allow_pickle=False) as arrays:
+        assert arrays["bounds.u_min"] == -1 and "bounds.u_max" not in arrays
+    jg.save(tmp_path / "file", problem.shard(jax.make_mesh((1, 2), ("rows", "columns"))))
+    assert_same(jg.load(tmp_path / "file"), problem)
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    def full_disk(descriptor):
+        raise OSError("No space left on device")
+
+    jg.save(tmp_path / "file", 1)
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        jg.save(tmp_path / "file", 2)
+    assert jg.load(tmp_path / "file") == 1 and os.listdir(tmp_path) == ["file"]
+
+
+def test_a_broken_file_is_refused_or_read_rightly(tmp_path):
+    path, value = tmp_path / "file", jg.Cost(np.arange(4.0), 1.0)
+    jg.save(path, value)
+    whole = path.read_bytes()
+    for end in range(0, len(whole), 7):
+        path.write_bytes(whole[:end])
+        with pytest.raises(ValueError, match=r"path: expected a file from jg\.save"):
+            jg.load(path)
+        path.write_bytes(whole[:end] + bytes([whole[end] ^ 0x10]) + whole[end + 1 :])
+        try:
+            found = jg.load(path)
+        except ValueError as error:
+            assert "path: expected" in str(error)
+        else:
+            assert_same(found, value)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"version": 2}, "newer jaxgrid, and holds format 2"),
+        ({"value": {"class": "Future", "fields": {}}}, "newer jaxgrid, and holds a Future"),
+        ({"value": {"class": "Cost", "fields": {"Z": 1}}}, "newer jaxgrid, and holds Cost.Z"),
+        ({"format": "other"}, "another program's"),
+    ],
+)
+def test_a_newer_or_foreign_file_is_refused(change, message, tmp_path):
+    manifest = {"format": "jaxgrid", "version": 1, "value": None} | change
+    np.savez(tmp_path / "file.npz", manifest=json.dumps(manifest))
+    with pytest.raises(ValueError, match=message):
+        jg.load(tmp_path / "file.npz")
+
+
+def test_mistakes_are_named(tmp_path):
+    with pytest.raises(ValueError, match="tree_deserialise_leaves"):
+        jg.load(PINNED.with_name("format_1.eqx"))
+    with pytest.raises(TypeError, match=r"value\.plant: expected .* got a function"):
+        jg.save(tmp_path / "file", {"plant": everything})
+    with pytest.raises(TypeError, match="path: expected a file's name, got a Cost"):
+        jg.save(jg.Cost(1, 1), tmp_path / "file")
+    with pytest.raises(TypeError, match="Save outside jit"):
+        jax.jit(lambda x: jg.save(tmp_path / "file", x))(1.0)
+    with pytest.raises(FileNotFoundError, match="path: expected a folder"):
+        jg.save(tmp_path / "absent" / "file", 1)
+
+
+def test_rounding_to_float32_is_not_silent(float32):
+    with pytest.warns(UserWarning, match="rounded to float32"):
+        assert jg.load(PINNED)["mpc"].problem.dynamics.A.dtype == np.float32

@@ -9,10 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 import scipy.sparse.linalg as spla
+from measure import TOLERANCE
 
 import jaxgrid as jg
-
-TOLERANCE = 1e-9
 
 
 class Schur:

@@ -1,4 +1,4 @@
-"""The code in the README and the manual runs, one page at a time."""
+"""The code in the README and the manual runs, one page at a time. So does the first release's."""
 
 import re
 from pathlib import Path
@@ -15,6 +15,11 @@ PAGES = {
     for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if (code := "\n".join(re.findall(r"```python\n(.*?)```", path.read_text(), re.DOTALL)))
 }
+RELEASED = re.split(r"### (.*)\n", (ROOT / "tests/data/manual_1.txt").read_text())[1:]
+for name, code in zip(RELEASED[::2], RELEASED[1::2], strict=True):
+    # A page that has only grown since runs the old code first.
+    if not PAGES.get(name, "").startswith(code):
+        PAGES[f"{name}, as released"] = code
 
 
 @pytest.mark.parametrize("name", PAGES)

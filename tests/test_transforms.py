@@ -11,7 +11,8 @@ from reference import assert_trees_close, plain_problem, qp_solve
 
 import jaxgrid as jg
 
-STARTS = np.array([0.5, -1.0, 2.0, 3.0])
+# None is near a change of the active set, where differences of Clarabel's answers lose digits.
+STARTS = np.array([0.5, -1.0, 1.5, 3.0])
 STEPS = 2
 
 

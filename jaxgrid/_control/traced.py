@@ -13,6 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import eval_jaxpr
 from jax.extend.core import Literal
 from jaxtyping import Array
 
@@ -41,7 +42,7 @@ class Traced(eqx.Module):
         return bool(self.operations.jaxpr.effects)
 
     def __call__(self, *arguments: Array) -> Any:
-        leaves = jax.core.eval_jaxpr(self.operations.jaxpr, self.arrays, *arguments)
+        leaves = eval_jaxpr(self.operations.jaxpr, self.arrays, *arguments)
         return self.operations.structure.unflatten(leaves)
 
 

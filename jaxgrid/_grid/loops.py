@@ -39,7 +39,7 @@ def vary(tree: Tree, like: Any = None) -> Tree:
     return jax.tree.map(cast, tree)
 
 
-def while_loop(going: Callable[[Tree], Array], body: Callable[[Tree], Tree], start: Tree) -> Tree:
+def while_loop(going: Callable[[Tree], Any], body: Callable[[Tree], Tree], start: Tree) -> Tree:
     return lax.while_loop(going, lambda carry: vary(body(carry), carry), vary(start))  # noqa: TID251
 
 

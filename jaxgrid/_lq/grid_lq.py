@@ -114,7 +114,8 @@ class GridLQ(eqx.Module):
         time = jnp.asarray(min(t, self.horizon) if isinstance(t, int) and t > 1 else t)
         if time.ndim or not jnp.issubdtype(time.dtype, jnp.integer):
             raise ValueError(f"t: expected one integer, got {t!r}.")
-        return _step(traceable(self), *strongly_typed(self, as_real("x", x), as_real("u", u)), time)
+        x, u = strongly_typed(self, as_real("x", x), as_real("u", u))
+        return _step(traceable(self), x, u, time)
 
     def shard(self, mesh: Mesh) -> "GridLQ":
         """This problem, laid out in tiles over a mesh whose two axes split rows and columns.

@@ -14,7 +14,7 @@ from jaxtyping import Array
 from .._grid.trees import is_traced
 from .._problem.precision import working_dtype
 
-# No method holds fewer copies of the unknowns than this, so nothing that fits is refused.
+# The default solver holds 8 to 11 copies of the unknowns for one method, and 12 to 21 for all.
 _COPIES = 12
 # A plan of fewer numbers fits wherever JAX itself does.
 _SMALL = 10**5
@@ -71,7 +71,7 @@ def check_memory(
         available = device_memory(device) or host_memory() / len(devices)
         if needed > available:
             raise MemoryError(
-                f"grid {grid} with horizon {T} has {unknowns:.2e} unknowns and needs over "
+                f"grid {grid} with horizon {T} has {unknowns:.2e} unknowns and needs about "
                 f"{needed / 1e9:.3g} GB on each device, but {device} has {available / 1e9:.3g} GB. "
                 "Use a smaller grid or horizon, float32, or problem.shard(mesh) over more devices."
             )

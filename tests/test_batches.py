@@ -7,7 +7,7 @@ import pytest
 from reference import assert_optimal, kkt_solve, member, plain_problem, random_problem
 
 import jaxgrid as jg
-from jaxgrid import _grid_lq
+from jaxgrid._lq import grid_lq
 
 
 def test_initial_states_of_very_different_sizes():
@@ -70,13 +70,13 @@ def test_tiles_see_the_trajectory_through_their_boundaries():
 
 
 def test_new_values_do_not_trace_again_and_skew_parts_do_not_count(monkeypatch):
-    traces, solve_tile = [], _grid_lq.solve_tile
+    traces, solve_tile = [], grid_lq.solve_tile
 
     def counted(*args, **options):
         traces.append(1)
         return solve_tile(*args, **options)
 
-    monkeypatch.setattr(_grid_lq, "solve_tile", counted)
+    monkeypatch.setattr(grid_lq, "solve_tile", counted)
     skew = np.array([[[[0, 3], [-3, 0]]]])
     for seed in range(20):
         problem, x0 = plain_problem(seed)

@@ -40,6 +40,7 @@ def test_every_leaf_in_reverse(solver, varying):
     np.testing.assert_array_equal(got[0].cost.Q, np.swapaxes(got[0].cost.Q, -1, -2))
 
 
+@pytest.mark.slow
 def test_forward_and_second_order():
     inputs = random_problem(1, 2, 3, 3)
     direction = direction_like(inputs)
@@ -113,6 +114,7 @@ def test_a_tiny_loss_in_float32_ignores_atol(float32):
     assert_trees_close(gradient(problem, jnp.float32(1e-13)), expected, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_checkpointed_scan_of_warm_starts_has_the_cold_gradient():
     problem, x0 = random_problem(0, varying=False)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(problem.solve, x0))

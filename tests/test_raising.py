@@ -74,7 +74,7 @@ print(solve(1.0))
 """
 
 
-@pytest.mark.parametrize("mode", ["nan", "off"])
+@pytest.mark.parametrize("mode", ["nan", pytest.param("off", marks=pytest.mark.slow)])
 def test_with_errors_off_a_failure_has_no_gradient_and_prints(mode):
     command, settings = [sys.executable, "-c", WITHOUT_ERRORS], {"EQX_ON_ERROR": mode}
     flags, *printed = subprocess.check_output(

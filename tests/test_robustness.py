@@ -16,7 +16,7 @@ import jaxgrid as jg
 UNSTABLE, EYE = np.array([[2.0, 1], [0, 2]]), np.eye(2)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.slow)])
 def test_random_problems(dtype):
     found = []
     for seed in range(48):

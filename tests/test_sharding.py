@@ -31,7 +31,7 @@ def loss(x, u, costate, cost):
 @pytest.mark.parametrize(
     ("shape", "kind", "grid", "solver"),
     [
-        ((2, 2), AxisType.Explicit, (4, 6), jg.Auto()),
+        pytest.param((2, 2), AxisType.Explicit, (4, 6), jg.Auto(), marks=pytest.mark.slow),
         ((1, 4), AxisType.Auto, (3, 8), FEEDBACK),
         ((4, 1), AxisType.Explicit, (5, 3), jg.PCG(jg.TimeLine())),
     ],
@@ -108,6 +108,7 @@ def test_a_controller_with_a_rate_penalty_keeps_its_factors_on_each_device():
     np.testing.assert_allclose(sharded.u, alone.u, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_bounded_gradients_at_a_traced_horizon_and_a_failure():
     problem, x0 = plain_problem(0, 4, 4, 3, bounds=jg.Bounds(u_min=-0.2, u_max=0.3))
 
@@ -153,6 +154,7 @@ def test_lowering_for_accelerators(bounds, shape):
     assert "callback" not in exported.mlir_module()
 
 
+@pytest.mark.slow
 def test_two_processes(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -116,7 +116,7 @@ def cases():
     for call in CALLS:
         # This one changes the types of values, which every loop of every method has to cope with.
         for transform in ["shard_map"] if "every method" in call else TRANSFORMS:
-            quick = call == "free" or (call, transform) == ("bounded", "shard_map")
+            quick = call == "free" and transform in ("jit", "vmap", "shard_map", "export")
             yield pytest.param(call, transform, marks=() if quick else pytest.mark.slow)
 
 

@@ -35,21 +35,25 @@ def _row(name: str, ours: Timing, theirs: Timing) -> list[object]:
     return row
 
 
-def _solve_largest() -> None:
-    problem = case_1(100)
-    jax.block_until_ready(jax.jit(workloads.solve)(problem, initial_state(problem)))
-
-
 def run_time() -> None:
     rows = [_row(name, *_race(workload)) for name, workload in workloads.WORKLOADS.items()]
     mean = statistics.geometric_mean(row[3] for row in rows)
-    peak = isolated(_solve_largest)[1]
     publish(
         "run time",
         table(["Work", *HEADER], rows),
-        f"The geometric mean of the speed-ups is {number(mean)}. A process that solves Case I at "
-        f"100^3 peaks at {number(peak)} GB.",
+        f"The geometric mean of the speed-ups is {number(mean)}.",
     )
+
+
+def _solve_largest(jit: bool) -> None:
+    problem, solve = case_1(100), jax.jit(workloads.solve) if jit else workloads.solve
+    jax.block_until_ready(solve(problem, initial_state(problem)))
+
+
+def peak_memory() -> None:
+    calls = {"`problem.solve(x0)`": False, "The same under `jax.jit`, with every method": True}
+    rows = [[call, isolated(_solve_largest, jit)[1]] for call, jit in calls.items()]
+    publish("peak memory", table(["Call", "GB"], rows))
 
 
 def other_families() -> None:

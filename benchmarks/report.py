@@ -26,7 +26,9 @@ def publish(name: str, *parts: str) -> None:
     text = "\n\n".join(parts)
     print(f"\n{text}\n", flush=True)
     block = re.compile(f"(<!-- {re.escape(name)} -->\n).*?(<!-- end -->)", re.DOTALL)
-    for page in DOCS.glob("*.md"):
-        old = page.read_text()
-        if block.search(old):
-            page.write_text(block.sub(lambda found: f"{found[1]}\n{text}\n\n{found[2]}", old))
+    pages = [page for page in DOCS.glob("*.md") if block.search(page.read_text())]
+    if not pages:
+        raise LookupError(f"No page of the manual has the marker <!-- {name} -->.")
+    for page in pages:
+        new = block.sub(lambda found: f"{found[1]}\n{text}\n\n{found[2]}", page.read_text())
+        page.write_text(new)

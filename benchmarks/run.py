@@ -18,7 +18,7 @@ SECTIONS = {
         speed.stencil, speed.version, bounded.bounds, bounded.closed_loop, devices.devices,
         paper.paper_case_1, paper.paper_case_2, robustness.random_problems,
         robustness.hard_problems, progress.run_time, progress.other_families, progress.batches,
-        progress.start_up, differentiable.differentiable_peers,
+        progress.start_up, progress.peak_memory, differentiable.differentiable_peers,
     ]
 }  # fmt: skip
 

@@ -1,5 +1,8 @@
 """Unbounded problems: against peers, across families and shapes, and with gradients."""
 
+import functools
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -12,7 +15,6 @@ from measure import (
     PAPER,
     TOLERANCE,
     Timing,
-    isolated,
     kkt_residual,
     solve,
     solved,
@@ -23,119 +25,44 @@ from report import DOCS, measures, number, publish, table
 import jaxgrid as jg
 
 
-def checked(system: peers.Schur, ours: Timing, run: dict) -> dict:
-    assert system.residual(run["delta"]) <= TOLERANCE
-    np.testing.assert_allclose(system.inputs(run["delta"]), ours.value.u, atol=1e-6)
-    return run
+def _on_delta(problem: jg.GridLQ, solvers: dict[str, Callable], repeats: int) -> dict[str, tuple]:
+    """For each peer: its seconds, those over ours, and the seconds for a further solve."""
+    ours, system, found = solve(problem), peers.Schur(problem, initial_state(problem)), {}
+    for name, solver in solvers.items():
+        run = min((solver(system) for _ in range(repeats)), key=lambda run: run["seconds"])
+        assert system.residual(run["delta"]) <= TOLERANCE
+        np.testing.assert_allclose(system.inputs(run["delta"]), ours.value.u, atol=1e-6)
+        found[name] = run["seconds"], run["seconds"] / ours.seconds, run.get("again", "")
+    return found
 
 
-def _largest() -> tuple[float, float, int]:
-    timing = solve(case_1(100))
-    return timing.seconds, timing.compile_seconds, int(timing.value.steps)
+def _dense_riccati(problem: jg.GridLQ) -> tuple:
+    function, arguments = peers.dense_riccati(problem, initial_state(problem))
+    ours, theirs = solve(problem), timed(function, *arguments)
+    np.testing.assert_allclose(theirs.value, ours.value.u, atol=1e-7)
+    return theirs.seconds, theirs.seconds / ours.seconds, ""
 
 
 def against_peers() -> None:
-    rows, bars, ours, direct = [], {}, {}, {}
-    for name, problem, ordering in [("I", case_1(40), "metis"), ("II", case_2(40), "amd")]:
-        ours[name], system = solve(problem), peers.Schur(problem, initial_state(problem))
-        runs = {"CHOLMOD": peers.cholmod(system, ordering), "PARDISO": peers.pardiso(system)}
-        if name == "II":
-            runs["PARDISO"] = min(
-                runs["PARDISO"], peers.pardiso(system), key=lambda r: r["seconds"]
-            )
-        direct[name] = min(run["seconds"] for run in runs.values())
-        mine = {"jaxgrid, `Auto`": ours[name]}
-        if name == "I":
-            runs["SciPy CG, diagonal"] = peers.diagonal_cg(system)
-            mine["jaxgrid, the paper's method"] = solve(problem, PAPER)
-        work = f"Case {name}, 40"
-        for label, timing in mine.items():
-            rows.append(
-                [work, label, timing.seconds, timing.value.steps, timing.compile_seconds, ""]
-            )
-        for label, run in runs.items():
-            rows.append(
-                [
-                    work,
-                    label,
-                    checked(system, ours[name], run)["seconds"],
-                    "",
-                    "",
-                    run.get("again", ""),
-                ]
-            )
-        bars[work] = {row[1]: row[2] for row in rows if row[0] == work}
+    metis, amd = (functools.partial(peers.cholmod, ordering=name) for name in ("metis", "amd"))
+    first = {"CHOLMOD": metis, "PARDISO": peers.pardiso, "SciPy CG, diagonal": peers.diagonal_cg}
+    found = {
+        "Case I, 40": _on_delta(case_1(40), first, 1),
+        "Case II, 40": _on_delta(case_2(40), {"CHOLMOD": amd, "PARDISO": peers.pardiso}, 2),
+        "Case I, 20": {"dense Riccati in JAX": _dense_riccati(case_1(20))},
+        "Case I, 3": _on_delta(case_1(3), {"CHOLMOD": amd}, 9),
+    }
+    rows = [[work, peer, *run] for work, runs in found.items() for peer, run in runs.items()]
+    publish("peers", table(["Work", "Peer", "Seconds", "Over `Auto`'s", "Solve again (s)"], rows))
 
-    small = case_1(20)
-    twenty, (function, arguments) = solve(small), peers.dense_riccati(small, initial_state(small))
-    riccati = timed(function, *arguments)
-    np.testing.assert_allclose(riccati.value, twenty.value.u, atol=1e-7)
-    (seconds, compiling, steps), peak = isolated(_largest)
-    tiny = case_1(3)
-    least, system = solve(tiny), peers.Schur(tiny, initial_state(tiny))
-    quickest = min((peers.cholmod(system, "amd") for _ in range(9)), key=lambda run: run["seconds"])
-    rows += [
-        [
-            "Case I, 20",
-            "jaxgrid, `Auto`",
-            twenty.seconds,
-            twenty.value.steps,
-            twenty.compile_seconds,
-            "",
-        ],
-        ["Case I, 20", "dense Riccati in JAX", riccati.seconds, "", riccati.compile_seconds, ""],
-        ["Case I, 100", "jaxgrid, `Auto`", seconds, steps, compiling, ""],
-        [
-            "Case I, 3",
-            "jaxgrid, `Auto`",
-            least.seconds,
-            least.value.steps,
-            least.compile_seconds,
-            "",
-        ],
-        [
-            "Case I, 3",
-            "CHOLMOD",
-            checked(system, least, quickest)["seconds"],
-            "",
-            "",
-            quickest["again"],
-        ],
-    ]
-    first = bars["Case I, 40"]
-    faster = [
-        ("Case I, 40: over the faster direct solver", direct["I"] / ours["I"].seconds),
-        ("Case I, 40: over SciPy's CG", first["SciPy CG, diagonal"] / ours["I"].seconds),
-        ("Case II, 40: over the faster direct solver", direct["II"] / ours["II"].seconds),
-        ("Case I, 20: over dense Riccati", riccati.seconds / twenty.seconds),
-        ("Case I, 100: over CHOLMOD at 40", first["CHOLMOD"] / seconds),
-        (
-            "Paper's method, Case I, 40: over CHOLMOD",
-            first["CHOLMOD"] / first["jaxgrid, the paper's method"],
-        ),
-    ]
-    longest = max(row[4] for row in rows if row[1].startswith("jaxgrid"))
-    publish(
-        "peers",
-        table(["Work", "Solver", "Seconds", "Steps", "Compile (s)", "Solve again (s)"], rows),
-        measures(
-            [(what, ratio, "x") for what, ratio in faster]
-            + [
-                ("Case I, 100: the process's peak memory", peak, " GB"),
-                ("The longest compilation above", longest, " s"),
-            ]
-        ),
-    )
-    figure, axes = plt.subplots(
-        2, sharex=True, figsize=(7, 3.6), height_ratios=(5, 3), layout="constrained"
-    )
-    for ax, (work, times) in zip(axes, bars.items(), strict=True):
-        colours = ["C0" if label.startswith("jaxgrid") else "C7" for label in times]
-        drawn = ax.barh([label.replace("`", "") for label in times], times.values(), color=colours)
-        ax.bar_label(drawn, [f" {number(value)} s" for value in times.values()])
-        ax.set(title=work, xscale="log", xlim=(0.01, 10 * direct["I"]))
-        ax.invert_yaxis()
-    axes[-1].set_xlabel("seconds to a residual of 1e-9, factorisation included")
+    figure, ax = plt.subplots(figsize=(7, 2.8), layout="constrained")
+    ratios = np.array([row[3] for row in rows])
+    colours = np.where(ratios > 1, "C0", "C1")
+    drawn = ax.barh([f"{row[0]}: {row[1]}" for row in rows], ratios - 1, left=1, color=colours)
+    ax.bar_label(drawn, [f" {number(ratio)} " for ratio in ratios])
+    ax.set(xscale="log", xlim=(ratios.min() / 4, ratios.max() * 4))
+    ax.set_xlabel("the peer's time over jaxgrid's, to a residual of 1e-9")
+    ax.invert_yaxis()
     figure.savefig(DOCS / "images" / "peers.png", dpi=110)
 
 
@@ -148,13 +75,9 @@ def families() -> None:
         auto, fixed = solve(problem), {}
         for label, method in methods.items():
             fixed[label] = solve(problem, jg.PCG(method, max_steps=400, **EXACT), may_fail=True)
-        best = min(timing.seconds for timing in fixed.values() if solved(timing))
-        cells = [
-            f"{number(1e3 * t.seconds)} ({t.value.steps})" if solved(t) else "over 400 steps"
-            for t in [*fixed.values(), auto]
-        ]
-        rows.append([name, *cells, auto.seconds / best, auto.seconds / fixed["paper"].seconds])
-    publish("families", table(["Family", *methods, "Auto", "Auto / best", "Auto / paper"], rows))
+        ratios = [t.seconds / auto.seconds if solved(t) else "slow" for t in fixed.values()]
+        rows.append([name, *ratios])
+    publish("families", table(["Family", *methods], rows))
 
 
 def scaling() -> None:
@@ -210,9 +133,9 @@ def gradient() -> None:
     rows = [
         ("Value and gradient, in solves", both.seconds / alone.seconds, "x"),
         ("Their compilation", both.compile_seconds, " s"),
+        ("Their memory, over that at `rtol=1e-5`", both.megabytes / loose.megabytes, "x"),
     ]
-    memory = f"They take {both.megabytes:.0f} MB, and {loose.megabytes:.0f} MB at `rtol=1e-5`"
-    publish("gradient", measures(rows), f"{memory}, which needs about half the steps.")
+    publish("gradient", measures(rows))
 
 
 def stencil() -> None:
@@ -245,12 +168,8 @@ def stencil() -> None:
 def version() -> None:
     """jaxgrid alone, to compare JAX releases."""
     rows = []
-    for name, problem, solver in [
-        ("Case I, 40", case_1(40), AUTO),
-        ("Case II, 40", case_2(40), AUTO),
-        ("Case I, 40, the paper's method", case_1(40), PAPER),
-    ]:
-        timing = solve(problem, solver)
+    for name, problem in [("Case I, 50", case_1(50)), ("Case II, 50", case_2(50))]:
+        timing = solve(problem)
         rows.append([name, timing.seconds, timing.compile_seconds])
     header = [f"JAX {jax.__version__}", "Seconds", "Compile (s)"]
     publish("oldest" if jax.__version__.startswith("0.10.") else "newest", table(header, rows))

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from families import initial_state
 from jax.sharding import AxisType
-from measure import AUTO, EXACT, isolated, kkt_residual
+from measure import AUTO, EXACT, isolated, kkt_residual, megabytes
 from report import publish, table
 
 import jaxgrid as jg
@@ -48,6 +48,9 @@ def _per_step(text: str) -> jax.Array:
                     nested = True
                     if not deeper:
                         steps.append(inner)
+                else:
+                    # XLA gives no count for a sweep backwards in time.
+                    found, nested = found + HORIZON * inner, nested or deeper
         return found, nested
 
     for name in bodies:
@@ -62,9 +65,8 @@ def _measure() -> tuple[list, list]:
         traffic.append([f"`{method.__name__}`", *counts.tolist()])
     memory = []
     for shape in [(1, 1), (1, 2), (2, 2)]:
-        used = _compiled(shape, AUTO).memory_analysis()
-        size = used.temp_size_in_bytes + used.argument_size_in_bytes + used.output_size_in_bytes
-        memory.append([f"{shape[0]}x{shape[1]}", size / 1e6])
+        sizes = [megabytes(_compiled(shape, s)) for s in (jg.PCG(jg.Feedback(), **EXACT), AUTO)]
+        memory.append([f"{shape[0]}x{shape[1]}", *sizes])
     return traffic, memory
 
 
@@ -77,5 +79,5 @@ def devices() -> None:
         table(
             ["Method, on 2x2 devices", "Halo exchanges", "Bytes sent", "Scalar reductions"], traffic
         ),
-        table(["Mesh", "MB per device, `Auto`"], memory),
+        table(["Mesh", "MB per device, `Feedback`", "`Auto`"], memory),
     )

@@ -85,7 +85,7 @@ def differentiable_peers() -> None:
         for gradient, work, style in [(False, "value", "o-"), (True, "with gradient", "s--")]:
             found = []
             for size in SIZES:
-                # Its simpler factorisation is tried too where that may win.
+                # Its single-threaded factorisations are tried too on small grids.
                 methods = ["faer-nt", "faer-1t", "qdldl"][: 3 if size <= 6 else 1]
                 variants = [functools.partial(_moreau, method=method) for method in methods]
                 problem = lattice(size, HORIZON).replace(bounds=bounds)
@@ -100,7 +100,7 @@ def differentiable_peers() -> None:
         ax.set(title="with input bounds" if bounds else "without bounds", xlabel="rows and columns")
         ax.set_xticks(SIZES, map(str, SIZES))
         ax.set_xticks([], minor=True)
-        ax.legend(frameon=False)
+        ax.legend(frameon=False, fontsize="small")
     axes[0].set_ylabel("seconds")
     figure.savefig(DOCS / "images" / "differentiable.png", dpi=110)
     header = ["Peer", "Grid", "jaxgrid (ms)", "Peer (ms)", "Speed-up", "Answers differ by"]

@@ -27,7 +27,13 @@ class Timing:
     value: Any
     seconds: float
     compile_seconds: float
-    megabytes: float  # the compiled program's arguments, results and scratch space
+    megabytes: float
+
+
+def megabytes(compiled: jax.stages.Compiled) -> float:
+    """A program's arguments, results and scratch space, on one device."""
+    used = compiled.memory_analysis()
+    return (used.argument_size_in_bytes + used.output_size_in_bytes + used.temp_size_in_bytes) / 1e6
 
 
 def in_turns(*calls: tuple) -> list[Timing]:
@@ -40,9 +46,7 @@ def in_turns(*calls: tuple) -> list[Timing]:
         jax.clear_caches()
         start = time.perf_counter()
         compiled = jax.jit(function).lower(*args).compile()
-        seconds, memory = time.perf_counter() - start, compiled.memory_analysis()
-        size = memory.temp_size_in_bytes + memory.argument_size_in_bytes
-        timings.append(Timing(None, np.inf, seconds, (size + memory.output_size_in_bytes) / 1e6))
+        timings.append(Timing(None, np.inf, time.perf_counter() - start, megabytes(compiled)))
         programs.append(functools.partial(compiled, *jax.device_put(args)))
     end = time.perf_counter() + 3 * len(calls)
     while time.perf_counter() < end:

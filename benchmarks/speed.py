@@ -81,22 +81,13 @@ def families() -> None:
 
 
 def scaling() -> None:
-    rows = []
-    for name, solver in [("`Auto`", AUTO), ("Paper's method", PAPER)]:
-        sizes = {"base": (20, 40, 20), "cells": (80, 100, 20), "horizon": (20, 40, 200)}
-        runs = {
-            label: solve(jg.models.mass_spring_damper(*size, key=jax.random.key(0)), solver)
-            for label, size in sizes.items()
-        }
-        base = runs.pop("base")
-        for label, run in runs.items():
-            per_step = (run.seconds / run.value.steps) / (base.seconds / base.value.steps)
-            for what, ratio in [
-                ("time per step", per_step),
-                ("memory", run.megabytes / base.megabytes),
-            ]:
-                rows.append((f"{name}, 10x the {label}: {what}", ratio, "x"))
-    publish("scaling", measures(rows))
+    rows, sizes = [], [(20, 40, 20), (20, 40, 200), (80, 100, 20), (200, 400, 20)]
+    for name, solver, count in [("`Auto`", AUTO, 4), ("the paper's", PAPER, 3)]:
+        for size in sizes[:count]:
+            run = solve(jg.models.mass_spring_damper(*size, key=jax.random.key(0)), solver)
+            costs = np.array([1e9 * run.seconds / run.value.steps, 1e6 * run.megabytes])
+            rows.append([name, "x".join(map(str, size)), *(costs / np.prod(size))])
+    publish("scaling", table(["Method", "Size", "Nanoseconds for a step", "Bytes"], rows))
 
 
 def shapes() -> None:

@@ -119,5 +119,11 @@ def test_mistakes_are_named(tmp_path):
 
 
 def test_rounding_to_float32_is_not_silent(float32):
-    with pytest.warns(UserWarning, match="rounded to float32"):
+    with pytest.warns(UserWarning, match="float64, now float32"):
         assert jg.load(PINNED)["mpc"].problem.dynamics.A.dtype == np.float32
+
+
+def test_integers_that_wrap_are_not_silent(float32, tmp_path):
+    jg.save(tmp_path / "file", {"small": np.int64(7), "large": np.int64(2**40)})
+    with pytest.warns(UserWarning, match=r"large \(int64, now int32"):
+        assert jg.load(tmp_path / "file")["small"] == 7

@@ -166,9 +166,10 @@ def _decode(node: Any, arrays: Mapping[str, np.ndarray], narrowed: list[str]) ->
         case None | bool() | int() | float() | str():
             return node
         case {"array": name, "dtype": dtype, "weak": weak}:
-            array = jnp.asarray(arrays[name].astype(dtype, copy=False))
-            if dtype == "float64" and array.dtype != dtype and not weak:
-                narrowed.append(name)
+            array = jnp.asarray(stored := arrays[name].astype(dtype, copy=False))
+            intact = stored.dtype.kind in "iu" and np.array_equal(array, stored)
+            if array.dtype != stored.dtype and not (weak or intact):
+                narrowed.append(f"{name} ({dtype}, now {array.dtype})")
             return weakly_typed(array) if weak else array
         case {"result": codes}:
             codes = _decode(codes, arrays, narrowed)
@@ -207,7 +208,7 @@ def load(path: str | os.PathLike) -> Any:
     """What `save` wrote to `path`, with its arrays on the default device.
 
     It raises `ValueError` for a file that is truncated, damaged or from a newer jaxgrid, and warns
-    if float64 arrays have to be rounded because JAX is in its 32-bit mode.
+    if arrays lose digits because JAX is in its 32-bit mode.
     """
     narrowed: list[str] = []
     with _as_path(path).open("rb") as file:
@@ -228,8 +229,8 @@ def load(path: str | os.PathLike) -> Any:
             ) from error
     if narrowed:
         warnings.warn(
-            f"{path} holds float64 arrays, such as {narrowed[0]}, which are rounded to float32. To "
-            "keep them, call jax.config.update('jax_enable_x64', True) before loading.",
+            f"{path} holds arrays that do not fit in 32 bits, such as {narrowed[0]}. To keep them, "
+            "call jax.config.update('jax_enable_x64', True) before loading.",
             stacklevel=2,
         )
     return value

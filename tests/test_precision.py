@@ -53,3 +53,13 @@ def test_half_precision_weights_return_what_they_were_given(dtype):
     np.testing.assert_allclose(jg.FullWeight(full).matrix(), np.float32(full), rtol=1e-5)
     narrowed = jax.tree.map(lambda leaf: leaf.astype(dtype), jg.FullWeight(np.float32(full)))
     np.testing.assert_allclose(narrowed.matrix(), np.float32(full), rtol=rtol)
+
+
+def test_a_closed_loop_asks_for_no_64_bit_type(float32):
+    problem = jg.GridLQ(jg.Dynamics([[1.0]], [[1.0]]), jg.Cost(1.0, 1.0), grid=(1, 1), horizon=1)
+
+    def run(x0):
+        mpc = jg.MPC(problem)
+        return jg.simulate(mpc, x0, 2, plant=lambda x, u, t: x + t * u, schedule=lambda t: problem)
+
+    assert jax.eval_shape(run, 1.0).x.dtype == jnp.float32

@@ -86,7 +86,8 @@ def _as_they_are_now(
     mpc: MPC, x0: Array, u_previous: Array, plant: Plant | None, schedule: Schedule | None
 ) -> tuple[Traced | None, Traced | None]:
     """The user's functions, with the present values of whatever they close over."""
-    t, differentiable = jax.ShapeDtypeStruct((), int), is_traced((mpc, x0, u_previous))
+    t = jax.ShapeDtypeStruct((), jnp.result_type(int))
+    differentiable = is_traced((mpc, x0, u_previous))
 
     def problem_at(t: Time) -> GridLQ:
         assert schedule is not None

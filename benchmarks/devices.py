@@ -1,5 +1,6 @@
 """What a sharded solve sends and stores, read from its compiled program."""
 
+import functools
 import math
 import os
 import re
@@ -17,6 +18,7 @@ import jaxgrid as jg
 SIZE, HORIZON = 120, 20
 
 
+@functools.cache
 def _compiled(shape: tuple[int, int], solver: jg.Solver) -> jax.stages.Compiled:
     problem = jg.models.mass_spring_damper(SIZE, SIZE, HORIZON, key=jax.random.key(0))
     mesh = jax.make_mesh(shape, ("rows", "columns"), (AxisType.Auto,) * 2)
@@ -42,15 +44,15 @@ def _per_step(text: str) -> jax.Array:
                 found += jnp.array([0, 0, 1])
             elif loop := re.search(r" while\(.*body=%([\w.-]+)", line):
                 inner, deeper = count(loop[1])
-                if trips := re.search(r'"known_trip_count":\{"n":"(\d+)"', line):
-                    found, nested = found + int(trips[1]) * inner, nested or deeper
-                elif inner[0] and inner[2]:
+                known = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
+                if not known and inner[0] and inner[2]:
                     nested = True
                     if not deeper:
                         steps.append(inner)
                 else:
                     # XLA gives no count for a sweep backwards in time.
-                    found, nested = found + HORIZON * inner, nested or deeper
+                    trips = int(known[1]) if known else HORIZON
+                    found, nested = found + trips * inner, nested or deeper
         return found, nested
 
     for name in bodies:

@@ -56,7 +56,7 @@ def test_half_precision_weights_return_what_they_were_given(dtype):
 
 
 def test_a_closed_loop_asks_for_no_64_bit_type(float32):
-    problem = jg.GridLQ(jg.Dynamics([[1.0]], [[1.0]]), jg.Cost(1.0, 1.0), grid=(1, 1), horizon=1)
+    problem = single()
 
     def run(x0):
         mpc = jg.MPC(problem)

@@ -167,8 +167,8 @@ def _decode(node: Any, arrays: Mapping[str, np.ndarray], narrowed: list[str]) ->
             return node
         case {"array": name, "dtype": dtype, "weak": weak}:
             array = jnp.asarray(stored := arrays[name].astype(dtype, copy=False))
-            intact = stored.dtype.kind in "iu" and np.array_equal(array, stored)
-            if array.dtype != stored.dtype and not (weak or intact):
+            cast = array.dtype != stored.dtype and not weak
+            if cast and not (stored.dtype.kind in "iu" and np.array_equal(array, stored)):
                 narrowed.append(f"{name} ({dtype}, now {array.dtype})")
             return weakly_typed(array) if weak else array
         case {"result": codes}:

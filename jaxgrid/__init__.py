@@ -24,7 +24,7 @@ from ._lq.conditioning import condition_number
 from ._lq.grid_lq import GridLQ
 from ._lq.qp import QP
 from ._lq.solution import Solution
-from ._problem.parts import Boundary, Bounds, Cost, Dynamics
+from ._problem.parts import Boundary, Bounds, Cost, Dynamics, Outputs
 from ._problem.results import RESULTS
 
 # The models are built from the names above.
@@ -52,6 +52,7 @@ __all__ = [
     "Layout",
     "MPCState",
     "NestedJacobi",
+    "Outputs",
     "Preconditioner",
     "Riccati",
     "Rollout",

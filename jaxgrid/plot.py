@@ -26,6 +26,10 @@ __all__ = ["animate", "cell_values", "convergence", "snapshots", "trajectories"]
 
 
 def _component(field: Any, component: int) -> Float[np.ndarray, "time K N"]:
+    if isinstance(field, tuple) and any(np.ndim(part) == 4 for part in field):
+        raise ValueError(
+            f"field: expected one array, got a tuple of {len(field)}. Choose one, as in sol.y[0]."
+        )
     field = np.asarray(field)
     if field.ndim == 3:
         field = field[..., None]

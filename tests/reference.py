@@ -15,28 +15,39 @@ SIDES = {"west": (0, -1), "east": (0, 1), "north": (-1, 0), "south": (1, 0)}
 
 @dataclasses.dataclass
 class QP:
-    """Minimise 1/2 w'Hw + g'w + constant subject to C w = c and lower <= w <= upper."""
+    """Minimise 1/2 w'Hw + g'w + constant subject to C w = c and lower <= G w + h <= upper.
+
+    The rows of G are x, u, the changes of u if they are limited, and each output.
+    """
 
     H: sp.csc_array
     g: np.ndarray
     constant: float
     C: sp.csc_array
     c: np.ndarray
+    G: sp.csr_array
+    h: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
     penalty: np.ndarray
     x_shape: tuple
     u_shape: tuple
+    y_shapes: list
 
     def split(self, w):
         size = np.prod(self.x_shape)
         return w[:size].reshape(self.x_shape), w[size:].reshape(self.u_shape)
 
+    def outputs(self, w):
+        sizes = [np.prod(shape) for shape in self.y_shapes]
+        values = np.split((self.G @ w + self.h)[len(self.h) - sum(sizes) :], np.cumsum(sizes))
+        return [y.reshape(shape) for y, shape in zip(values, self.y_shapes, strict=False)]
+
     def value(self, w):
         return 0.5 * w @ (self.H @ w) + self.g @ w + self.constant
 
 
-def assemble(problem, x0, horizon=None):
+def assemble(problem, x0, horizon=None, u_previous=0, rate_penalty=None):
     (K, N), full = problem.grid, problem.horizon
     T = horizon or full
     n, m = problem.dynamics.B.shape[-2:]
@@ -67,37 +78,80 @@ def assemble(problem, x0, horizon=None):
     H = [(X, X, Q), (U, U, weight(cost.R, m)), (X[:-1], U, S), (U, X[:-1], S.swapaxes(-1, -2))]
     H = matrix(H, X.size + U.size)
 
-    entries = [(X, X, -np.eye(n)), (X[1:], X[:-1], spread(dynamics.A, n, n))]
+    def from_neighbours(part, prefix, rows, columns):
+        """The entries of a part's four blocks, and what the boundary adds through them."""
+        entries, known, times = [], np.zeros(rows.shape), len(rows)
+        for side, (di, dj) in SIDES.items():
+            block = getattr(part, prefix + side, None)
+            block = spread(block, rows.shape[-1], columns.shape[-1], extra=times - T)
+            edge = None if prefix else getattr(problem.boundary, side)
+            edge = np.zeros(columns.shape[-1]) if edge is None else np.asarray(edge)
+            last = T if edge.ndim == 3 and len(edge) > full else T - 1
+            edge = np.broadcast_to(
+                edge,
+                (max(last + 1, len(edge) * (edge.ndim == 3)), N if di else K, columns.shape[-1]),
+            )
+            edge = edge[np.minimum(np.arange(times), last)]
+            for i, j in np.ndindex(K, N):
+                k = (i + di) % K if problem.periodic[0] else i + di
+                l = (j + dj) % N if problem.periodic[1] else j + dj  # noqa: E741
+                if 0 <= k < K and 0 <= l < N:
+                    entries.append((rows[:, i, j], columns[:times, k, l], block[:, i, j]))
+                else:
+                    known[:, i, j] += np.einsum(
+                        "tab,tb->ta", block[:, i, j], edge[:, j if di else i]
+                    )
+        return entries, known
+
+    entries, edges = from_neighbours(dynamics, "", X[1:], X)
+    entries += from_neighbours(dynamics, "B_", X[1:], U)[0]
+    entries += [(X, X, -np.eye(n)), (X[1:], X[:-1], spread(dynamics.A, n, n))]
     entries.append((X[1:], U, spread(dynamics.B, n, m)))
-    known = np.concatenate([spread(x0, n)[:1], spread(dynamics.offset, n)])
-    for side, (di, dj) in SIDES.items():
-        block, edge = spread(getattr(dynamics, side), n, n), getattr(problem.boundary, side)
-        edge = np.broadcast_to(0.0 if edge is None else edge, (full, N if di else K, n))[:T]
-        for i, j in np.ndindex(K, N):
-            if 0 <= i + di < K and 0 <= j + dj < N:
-                entries.append((X[1:, i, j], X[:-1, i + di, j + dj], block[:, i, j]))
-            else:
-                known[1:, i, j] += np.einsum("tab,tb->ta", block[:, i, j], edge[:, j if di else i])
+    known = np.concatenate([spread(x0, n)[:1], spread(dynamics.offset, n) + edges])
 
-    def stack(on_x, on_u, fill=0.0, free_start=False):
-        on_x = spread(on_x, n, fill=fill, extra=1)
-        if free_start:
-            on_x[0] = fill
-        return np.concatenate([on_x.ravel(), spread(on_u, m, fill=fill).ravel()])
+    target = np.concatenate([spread(cost.x_ref, n, extra=1), spread(cost.u_ref, m)], None)
+    g = np.concatenate([spread(cost.q, n, extra=1), spread(cost.r, m)], None) - H @ target
+    constant, groups = 0.5 * target @ (H @ target), []
 
-    target = stack(cost.x_ref, cost.u_ref)
-    return QP(
-        H=H,
-        g=stack(cost.q, cost.r) - H @ target,
-        constant=0.5 * target @ (H @ target),
-        C=matrix(entries, X.size),
-        c=-known.ravel(),
-        lower=stack(bounds.x_min, bounds.u_min, -np.inf, True),
-        upper=stack(bounds.x_max, bounds.u_max, np.inf, True),
-        penalty=stack(bounds.x_penalty, None, np.inf),
-        x_shape=X.shape,
-        u_shape=U.shape,
-    )
+    def add_rows(G, h, low, high, penalty=None):
+        size, extra = h.shape[-1], len(h) - T
+        low, high = (
+            spread(low, size, fill=-np.inf, extra=extra),
+            spread(high, size, fill=np.inf, extra=extra),
+        )
+        low[:extra], high[:extra] = -np.inf, np.inf
+        groups.append((G, h, low, high, spread(penalty, size, fill=np.inf, extra=extra)))
+
+    def add_cost(G, error, W):
+        nonlocal H, g, constant
+        H, g, constant = H + G.T @ W @ G, g + G.T @ (W @ error), constant + error @ (W @ error) / 2
+
+    eye = sp.eye_array(X.size + U.size, format="csr")
+    add_rows(eye[X.ravel()], 0 * X, bounds.x_min, bounds.x_max, bounds.x_penalty)
+    add_rows(eye[U.ravel()], 0 * U, bounds.u_min, bounds.u_max)
+    V = U - X.size
+    change = matrix([(V, U, np.eye(m)), (V[1:], U[:-1], -np.eye(m))], U.size)
+    first = np.concatenate([-spread(u_previous, m)[:1], 0 * U[1:]])
+    if bounds.du_min is not None or bounds.du_max is not None:
+        add_rows(change, first, bounds.du_min, bounds.du_max)
+    if rate_penalty is not None:
+        add_cost(change, first.ravel(), sp.block_diag(weight(rate_penalty, m).reshape(-1, m, m)))
+    y_shapes = []
+    for part in jax.tree.leaves(problem.outputs, is_leaf=lambda a: isinstance(a, jg.Outputs)):
+        p, extra = part.C.shape[-2], int(part.D is None)
+        Y = np.arange((T + extra) * K * N * p).reshape(-1, K, N, p)
+        terms, h = from_neighbours(part, "", Y, X)
+        terms.append((Y, X[: len(Y)], spread(part.C, p, n, extra=extra)))
+        G = matrix(terms + ([] if extra else [(Y, U, spread(part.D, p, m))]), Y.size)
+        add_rows(G, h, part.y_min, part.y_max, part.penalty)
+        error, W = h - spread(part.y_ref, p, extra=extra), spread(part.weight, p, extra=extra)
+        add_cost(G, error.ravel(), sp.diags_array(W.ravel()))
+        y_shapes.append(Y.shape)
+
+    G, *vectors = zip(*groups, strict=True)
+    rows = sp.vstack(G, format="csr"), *(np.concatenate(v, None, dtype=float) for v in vectors)
+    C = matrix(entries, X.size)
+    return QP(sp.csc_array(H), g, constant, C, -known.ravel(), *rows, X.shape, U.shape, y_shapes)
 
 
 def kkt_solve(problem, x0, horizon=None):
@@ -108,12 +162,10 @@ def kkt_solve(problem, x0, horizon=None):
     return *qp.split(w), costate.reshape(qp.x_shape), qp.value(w)
 
 
-def clarabel_run(problem, x0, horizon=None, **options):
-    """Clarabel's result, with a slack for each soft bound, and the QP."""
-    qp = assemble(problem, x0, horizon)
-    size, soft = len(qp.g), np.flatnonzero(np.isfinite(qp.penalty))
-    eye = sp.eye_array(size, format="csr")
-    bounded = sp.hstack([eye, -eye[:, soft]], format="csr")
+def clarabel_run(qp, **options):
+    """Clarabel's result, with a slack for each soft bound."""
+    soft, lower, upper = np.flatnonzero(np.isfinite(qp.penalty)), qp.lower - qp.h, qp.upper - qp.h
+    bounded = sp.hstack([qp.G, -sp.eye_array(len(qp.h), format="csr")[:, soft]], format="csr")
     pinned = qp.lower == qp.upper
     high, low = np.isfinite(qp.upper) & ~pinned, np.isfinite(qp.lower) & ~pinned
     dynamics = sp.hstack([qp.C, sp.csr_array((len(qp.c), len(soft)))])
@@ -124,23 +176,22 @@ def clarabel_run(problem, x0, horizon=None, **options):
     settings.tol_feas = 1e-12
     for name, value in options.items():
         setattr(settings, name, value)
-    found = clarabel.DefaultSolver(
+    return clarabel.DefaultSolver(
         sp.csc_matrix(sp.triu(sp.block_diag([qp.H, sp.diags_array(qp.penalty[soft])]))),
         np.concatenate([qp.g, np.zeros(len(soft))]),
         sp.csc_matrix(rows),
-        np.concatenate([qp.c, qp.upper[pinned], qp.upper[high], -qp.lower[low]]),
+        np.concatenate([qp.c, upper[pinned], upper[high], -lower[low]]),
         [
             clarabel.ZeroConeT(int(len(qp.c) + pinned.sum())),
             clarabel.NonnegativeConeT(int(high.sum() + low.sum())),
         ],
         settings,
     ).solve()
-    return found, qp
 
 
-def qp_solve(problem, x0, horizon=None):
+def qp_solve(problem, x0, horizon=None, **rates):
     """x, u and cost by Clarabel; None if infeasible."""
-    found, qp = clarabel_run(problem, x0, horizon)
+    found = clarabel_run(qp := assemble(problem, x0, horizon, **rates))
     if "Infeasible" in str(found.status):
         return None
     assert "Solved" in str(found.status)

@@ -20,7 +20,7 @@ class Optimum(NamedTuple):
 
 
 def clarabel_optimum(problem: jg.GridLQ, x0: np.ndarray, **options: object) -> Optimum:
-    found, qp = reference.clarabel_run(problem, x0, **options)
+    found = reference.clarabel_run(qp := reference.assemble(problem, x0), **options)
     cost = found.obj_val + qp.constant if "Solved" in str(found.status) else np.nan
     return Optimum(cost, np.array(found.x)[: len(qp.g)], found.solve_time)
 
@@ -30,21 +30,29 @@ def _stacked(qp: reference.QP, on_x: np.ndarray | None, on_u: np.ndarray | None)
     return np.concatenate([np.zeros(s) if a is None else a for a, s in parts], None, dtype=float)
 
 
-def errors(problem: jg.GridLQ, x0: np.ndarray, solution: jg.Solution) -> tuple[float, float, float]:
+def _multipliers(qp: reference.QP, solution: jg.Solution) -> np.ndarray:
+    box = _stacked(qp, solution.x_multiplier, solution.u_multiplier)
+    others = jax.tree.leaves((solution.du_multiplier, solution.y_multiplier))
+    return np.concatenate([box, *others], None, dtype=float)
+
+
+def errors(
+    problem: jg.GridLQ, x0: np.ndarray, solution: jg.Solution, **rates: object
+) -> tuple[float, float, float]:
     """The plan's relative infeasibility and lack of stationarity, and its cost, in float64."""
-    qp, solution = reference.assemble(problem, x0), jax.device_get(solution)
+    qp, solution = reference.assemble(problem, x0, **rates), jax.device_get(solution)
     w = _stacked(qp, solution.x, solution.u)
-    y = _stacked(qp, solution.x_multiplier, solution.u_multiplier)
+    y, rows = _multipliers(qp, solution), qp.G @ w + qp.h
     costate, soft = np.ravel(solution.costate).astype(float), np.isfinite(qp.penalty)
-    outside = w - np.clip(w, qp.lower, qp.upper)
+    outside = rows - np.clip(rows, qp.lower, qp.upper)
     # A multiplier must belong to a bound that is reached.
-    off = np.where(y == 0, outside, w - np.where(y > 0, qp.upper, qp.lower))
+    off = np.where(y == 0, outside, rows - np.where(y > 0, qp.upper, qp.lower))
     off[soft] -= y[soft] / qp.penalty[soft]
     size = np.max(abs(qp.C) @ abs(w) + abs(qp.c), initial=1e-300)
     force = np.max(abs(qp.H) @ abs(w) + abs(qp.g) + abs(qp.C.T) @ abs(costate), initial=1e-300)
     return (
         max(np.abs(qp.C @ w - qp.c).max(), np.abs(off).max()) / size,
-        np.abs(qp.H @ w + qp.g + qp.C.T @ costate + y).max() / force,
+        np.abs(qp.H @ w + qp.g + qp.C.T @ costate + qp.G.T @ y).max() / force,
         qp.value(w) + 0.5 * qp.penalty[soft] @ outside[soft] ** 2,
     )
 
@@ -52,8 +60,8 @@ def errors(problem: jg.GridLQ, x0: np.ndarray, solution: jg.Solution) -> tuple[f
 def _gain(problem: jg.GridLQ, x0: np.ndarray, solution: jg.Solution, w: np.ndarray) -> float:
     """What the plan `w` saves by missing hard constraints, at the solution's prices."""
     qp = reference.assemble(problem, x0)
-    y = _stacked(qp, solution.x_multiplier, solution.u_multiplier)
-    outside = np.where(np.isfinite(qp.penalty), 0, w - np.clip(w, qp.lower, qp.upper))
+    y, rows = _multipliers(qp, solution), qp.G @ w + qp.h
+    outside = np.where(np.isfinite(qp.penalty), 0, rows - np.clip(rows, qp.lower, qp.upper))
     return np.ravel(solution.costate) @ (qp.C @ w - qp.c) + y @ outside
 
 

@@ -1,7 +1,8 @@
 """Problems whose cells differ in size, or are missing."""
 
+import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,22 +12,21 @@ from jax.core import Tracer
 from jaxtyping import Array, Float
 
 from .._grid.blocks import largest
-from .._grid.stencil import NEIGHBOURS
+from .._grid.stencil import LINKS, NEIGHBOURS
 from .._lq.grid_lq import GridLQ
-from .._problem.parts import Boundary, Data
+from .._problem.parts import Boundary, Data, Outputs, output_size
 from .._problem.precision import is_weak, weakly_typed
-from .._problem.shapes import as_count, as_real
-from .._problem.table import WITH_STATE, parts_of
+from .._problem.shapes import as_count, as_periodic, as_real, check_type
+from .._problem.table import MATRICES, WITH_STATE, absent_value, each_output, parts_of
 
-Cell = Mapping[str, Data] | None
+Cell = Mapping[str, Any] | None
 Sizes = tuple[tuple[int, ...], ...]
 
 _WEIGHTS = ("Q", "R", "Q_final")
 _AXES = {"A": "nn", "B": "nm", "Q": "nn", "R": "mm", "S": "nm", "Q_final": "nn"}
-_AXES |= dict.fromkeys(NEIGHBOURS, "nn")
+_AXES |= dict.fromkeys(NEIGHBOURS, "nn") | dict.fromkeys(LINKS, "nm")
 _AXES |= dict.fromkeys(["offset", "q", "x_ref", "x_min", "x_max", "x_penalty"], "n")
-_AXES |= dict.fromkeys(["r", "u_ref", "u_min", "u_max"], "m")
-_FILL = {"x_min": -np.inf, "u_min": -np.inf, "x_max": np.inf, "u_max": np.inf, "x_penalty": np.inf}
+_AXES |= dict.fromkeys(["r", "u_ref", "u_min", "u_max", "du_min", "du_max"], "m")
 
 
 class Layout(eqx.Module):
@@ -100,9 +100,9 @@ def _read(where: str, cell: Cell) -> dict[str, Array]:
         return {}
     if not isinstance(cell, Mapping):
         raise TypeError(f"{where}: expected a dict or None, got {type(cell).__name__}.")
-    if unknown := sorted(cell.keys() - _AXES.keys()):
-        raise ValueError(f"{where}: expected keys among {list(_AXES)}, got {unknown}.")
-    arrays = {k: as_real(f"{where}['{k}']", v) for k, v in cell.items() if v is not None}
+    if unknown := sorted(cell.keys() - {*_AXES, "outputs"}):
+        raise ValueError(f"{where}: expected keys among {[*_AXES, 'outputs']}, got {unknown}.")
+    arrays = {k: as_real(f"{where}['{k}']", cell[k]) for k in _AXES if cell.get(k) is not None}
     for name in ("A", "B"):
         if name in arrays and arrays[name].ndim not in (2, 3):
             raise ValueError(
@@ -114,35 +114,123 @@ def _read(where: str, cell: Cell) -> dict[str, Array]:
     return arrays
 
 
-def _checked(where: str, name: str, value: Array, item: tuple[int, ...], T: int) -> Array:
+def _checked(where: str, name: str, value: Array, item: tuple[int, ...], times: int) -> Array:
     """One cell's array, with a time axis."""
     if name in _WEIGHTS and value.shape in [(), item[:1]]:
         value = jnp.diag(jnp.broadcast_to(value, item[:1]))
     elif value.ndim == 0 and len(item) == 1:
         value = jnp.full(item, value)
-    times = 1 if name == "Q_final" else T + (name in WITH_STATE)
     if value.shape not in [item, (1, *item), (times, *item)]:
         raise ValueError(
-            f"{where}['{name}']: expected shape {item}, or {(times, *item)} over time; "
-            f"got {value.shape}."
+            f"{where}: expected shape {item}, or {(times, *item)} over time; got {value.shape}."
         )
     return value if value.ndim > len(item) else value[None]
 
 
+def _last(Q: Array | None) -> Array | None:
+    return Q[-1] if Q is not None and Q.ndim == 3 else Q
+
+
+def _read_outputs(where: str, cell: Cell) -> tuple[Outputs, ...]:
+    given = None if cell is None else cell.get("outputs")
+    outputs = each_output(tuple(given) if isinstance(given, list) else given)
+    for part in outputs:
+        check_type(f"{where}['outputs']", part, Outputs)
+    return outputs
+
+
+class _Padder(NamedTuple):
+    """Pads the arrays of each cell, which are given row by row."""
+
+    sizes: dict[str, np.ndarray]  # of each cell, for each letter of `_AXES`
+    T: int
+    periodic: tuple[bool, bool]
+
+    def widest(self, axis: str) -> int:
+        return max(int(self.sizes[axis].max()), 1)
+
+    def _own(
+        self, name: str, axes: str, at: tuple[int, int], value: Array
+    ) -> tuple[int, ...] | None:
+        """The shape that a cell's array should have; None if it is for an absent neighbour."""
+        item, grid = [int(self.sizes[axis][at]) for axis in axes], self.sizes["n"].shape
+        if (offset := (NEIGHBOURS | LINKS).get(name)) is not None:
+            there = np.add(at, offset)
+            there = tuple(np.where(self.periodic, there % grid, there))
+            if not all(0 <= index < size for index, size in zip(there, grid, strict=True)):
+                item[1] = min(jnp.atleast_1d(value).shape[-1], self.widest(axes[1]))
+            elif self.sizes["n"][there] == 0:
+                return None
+            else:
+                item[1] = int(self.sizes[axes[1]][there])
+        return tuple(item)
+
+    def __call__(
+        self, label: str, name: str, axes: str, values: list[Array | None], times: int
+    ) -> Array:
+        """`label` is what follows a cell's own name in an error."""
+        grid, checked = self.sizes["n"].shape, []
+        for (i, j), value in zip(np.ndindex(grid), values, strict=True):
+            item = None if value is None else self._own(name, axes, (i, j), value)
+            where = f"cells[{i}][{j}]{label}"
+            checked.append(None if item is None else _checked(where, name, value, item, times))
+        array = _stack(checked, grid, tuple(map(self.widest, axes)), absent_value(name))
+        if name in _WEIGHTS:
+            # Padding gets a weight like the others', so that it does not spoil the scaling.
+            peak = jax.lax.stop_gradient(largest(jnp.abs(array), (0, 1, 2, 3)))
+            padding = np.arange(array.shape[-1]) >= self.sizes[axes[0]][None, ..., None]
+            added = padding[..., None] & np.eye(array.shape[-1], dtype=bool)
+            padded = array + jnp.where(
+                added, jnp.where(peak > 0, peak, 1)[None, None, None, None], 0
+            )
+            array = weakly_typed(padded) if is_weak(array) else padded
+        return array if len(array) > 1 else array[0]
+
+
+def _padded_outputs(pad: _Padder, index: int, parts: list[Outputs | None]) -> Outputs:
+    given = [part for part in parts if part is not None]
+    rows = [0 if part is None else output_size(part) for part in parts]
+    pad = pad._replace(sizes=pad.sizes | {"p": np.reshape(rows, pad.sizes["n"].shape)})
+    # A cell without inputs cannot give a D, but one with inputs shows by it which times it means.
+    kinds = {
+        part.D is None
+        for part, m in zip(parts, pad.sizes["m"].flat, strict=True)
+        if part is not None and m
+    }
+    if len(kinds) > 1:
+        raise ValueError(
+            f"cells: expected output {index} to have a D in all cells with inputs or in none, "
+            "since D decides at which times it counts; got both."
+        )
+    times, arrays = pad.T + all(part.D is None for part in given), {}
+    for name in {name for part in given for name, value in vars(part).items() if value is not None}:
+        axes = "p" + ("m" if name == "D" else "n" if name in MATRICES else "")
+        values = [getattr(part, name, None) for part in parts]
+        arrays[name] = pad(f"['outputs'].{name}", name, axes, values, times)
+    return Outputs(**arrays)
+
+
 def from_cells(
-    cells: Sequence[Sequence[Cell]], *, horizon: int, boundary: Boundary | None = None
+    cells: Sequence[Sequence[Cell]],
+    *,
+    horizon: int,
+    boundary: Boundary | None = None,
+    periodic: tuple[bool, bool] = (False, False),
 ) -> tuple[GridLQ, Layout]:
     """Build a problem from cells of different sizes, by padding them to the largest.
 
-    Padded states and inputs are detached from the rest, and are zero in every solution.
+    Padded states, inputs and outputs are detached from the rest, and are zero in every solution.
 
     Args:
         cells: Rows of cells. A cell is `None` if it is absent, or a dict with the arguments of
             `Dynamics`, `Cost` and `Bounds` in its own sizes, each with an optional leading time
             axis. Leave out `B` and `R` if it has no input. A neighbour's block has as many columns
-            as that neighbour has states; an absent neighbour counts as zero.
+            as that neighbour has states, or inputs; an absent neighbour counts as zero. Under
+            "outputs" it may have an `Outputs` in its own sizes, or a tuple of them; those in the
+            same position become one of the problem's.
         horizon: T.
         boundary: The states outside the grid, in the padded size.
+        periodic: Which axes are rings.
     """
     T, widths = as_count("horizon", horizon), [len(row) for row in cells]
     if len(set(widths)) != 1 or all(cell is None for row in cells for cell in row):
@@ -150,44 +238,27 @@ def from_cells(
             f"cells: expected equal rows with at least one cell, got rows of {widths}."
         )
     grid = len(widths), widths[0]
-    read = {(i, j): _read(f"cells[{i}][{j}]", cells[i][j]) for i, j in np.ndindex(grid)}
+    named = {f"cells[{i}][{j}]": cells[i][j] for i, j in np.ndindex(grid)}
+    read = [_read(where, cell) for where, cell in named.items()]
     sizes = {
-        axis: np.reshape([c[name].shape[-1] if name in c else 0 for c in read.values()], grid)
+        axis: np.reshape([c[name].shape[-1] if name in c else 0 for c in read], grid)
         for axis, name in [("n", "A"), ("m", "B")]
     }
-    widest = {axis: max(int(size.max()), 1) for axis, size in sizes.items()}
-    names = {"B", "R"}.union(*read.values())
+    pad, table = _Padder(sizes, T, as_periodic(periodic)), {}
+    for name in sorted({"B", "R"}.union(*read)):
+        values = [cell.get(name) for cell in read]
+        if name == "Q_final":
+            values = [cell.get(name, _last(cell.get("Q"))) for cell in read]
+        times = 1 if name == "Q_final" else T + (name in WITH_STATE)
+        table[name] = pad(f"['{name}']", name, _AXES[name], values, times)
 
-    def own(name: str, i: int, j: int) -> Array | None:
-        cell, item = read[i, j], tuple(int(sizes[axis][i, j]) for axis in _AXES[name])
-        if name == "Q_final" and name not in cell and cell:
-            return _checked(f"cells[{i}][{j}]", "Q", cell["Q"], item, T)[-1:]
-        if name not in cell:
-            return None
-        if name in NEIGHBOURS:
-            there = i + NEIGHBOURS[name][0], j + NEIGHBOURS[name][1]
-            if there in read and not read[there]:
-                return None
-            outside = min(jnp.atleast_1d(cell[name]).shape[-1], widest["n"])
-            item = item[0], int(sizes["n"][there]) if there in read else outside
-        return _checked(f"cells[{i}][{j}]", name, cell[name], item, T)
-
-    table = {}
-    for name in names:
-        item = tuple(widest[axis] for axis in _AXES[name])
-        array = _stack([own(name, i, j) for i, j in read], grid, item, _FILL.get(name, 0))
-        if name in _WEIGHTS:
-            # Padding gets a weight like the others', so that it does not spoil the scaling.
-            peak = jax.lax.stop_gradient(largest(jnp.abs(array), (0, 1, 2, 3)))
-            padding = np.arange(item[0]) >= sizes[_AXES[name][0]][None, ..., None]
-            added = padding[..., None] & np.eye(item[0], dtype=bool)
-            padded = array + jnp.where(
-                added, jnp.where(peak > 0, peak, 1)[None, None, None, None], 0
-            )
-            array = weakly_typed(padded) if is_weak(array) else padded
-        table[name] = array if len(array) > 1 else array[0]
-    parts = parts_of(table)
-    parts["boundary"] = boundary
-    problem = GridLQ(**parts, grid=grid, horizon=T)
+    columns = itertools.zip_longest(*(_read_outputs(where, cell) for where, cell in named.items()))
+    outputs = tuple(_padded_outputs(pad, index, list(parts)) for index, parts in enumerate(columns))
+    several = any(isinstance((cell or {}).get("outputs"), tuple | list) for cell in named.values())
+    parts = parts_of(table) | {
+        "boundary": boundary,
+        "outputs": outputs if several else next(iter(outputs), None),
+    }
+    problem = GridLQ(**parts, grid=grid, horizon=T, periodic=periodic)
     n, m = (tuple(map(tuple, sizes[axis].tolist())) for axis in "nm")
     return problem, Layout(n, m)

@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 
 from .._grid.stencil import NEIGHBOURS
 from .._problem.parts import Boundary, Data, Dynamics
-from .._problem.shapes import Shapes, as_real, check_type
-from .._problem.table import edge_name, neighbour_states
+from .._problem.shapes import Shapes, as_periodic, as_real
+from .._problem.table import edge_name, neighbour_states, tabulate_boundary
 
 
 def linearise(
@@ -20,6 +20,7 @@ def linearise(
     *,
     boundary: Boundary | None = None,
     cell_data: Any = None,
+    periodic: tuple[bool, bool] = (False, False),
 ) -> Dynamics:
     """Linearise one cell's update along a trajectory, or about one point. It is differentiable.
 
@@ -34,6 +35,7 @@ def linearise(
         boundary: The states outside the grid. Give the problem the same ones.
         cell_data: A pytree of `(K, N, ...)` arrays. If given, each cell's part is passed to
             `function` as a last argument.
+        periodic: Which axes are rings. Give the problem the same.
     """
     x, u = as_real("x", x), as_real("u", u)
     at_point = x.ndim == u.ndim == 3
@@ -49,16 +51,14 @@ def linearise(
         )
     states = states[: len(inputs)]
     T, K, N, n = states.shape
-    boundary = Boundary() if boundary is None else boundary
-    check_type("boundary", boundary, Boundary)
+    boundary, periodic = Boundary() if boundary is None else boundary, as_periodic(periodic)
+    edges = tabulate_boundary(boundary, n, Shapes(K, N, T), periodic)
     for leaf in jax.tree.leaves(cell_data):
         if jnp.shape(leaf)[:2] != (K, N):
             raise ValueError(f"cell_data: expected shapes ({K}, {N}, ...), got {jnp.shape(leaf)}.")
 
     def neighbours(side: str) -> Array:
-        given, along = getattr(boundary, side), abs(NEIGHBOURS[side][0])
-        edge = Shapes(K, N, T).edge(edge_name(side), 0 if given is None else given, n, along)
-        return neighbour_states(states, edge, side)
+        return neighbour_states(states, edges.get(edge_name(side), 0), side, periodic)
 
     def cell(point: tuple[Array, ...], data: Any) -> tuple[tuple[Array, ...], Array]:
         def update(point: tuple[Array, ...]) -> tuple[Array, Array]:

@@ -37,7 +37,7 @@ from .._linear.spectral import Spectral
 from .._linear.time_line import TimeLine
 from .._lq.grid_lq import GridLQ
 from .._lq.solution import Solution
-from .._problem.parts import Boundary, Bounds, Cost, Dynamics
+from .._problem.parts import Boundary, Bounds, Cost, Dynamics, Outputs
 from .._problem.precision import is_weak, weakly_typed
 from .._problem.results import NAMES, RESULTS, code_of
 from .cells import Layout
@@ -49,6 +49,7 @@ _CLASSES = {
     for kind in [
         GridLQ, Dynamics, Cost, Boundary, Bounds, MPC, Solution, Rollout, Layout, DiagonalWeight,
         FullWeight, Auto, Schwarz, PCG, NBJM, NestedJacobi, Feedback, TimeLine, Spectral, Riccati,
+        Outputs,
     ]
 }  # fmt: skip
 
@@ -78,7 +79,7 @@ def _encode_fields(module: eqx.Module, where: str, arrays: dict[str, np.ndarray]
         if field.metadata.get("static"):
             value = jax.tree.map(lambda a: a.item() if isinstance(a, np.generic) else a, value)
         # Left out, a field that is not in use does not keep an older version from reading the file.
-        if value is not None:
+        if value is not None and (field.name != "periodic" or any(value)):
             fields[field.name] = _encode(value, f"{where}.{field.name}", arrays)
     return fields
 

@@ -6,14 +6,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._grid.blocks import largest
-from .._grid.stencil import NEIGHBOURS
+from .._grid.blocks import largest, total
+from .._grid.stencil import NEIGHBOURS, axis_of
 from .._lq.grid_lq import GridLQ, table_of
 from .._lq.solution import Solution
 from .._problem.parts import Data
 from .._problem.results import RESULTS
-from .._problem.shapes import as_pair, as_real, check_type
-from .._problem.table import Table, edge_name, neighbour_states, parts_of
+from .._problem.shapes import as_pair, as_real, check_type, optional_real
+from .._problem.stages import repeated
+from .._problem.table import Table, each_output, edge_name, neighbour_states, parts_of
 
 
 def _cut(array: Array, counts: tuple[int, int]) -> Array:
@@ -24,8 +25,40 @@ def _cut(array: Array, counts: tuple[int, int]) -> Array:
     return array.reshape(-1, *array.shape[2:])
 
 
+def _edge_index(side: str, tile: tuple[int, int]) -> int:
+    """The row or column of a tile that lies along this side."""
+    at = NEIGHBOURS[side]
+    return 0 if sum(at) < 0 else tile[axis_of(at)] - 1
+
+
+def _checked_inputs(problem: GridLQ, table: Table, u: Data | None) -> Float[Array, "T K N m"]:
+    shape, inputs = (problem.horizon, *problem.grid, table["B"].shape[-1]), optional_real("u", u)
+    if inputs is None or inputs.shape != shape:
+        raise ValueError(
+            f"u: expected the trajectory's inputs, of shape {shape}, since links cross the tiles' "
+            f"edges; got {None if inputs is None else inputs.shape}."
+        )
+    return inputs
+
+
+def _inflow(
+    problem: GridLQ, table: Table, u: Array, tile: tuple[int, int], sides: list[str]
+) -> Float[Array, "T K N n"]:
+    """What the inputs of other tiles add to each cell."""
+
+    def across(side: str) -> Array:
+        axis = axis_of(NEIGHBOURS[side])
+        on_edge = jax.lax.broadcasted_iota(int, u.shape, 1 + axis) % tile[axis] == _edge_index(
+            side, tile
+        )
+        beside = jnp.where(on_edge, neighbour_states(u, 0, side, problem.periodic), 0)
+        return jnp.sum(table[f"B_{side}"] * beside[..., None, :], -1)
+
+    return total(map(across, sides))
+
+
 def split_tiles(
-    problem: GridLQ, x: Data, *, tile: tuple[int, int]
+    problem: GridLQ, x: Data, *, tile: tuple[int, int], u: Data | None = None
 ) -> tuple[GridLQ, Float[Array, "tiles rows columns n"]]:
     """Cut `problem` into equal tiles, each of which takes its neighbours' states from `x`.
 
@@ -35,7 +68,9 @@ def split_tiles(
     Args:
         problem: The whole grid.
         x: A trajectory, `(T+1, K, N, n)`.
-        tile: The rows and columns of a tile. They must divide the grid's.
+        tile: The rows and columns of a tile. They must divide the grid's. A tile that spans a ring
+            is a ring too.
+        u: The trajectory's inputs, `(T, K, N, m)`, which `B_west` and its kin need.
 
     Returns:
         The tiles' problems and initial states, stacked row by row for `jax.vmap`.
@@ -48,14 +83,29 @@ def split_tiles(
     if x.shape != (shape := (problem.horizon + 1, *grid, table["A"].shape[-1])):
         raise ValueError(f"x: expected a trajectory of shape {shape}, got {x.shape}.")
 
-    for side, offset in NEIGHBOURS.items():
-        axis, name = 2 - abs(offset[0]), edge_name(side)
-        width, beside = tile[axis - 1], neighbour_states(x[:-1], table.get(name, 0), side)
-        first = 0 if sum(offset) < 0 else width - 1
-        table[name] = jax.lax.slice_in_dim(beside, first, None, width, axis)
+    rows, columns = (
+        ring and count == 1 for ring, count in zip(problem.periodic, counts, strict=True)
+    )
+    periodic = rows, columns
+    cuts = [side for side, at in NEIGHBOURS.items() if not periodic[axis_of(at)]]
+    if links := [side for side in cuts if f"B_{side}" in table]:
+        inflow = _inflow(problem, table, _checked_inputs(problem, table, u), tile, links)
+        table["offset"] = table.get("offset", 0) + inflow
+    # An output that goes with x reads its neighbours at T too.
+    times = problem.horizon + any(part.D is None for part in each_output(problem.outputs))
+    for side in cuts:
+        axis, edge = (
+            axis_of(NEIGHBOURS[side]),
+            table.get(edge_name(side), jnp.zeros((1, 1, 1, 1), x.dtype)),
+        )
+        edge = repeated(edge, 0, times - len(edge))
+        beside = neighbour_states(x[:times], edge, side, problem.periodic)
+        first = _edge_index(side, tile)
+        table[edge_name(side)] = jax.lax.slice_in_dim(beside, first, None, tile[axis], 1 + axis)
 
     def build(table: Table) -> GridLQ:
-        return GridLQ(**parts_of(table), grid=tile, horizon=problem.horizon)
+        parts = parts_of(table, problem.outputs)
+        return GridLQ(**parts, grid=tile, horizon=problem.horizon, periodic=periodic)
 
     tiles = jax.vmap(build)({name: _cut(array, counts) for name, array in table.items()})
     return tiles, _cut(x[:1], counts)[:, 0]
@@ -80,7 +130,16 @@ def stitch_tiles(solutions: Solution, *, grid: tuple[int, int]) -> Solution:
         return field.transpose(2, 0, 3, 1, 4, 5).reshape(-1, K, N, field.shape[-1])
 
     worst = functools.partial(jnp.take, indices=jnp.argmax(solutions.result != RESULTS.successful))
-    fields = ("x", "u", "costate", "x_multiplier", "u_multiplier")
+    fields = (
+        "x",
+        "u",
+        "costate",
+        "x_multiplier",
+        "u_multiplier",
+        "y",
+        "y_multiplier",
+        "du_multiplier",
+    )
     return Solution(
         **{name: jax.tree.map(join, getattr(solutions, name)) for name in fields},
         cost=jnp.sum(solutions.cost),

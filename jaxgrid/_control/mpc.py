@@ -19,25 +19,28 @@ from .._lq.grid_lq import (
     check_options,
     halo_of,
     initial_state,
+    previous_input,
     shapes_of,
     table_of,
 )
 from .._lq.launch import Status, launch
 from .._lq.solution import Solution
-from .._lq.solve import Options, Plan, set_up, solve_tile
-from .._problem.parts import Data, state_and_input_sizes
+from .._lq.solve import Options, set_up, solve_tile
+from .._problem.input_copy import needs_previous
+from .._problem.parts import Data, output_size, state_and_input_sizes
+from .._problem.plans import Plan, guess_shapes
 from .._problem.precision import strongly_typed
-from .._problem.rate import with_rate_penalty
+from .._problem.rate_limits import within_rates
 from .._problem.results import RESULTS
 from .._problem.shapes import as_real, check_type, optional_real
-from .._problem.table import Table
+from .._problem.table import Table, absent_value, each_output, has_bounds
 
 
 class MPCState(eqx.Module):
     """What `MPC.step` carries from one step to the next. It is a cache, not a storage format.
 
     Attributes:
-        u_previous: The last input returned, from which a rate penalty counts the first change.
+        u_previous: The last input returned, from which the first change counts.
     """
 
     u_previous: Float[Array, "K N m"]
@@ -52,7 +55,8 @@ class MPC(eqx.Module):
     Attributes:
         problem: The model, cost and bounds.
         solver: For a fixed step budget, give it `max_steps` and set `throw=False`.
-        throw: Whether a failed step raises. If not, the input still obeys the input bounds.
+        throw: Whether a failed step raises. If not, the input still obeys its bounds and its
+            rate limits.
         rate_penalty: W in a further cost 1/2 (u[t] - u[t-1])' W (u[t] - u[t-1]). It is a scalar,
             a diagonal, `(m, m)` or `(K, N, m, m)`.
     """
@@ -109,12 +113,16 @@ class MPC(eqx.Module):
 
 def _outline(problem: GridLQ) -> dict[str, Any]:
     n, m = state_and_input_sizes(problem.dynamics)
-    return {"grid": problem.grid, "horizon": problem.horizon, "n": n, "m": m, "mesh": problem.mesh}
+    outline = {"grid": problem.grid, "horizon": problem.horizon, "n": n, "m": m}
+    outputs = [
+        (output_size(part), "x" if part.D is None else "u") for part in each_output(problem.outputs)
+    ]
+    return outline | {"mesh": problem.mesh, "periodic": problem.periodic, "outputs": outputs}
 
 
 def _table(mpc: MPC, problem: GridLQ, x: Data, u_previous: Data) -> Table:
     shapes, m = shapes_of(problem), state_and_input_sizes(problem.dynamics)[1]
-    x0, previous = initial_state(problem, "x", x), shapes.vector("u_previous", u_previous, m, None)
+    x0, previous = initial_state(problem, "x", x), previous_input(problem, u_previous)
     table = table_of(problem, mpc.rate_penalty, x0=x0, u_previous=previous)
     if mpc.rate_penalty is not None:
         W = shapes.weight("rate_penalty", mpc.rate_penalty, m, None)
@@ -122,10 +130,19 @@ def _table(mpc: MPC, problem: GridLQ, x: Data, u_previous: Data) -> Table:
     return table
 
 
-def _augmented(table: Table, T: int) -> Table:
-    if "W" in table:
-        return with_rate_penalty(table, T)
-    return {name: array for name, array in table.items() if name != "u_previous"}
+def _to_solve(table: Table) -> Table:
+    return {k: v for k, v in table.items() if k != "u_previous" or needs_previous(table)}
+
+
+def _admissible(u: Array, table: Table) -> Array:
+    """A first input, clipped. If its bounds are out of reach, it heads for them at full rate."""
+    for name, clip in [("u_min", jnp.fmax), ("u_max", jnp.fmin)]:
+        if name in table:
+            u = clip(u, table[name][:1])
+    if not has_bounds(table, "du"):
+        return u
+    rates = (table[k][:1] if k in table else absent_value(k) for k in ("du_min", "du_max"))
+    return within_rates(*lax.stop_gradient((u, table["u_previous"], *rates)))
 
 
 @eqx.filter_jit
@@ -133,20 +150,13 @@ def _init(mpc: MPC, u_previous: Data) -> MPCState:
     halo, T = halo_of(mpc.problem), mpc.problem.horizon
 
     def start(table: Table, *_: Any) -> tuple:
-        previous, table = table["u_previous"], _augmented(table, T)
-        n, m = table["B"].shape[-2:]
-        x, u = (
-            jnp.zeros((t, *halo.tile, size), previous.dtype) for t, size in [(T + 1, n), (T, m)]
-        )
-        guess = {"x": x, "u": u + previous, "costate": x}
-        for key, zeros in [("x", x), ("u", u)]:
-            if f"{key}_min" in table or f"{key}_max" in table:
-                guess[f"{key}_multiplier"] = zeros
-        return (
-            (u[:1] + previous, lax.stop_gradient(guess)),
-            None,
-            set_up(table, halo, T, mpc.solver),
-        )
+        guess = {
+            name: jnp.zeros((times, *halo.tile, size), table["A"].dtype)
+            for name, (times, size) in guess_shapes(table, T).items()
+        }
+        guess["u"] += table["u_previous"]
+        factors = set_up(_to_solve(table), halo, T, mpc.solver)
+        return (guess["u"][:1], lax.stop_gradient(guess)), None, factors
 
     table = _table(mpc, mpc.problem, 0, u_previous)
     (previous, guess), _, factors = on_tiles(start, halo, mpc.problem.mesh, table)
@@ -160,21 +170,19 @@ def control_step(
     outline = _outline(mpc.problem)
     if _outline(problem) != outline:
         raise ValueError(f"problem: expected the controller's {outline}, got {_outline(problem)}.")
-    halo, T, n = halo_of(problem), problem.horizon, outline["n"]
+    halo, T = halo_of(problem), problem.horizon
 
     def control(data: tuple[Table, Plan], _: None, kept: Factorisation | None) -> tuple:
-        table, old = _augmented(data[0], T), data[1]
-        if old["x"].shape != (T + 1, *halo.tile, table["A"].shape[-1]):
+        table, old = _to_solve(data[0]), data[1]
+        shapes = {k: (t, *halo.tile, size) for k, (t, size) in guess_shapes(table, T).items()}
+        if any(old[name].shape != shapes[name] for name in old.keys() & shapes.keys()):
             raise ValueError(
                 "state: expected one from this controller's init or step, got another's."
             )
         guess = jax.tree.map(lambda a: a.astype(table["A"].dtype), old)
         plan, report, kept = solve_tile(table, guess, None, kept, halo=halo, T=T, options=options)
 
-        held = guess["u"][:1]
-        for name, clip in [("u_min", jnp.fmax), ("u_max", jnp.fmin)]:
-            if name in table:
-                held = clip(held, table[name][:1])
+        held = _admissible(guess["u"][:1], table)
         u = jnp.where(jnp.isfinite(report.residual), plan["u"][:1], held)
         # An infeasible plan's multipliers are on their way to infinity.
         usable = jnp.isfinite(report.residual) & (report.result != RESULTS.infeasible)
@@ -182,7 +190,6 @@ def control_step(
         for name, before in old.items():
             best = jnp.where(usable, plan.get(name, 0), before).astype(before.dtype)
             shifted[name] = lax.stop_gradient(jnp.concatenate([best[1:], best[-1:]]))
-        plan = {name: a if name[0] == "u" else a[..., :n] for name, a in plan.items()}
         return (u, shifted, plan), report, kept
 
     data = _table(mpc, problem, x, state.u_previous), state._guess
@@ -190,4 +197,5 @@ def control_step(
         control, halo, problem.mesh, data, None, state._factors
     )
     state = MPCState(u[0].astype(state.u_previous.dtype), guess, kept)
-    return (u[0], state, report.solution(plan)), Status.of(report.result, report.stage)
+    solution = report.solution(plan, problem.outputs)
+    return (u[0], state, solution), Status.of(report.result, report.stage)

@@ -65,7 +65,7 @@ def simulate(
             problem that the controller has just solved.
         schedule: `schedule(t)` returns the problem for step `t`, which is traced. Use it for a
             moving reference or forecast.
-        u_previous: The input before the first, for a rate penalty.
+        u_previous: The input before the first, for a rate penalty or rate limits.
     """
     check_type("mpc", mpc, MPC)
     for name, function in [("plant", plant), ("schedule", schedule)]:

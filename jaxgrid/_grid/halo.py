@@ -19,6 +19,8 @@ class Halo:
     grid: tuple[int, int]
     devices: tuple[int, int] = (1, 1)
     names: tuple[str, ...] = ()
+    periodic: tuple[bool, bool] = (False, False)
+    stacked: int = 1  # separate grids that lie one below another, each with its own ring of rows
 
     @property
     def tile(self) -> tuple[int, int]:
@@ -31,6 +33,15 @@ class Halo:
             name for name, count in zip(self.names, self.devices, strict=False) if count > 1
         )
 
+    @property
+    def padded(self) -> bool:
+        return any(size % count for size, count in zip(self.grid, self.devices, strict=True))
+
+    @property
+    def flat(self) -> bool:
+        """Whether each neighbour lies at one fixed distance, with the cells taken row by row."""
+        return not (self.split or any(self.periodic))
+
     def start(self, axis: int) -> Int[Array, ""]:
         """The grid row (axis 0) or column (axis 1) at which this tile starts."""
         if self.devices[axis] == 1:
@@ -42,7 +53,8 @@ class Halo:
         masks = []
         for axis in (0, 1):
             index = self.start(axis) + lax.broadcasted_iota(jnp.int32, self.tile, axis)
-            masks.append((index + offset[axis] >= 0) & (index + offset[axis] < self.grid[axis]))
+            step = 0 if self.periodic[axis] else offset[axis]
+            masks.append((index + step >= 0) & (index + step < self.grid[axis]))
         return masks[0] & masks[1]
 
     def send(self, data: Array, axis: int, step: int) -> Array:
@@ -52,11 +64,35 @@ class Halo:
         return lax.ppermute(data, self.names[axis], pairs) if pairs else jnp.zeros_like(data)
 
     def widened(self, data: Array, axis: int) -> Array:
-        """`data`, between the adjoining rows (or columns) of the devices before and after."""
-        where = data.ndim - 2 + axis
-        before = self.send(lax.index_in_dim(data, -1, where), axis, 1)
-        after = self.send(lax.index_in_dim(data, 0, where), axis, -1)
-        return jnp.concatenate([before, data, after], where)
+        """`data`, between the rows (or columns) that adjoin this device's.
+
+        On a ring, the first row follows the grid's last one, in place of any that pads it.
+        """
+        where, count = data.ndim - 2 + axis, self.devices[axis]
+        first, last = (lax.index_in_dim(data, index, where) for index in (0, -1))
+        if self.periodic[axis] and self.grid[axis] % count == 0:
+            return jnp.concatenate(
+                [self._rotate(last, axis, 1), data, self._rotate(first, axis, -1)], where
+            )
+        wide = jnp.concatenate([self.send(last, axis, 1), data, self.send(first, axis, -1)], where)
+        if not self.periodic[axis]:
+            return wide
+        owner, place = divmod(self.grid[axis] - 1, self.tile[axis])
+        last = lax.ppermute(lax.index_in_dim(data, place, where), self.names[axis], [(owner, 0)])
+        first = lax.ppermute(first, self.names[axis], [(0, owner)])
+        index = self.start(axis) - 1 + lax.broadcasted_iota(jnp.int32, wide.shape, where)
+        return jnp.where(index < 0, last, jnp.where(index == self.grid[axis], first, wide))
+
+    def _rotate(self, data: Array, axis: int, step: int) -> Array:
+        count = self.devices[axis]
+        pairs = [(i, (i + step) % count) for i in range(count)]
+        return data if count == 1 else lax.ppermute(data, self.names[axis], pairs)
+
+    def without_padding(self, data: Array) -> Array:
+        """Zero what a ring has put in the cells that pad the grid."""
+        if not (self.padded and any(self.periodic)):
+            return data
+        return jnp.where(jnp.broadcast_to(self.inside(), data.shape), data, 0)
 
     def around(self, data: Array) -> Callable[[Offset], Array]:
         """A function from an offset (at most 1 each way) to the data of the cells there.
@@ -65,9 +101,16 @@ class Halo:
         readers, which would put a bounds check on every load.
         """
         K, N = self.tile
-        if self.split:
-            ring = lax.optimization_barrier(self.widened(self.widened(data, 0), 1))
-            return lambda at: ring[..., 1 + at[0] : 1 + at[0] + K, 1 + at[1] : 1 + at[1] + N]
+        if not self.flat:
+            rows = K // self.stacked
+            grids = data.reshape(*data.shape[:-2], -1, rows, N) if self.stacked > 1 else data
+            frame = lax.optimization_barrier(self.widened(self.widened(grids, 0), 1))
+
+            def window(at: Offset) -> Array:
+                cells = frame[..., 1 + at[0] : 1 + at[0] + rows, 1 + at[1] : 1 + at[1] + N]
+                return self.without_padding(cells.reshape(data.shape))
+
+            return window
 
         # Padding one long row is faster than padding two axes, and compiles in a third of the time.
         ends = [(0, 0)] * (data.ndim - 2) + [(N + 1, N + 1)]

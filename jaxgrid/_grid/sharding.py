@@ -14,9 +14,11 @@ from .halo import Halo
 Axes = tuple[int | None, int | None]  # where an array has the grid's rows and columns
 
 
-def halo_for(grid: tuple[int, int], mesh: Mesh | None) -> Halo:
+def halo_for(
+    grid: tuple[int, int], mesh: Mesh | None, periodic: tuple[bool, bool] = (False, False)
+) -> Halo:
     if mesh is None:
-        return Halo(grid)
+        return Halo(grid, periodic=periodic)
     if not isinstance(mesh, Mesh) or len(mesh.axis_names) != 2:
         raise ValueError(
             f"mesh: expected a jax.sharding.Mesh with two axes (rows, columns), got {mesh!r}."
@@ -27,7 +29,7 @@ def halo_for(grid: tuple[int, int], mesh: Mesh | None) -> Halo:
             f"mesh: expected at most one device for each row and column of the {grid[0]}x{grid[1]} "
             f"grid, got a {devices[0]}x{devices[1]} mesh."
         )
-    return Halo(grid, devices, tuple(mesh.axis_names))
+    return Halo(grid, devices, tuple(mesh.axis_names), periodic)
 
 
 def _spec(shape: tuple[int, ...], axes: Axes, halo: Halo) -> PartitionSpec:

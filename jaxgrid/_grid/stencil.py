@@ -9,6 +9,13 @@ from .halo import Halo, Offset
 
 CENTRE: Offset = (0, 0)
 NEIGHBOURS: dict[str, Offset] = {"west": (0, -1), "east": (0, 1), "north": (-1, 0), "south": (1, 0)}
+# The blocks that multiply the neighbours' inputs.
+LINKS: dict[str, Offset] = {f"B_{side}": at for side, at in NEIGHBOURS.items()}
+
+
+def axis_of(offset: Offset) -> int:
+    """0 for a neighbour in another row, and 1 for one in another column."""
+    return abs(offset[1])
 
 
 class Stencil(eqx.Module):

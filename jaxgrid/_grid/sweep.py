@@ -117,7 +117,7 @@ class LineStencil:
         self.blocks = {at: flat_grid(M, A.halo) for at, M in A.blocks.items()}
         self.inside = {at: A.halo.inside(at).reshape(1, 1, -1) for at in A.blocks if at[1]}
         reach = max(abs(i * A.halo.tile[1] + j) for i, j in A.blocks)
-        self.margin = 0 if A.halo.split else -(-reach // 8) * 8
+        self.margin = -(-reach // 8) * 8 if A.halo.flat else 0
 
     def record(self, times: int) -> Field:
         """Room for the states at this many times."""
@@ -126,7 +126,7 @@ class LineStencil:
 
     def __call__(self, t: Time, x: TimeSlice) -> Field:
         halo, terms = self.halo, []
-        if halo.split and len(self.blocks) > 1:
+        if not halo.flat and len(self.blocks) > 1:
             around = halo.around(x.whole().reshape(-1, *halo.tile))
             terms = [
                 product(TimeSlice(M, t), flat_grid(around(at), halo))

@@ -1,5 +1,6 @@
 """What the solvers need to know about a cost before they start."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -39,6 +40,14 @@ class Curvature(NamedTuple):
         x, u = (lax.rsqrt(self.weight(key)) for key in "xu")
         return Point(x, u, 1 / x)
 
+    def with_weighted_sinks(self, system: System) -> System:
+        """The system, with a weight on its sinks that is lost in the rounding of the others."""
+        if system.sinks is None:
+            return system
+        light = system.sinks & (diagonal(system.Q) < 0.5 * self.weight("x"))
+        least = jnp.where(system.sinks, jnp.finfo(self.Q.dtype).eps * self.weight("x"), 0)
+        return dataclasses.replace(system.stiffened(least, None), sinks=light)
+
     def shift(self, share: Float[Array, ""] | float) -> Field:
         """What to add to R so that every input has at least this share of its weight."""
         return jnp.maximum(share * self.R - self.least_R, 0)[None, :, None, None]
@@ -69,7 +78,12 @@ def _weights(system: System) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
     weights = jnp.where((weights > 0) & jnp.isfinite(weights), weights, largest(given))
     weights = jnp.where(weights > 0, weights, 1)
     # A cheap input is still as dear as what it does to the weighted states.
-    return weights[:n], jnp.maximum(weights[n:], largest(effect[:, n:] * given[:n, None], 0))
+    on_x, on_u = weights[:n], jnp.maximum(weights[n:], largest(effect[:, n:] * given[:n, None], 0))
+    if not system.copies:
+        return on_x, on_u
+    own = n - system.copies
+    on_u = jnp.maximum(on_u, largest(effect[:own, own:n] * given[:own, None], 0))
+    return jnp.concatenate([on_x[:own], on_u]), on_u
 
 
 def curvature_of(forms: Decoupled) -> Curvature:
@@ -78,9 +92,10 @@ def curvature_of(forms: Decoupled) -> Curvature:
     rounding = 4 * eps * (system.Q.shape[1] + system.R.shape[1])
     size, R_size = jnp.abs(diagonal(system.Q)), jnp.abs(diagonal(system.R))
     slack = rounding_slack(system.Q) + rounding * size + eps * largest(size, 1, keepdims=True)
-    raised, lowered = invert(
-        jnp.stack([add_diagonal(Q, slack), add_diagonal(Q, -rounding * size)])
-    )[1]
+    margin = -rounding * size
+    if system.sinks is not None:
+        slack, margin = jnp.broadcast_arrays(slack, jnp.where(system.sinks, 1, margin))
+    raised, lowered = invert(jnp.stack([add_diagonal(Q, slack), add_diagonal(Q, margin)]))[1]
     R_slack = rounding_slack(system.R) + eps * largest(R_size, 1, keepdims=True)
     R_raised, R = invert(jnp.stack([add_diagonal(system.R, R_slack), system.R]))[1]
 

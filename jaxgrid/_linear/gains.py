@@ -131,7 +131,7 @@ def inverse_root(H: Matrix) -> Matrix:
 def dense_gains(system: System, tiles: int = 1) -> DenseGains:
     """The optimal gains of a grid on one device, cut across into `tiles` that are not coupled."""
     rows, columns = system.halo.grid
-    halo = Halo((rows // tiles, columns))
+    halo = Halo((rows // tiles, columns), periodic=system.halo.periodic)
 
     def by_tile(M: Blocks) -> Array:
         return system.halo.spread(M).reshape(*M.shape[:-2], tiles, *halo.grid)
@@ -150,8 +150,12 @@ def _tile_gains(system: System) -> DenseGains:
     def by_cell(M: Blocks) -> Float[Array, "a b cells 1"]:
         return halo.spread(M).reshape(*M.shape[:2], K * N, 1)
 
+    def shift(axis: int, step: int) -> np.ndarray:
+        size = halo.grid[axis]
+        return np.roll(np.eye(size), step, 1) if halo.periodic[axis] else np.eye(size, k=step)
+
     def dense(M: Blocks, offset: Offset = CENTRE) -> Matrix:
-        links = np.kron(np.eye(K, k=offset[0]), np.eye(N, k=offset[1])) > 0
+        links = np.kron(shift(0, offset[0]), shift(1, offset[1])) > 0
         entries = jnp.where(links[None, :, None, :], by_cell(M).transpose(0, 2, 1, 3), 0)
         return entries.reshape(M.shape[0] * K * N, -1)
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from .._grid.blocks import Blocks, materialise, matmul, total
 from .._grid.loops import fori_loop
-from .._grid.stencil import CENTRE, Stencil
+from .._grid.stencil import CENTRE, Stencil, axis_of
 
 # The candidates' signs along rows and columns: none, smooth, and alternating either way or both.
 _SIGNS = np.array([[0, 1, -1, 1, -1], [0, 1, -1, -1, 1]])
@@ -35,14 +35,14 @@ def lumped(A: Stencil) -> Blocks:
     links = {at: M for at, M in A.blocks.items() if at != CENTRE}
     if not links:
         return own
-    amplitudes = _SIGNS * np.array([[math.cos(math.pi / (size + 1))] for size in halo.grid])
-    amplitudes = jnp.asarray(amplitudes, own.dtype)
+    smoothest = np.where(halo.periodic, 1, np.cos(np.pi / (np.array(halo.grid) + 1)))
+    amplitudes = jnp.asarray(_SIGNS * smoothest[:, None], own.dtype)
 
     def mean(M: Blocks) -> Blocks:
         return halo.sum(halo.spread(M), (-2, -1))[..., None, None] / math.prod(halo.grid)
 
     def coupling(blocks: dict, amplitudes: Array) -> Blocks:
-        return total(M * amplitudes[abs(at[1])] for at, M in blocks.items())
+        return total(M * amplitudes[axis_of(at)] for at, M in blocks.items())
 
     means = {at: mean(M[0]) for at, M in links.items()}
     modes = mean(own[0]) + coupling(means, amplitudes[:, None, None, None])

@@ -1,5 +1,6 @@
 """The nested block Jacobi preconditioner of Zafar and Manchester."""
 
+import dataclasses
 from typing import ClassVar
 
 import equinox as eqx
@@ -55,13 +56,26 @@ def _unpair(data: Array, halo: Halo) -> Array:
     return jnp.where(halo.start(1) % 2 == 0, data[..., :width], returned)
 
 
+def _tiles_met(halo: Halo) -> int:
+    """The most parts that Phi cuts one cell's stencil into. It is cut at devices and at seams."""
+    rows_cut = halo.devices[0] > 1 or halo.periodic[0]
+    lone_column = halo.periodic[1] and halo.grid[1] % 2 == 1
+    lone_row = halo.tile[0] == 1 or (halo.periodic[0] and halo.grid[0] % halo.tile[0] == 1)
+    return 2 + rows_cut * (1 + lone_row) + lone_column
+
+
 def _bands(schur: Schur) -> tuple[Bands, Bands, Bands]:
     """Phi's diagonal and two subdiagonals; a block holds one row of a tile's two columns."""
     halo = schur.system.halo
     offsets = [(0, 0), (0, 1), (-1, 0), (-1, 1), (-1, -1), (-2, 0)]
-    own, east, north, north_east, north_west, far = (
-        _pairs(M, halo) for M in jnp.broadcast_arrays(*schur.couplings(offsets))
-    )
+    blocks = jnp.broadcast_arrays(*schur.couplings(offsets))
+    if any(halo.periodic):
+        inside = dataclasses.replace(halo, periodic=(False, False)).inside
+        blocks[1:] = [
+            jnp.where(inside(at)[None, None, None], M, 0)
+            for at, M in zip(offsets[1:], blocks[1:], strict=True)
+        ]
+    own, east, north, north_east, north_west, far = (_pairs(M, halo) for M in blocks)
     # A missing column gets the identity, which keeps the factorisation definite.
     left, right = (jnp.where(M[:, :1, :1] == 0, identity(M), M) for M in own)
     zero = jnp.zeros_like(left)
@@ -121,10 +135,9 @@ class _NestedJacobi(eqx.Module):
         y = lax.scan(down, zeros, (rows, self.L_near, self.L_far))[1]
         theta = lax.scan(up, zeros, (y, self.D_inverse, self.L_near, self.L_far), reverse=True)[1]
         theta = theta.reshape(K, 2, n, -1, T).transpose(4, 2, 0, 3, 1).reshape(T, n, K, -1)
-        if halo.devices[0] > 1:
-            # With Phi cut between rows, a cell's stencil meets up to 3 tiles (4 if they are one
-            # row high) instead of 2. This damping restores 2 Phi > Psi, and so definiteness.
-            theta *= 2 / (3 if K > 1 else 4)
+        if _tiles_met(halo) > 2:
+            # This damping restores 2 Phi > Psi, and so definiteness.
+            theta *= 2 / _tiles_met(halo)
         return _unpair(theta, halo)
 
     def Upsilon(self, schur: Schur, r: Field) -> Field:

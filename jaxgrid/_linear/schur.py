@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import equinox as eqx
+import jax.numpy as jnp
 
 from .._grid.blocks import (
     Blocks,
@@ -98,7 +99,10 @@ class SchurReduction(Reduction):
 
     def lift(self, v: Field, rhs: Point) -> tuple[Point, Field]:
         system = self.schur.system
-        on_x, on_u = system.constraint_transposed(v)
-        x = materialise(matvec(self.schur.Q_inverse, materialise(rhs.x - on_x)))
+        # A sink's Q^-1 may be huge, so v holds only the part of its costate that Q accounts for.
+        costate = v if system.sinks is None else materialise(v - jnp.where(system.sinks, rhs.x, 0))
+        on_x, on_u = system.constraint_transposed(costate)
+        force = rhs.x - on_x if system.sinks is None else jnp.where(system.sinks, v, rhs.x - on_x)
+        x = materialise(matvec(self.schur.Q_inverse, materialise(force)))
         u = materialise(matvec(self.schur.R_inverse, rhs.u - on_u))
-        return Point(x, u, v), materialise(system.constraint(x, u) - rhs.costate)
+        return Point(x, u, costate), materialise(system.constraint(x, u) - rhs.costate)

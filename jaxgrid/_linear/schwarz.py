@@ -89,10 +89,7 @@ class TileSchwarz(Method):
             for size, joined in zip(core, coupled, strict=True)
         )
         tiling = Tiling(halo, (rows, columns), (above, beside))
-        spans = (
-            tiling.shape[axis] == halo.grid[axis] and halo.devices[axis] == 1 for axis in (0, 1)
-        )
-        exact = all(whole or not joined for whole, joined in zip(spans, coupled, strict=True))
+        exact = all(tiling.spans(axis) or not joined for axis, joined in enumerate(coupled))
         n, m = system.B.shape[1:3]
         return TileSchwarz(tiling, exact, (system.horizon, n, m), system.B.dtype.itemsize)
 

@@ -22,7 +22,7 @@ from .._grid.blocks import (
 )
 from .._grid.halo import Offset
 from .._grid.loops import cond
-from .._grid.stencil import CENTRE
+from .._grid.stencil import CENTRE, axis_of
 from .._problem.system import System
 from .curvature import Curvature
 from .iterate import Reduction
@@ -38,9 +38,19 @@ def _sines(size: int, dtype: Any) -> Float[Array, "size size"]:
     return (2 / (size + 1)) ** 0.5 * jnp.sin(turns.astype(dtype) * (jnp.pi / (size + 1)))
 
 
+def _hartley(size: int, dtype: Any) -> Float[Array, "size size"]:
+    """The same for a ring, whose modes are sines plus cosines."""
+    index = jnp.arange(size)
+    angles = ((index[:, None] * index[None, :]) % size).astype(dtype) * (2 * jnp.pi / size)
+    return size**-0.5 * (jnp.sin(angles) + jnp.cos(angles))
+
+
 def sine_bases(system: System) -> tuple[Array, Array]:
-    K, N = system.halo.grid
-    return _sines(K, system.Q.dtype), _sines(N, system.Q.dtype)
+    rows, columns = (
+        (_hartley if ring else _sines)(size, system.Q.dtype)
+        for size, ring in zip(system.halo.grid, system.halo.periodic, strict=True)
+    )
+    return rows, columns
 
 
 def _transform(field: Field, bases: tuple[Array, Array]) -> Field:
@@ -54,10 +64,10 @@ def _average(M: Blocks) -> Blocks:
 
 def _mean_blocks(system: System, power: int = 1) -> dict[Offset, Blocks]:
     """The mean of each stencil block, entry by entry, over the cells that have that neighbour."""
-    (K, N), means = system.halo.grid, {}
+    (K, N), (ring, beside), means = system.halo.grid, system.halo.periodic, {}
     # The transposed stencil holds just those cells' blocks, with zeros for the rest.
     for (i, j), M in system.A_transposed.blocks.items():
-        if cells := (K - abs(i)) * (N - abs(j)):
+        if cells := (K - abs(i) * (not ring)) * (N - abs(j) * (not beside)):
             share = 1 if M.shape[-2:] == (1, 1) else cells / (K * N)
             means[-i, -j] = transpose(_average(M if power == 1 else M * M)) / share
     return means
@@ -109,8 +119,11 @@ def mode_lines(schur: Schur) -> Lines:
     def symbol(offset: Offset) -> Array | float:
         if offset == CENTRE:
             return 1.0
-        axis = 0 if offset[0] else 1
-        angles = jnp.arange(1, grid[axis] + 1, dtype=dtype) * (jnp.pi / (grid[axis] + 1))
+        axis = axis_of(offset)
+        if A.halo.periodic[axis]:
+            angles = jnp.arange(grid[axis], dtype=dtype) * (2 * jnp.pi / grid[axis])
+        else:
+            angles = jnp.arange(1, grid[axis] + 1, dtype=dtype) * (jnp.pi / (grid[axis] + 1))
         return jnp.expand_dims(jnp.cos(angles), (0, 1, 2, 4 - axis))
 
     modes = materialise(

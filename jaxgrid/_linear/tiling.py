@@ -19,16 +19,23 @@ Tiles = Float[Array, "... tiles*rows columns"]
 class Tiling:
     """Tiles that each own about `core` cells, and see `overlap` more on every side.
 
-    Across devices they see one more at most. Cells beyond the grid's end have zero data.
+    Across devices, and across a ring's seam, they see one more at most. Cells beyond the grid's
+    end have zero data.
     """
 
     halo: Halo
     core: tuple[int, int]
     overlap: tuple[int, int]
 
+    def spans(self, axis: int) -> bool:
+        """Whether a tile holds the whole grid along this axis."""
+        reach = self.core[axis] + 2 * self.overlap[axis]
+        return self.halo.devices[axis] == 1 and self.halo.grid[axis] <= reach
+
     def _margin(self, axis: int) -> int:
-        """The cells borrowed from each neighbouring device."""
-        return min(self.overlap[axis], 1) if self.halo.devices[axis] > 1 else 0
+        """The cells borrowed from beyond each end of this device's."""
+        goes_on = self.halo.devices[axis] > 1 or self.halo.periodic[axis]
+        return min(self.overlap[axis], 1) if goes_on and not self.spans(axis) else 0
 
     def _windows(self, axis: int) -> np.ndarray:
         """Each tile's indices along an axis, counted from the first borrowed cell."""
@@ -70,19 +77,23 @@ class Tiling:
         (band, row), (strip, column) = owners(0), owners(1)
         tile = band[:, None] * len(self._windows(1)) + strip[None, :]
         index = (tile * self.shape[0] + row[:, None]) * self.shape[1] + column[None, :]
-        return jnp.take(tiles.reshape(*tiles.shape[:-2], -1), index, -1, mode="clip")
+        joined = jnp.take(tiles.reshape(*tiles.shape[:-2], -1), index, -1, mode="clip")
+        return self.halo.without_padding(joined)
 
     def systems(self, system: System) -> System:
         """Each tile's own system, without the couplings that leave it."""
         height, width = self.shape
         rows = np.tile(np.arange(height), self.count).reshape(1, 1, 1, -1, 1)
+        ring, beside = (self.halo.periodic[axis] and self.spans(axis) for axis in (0, 1))
+        stacked = self.count if ring else 1
+        halo = Halo((self.count * height, width), periodic=(ring, beside), stacked=stacked)
 
         def stencil(A: Stencil) -> Stencil:
             blocks = {
-                at: jnp.where((rows + at[0] >= 0) & (rows + at[0] < height), self.cut(M), 0)
+                at: jnp.where(ring | (rows + at[0] >= 0) & (rows + at[0] < height), self.cut(M), 0)
                 for at, M in A.blocks.items()
             }
-            return Stencil(blocks, A.gate, Halo((self.count * height, width)))
+            return Stencil(blocks, A.gate, halo)
 
         B, Q, R = map(self.cut, (system.B, system.Q, system.R))
         return System(

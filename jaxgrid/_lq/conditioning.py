@@ -19,6 +19,7 @@ from .._linear.solvers import check_preconditioner
 from .._problem.lower import lower
 from .._problem.results import RESULTS
 from .._problem.shapes import as_count, check_type
+from .._problem.table import absent_value
 from .grid_lq import GridLQ, initial_state, table_of
 
 _BATCH = 50  # Lanczos steps between looks at the estimate
@@ -33,11 +34,19 @@ def reduction_of(
     problem: GridLQ, preconditioner: Preconditioner | None
 ) -> tuple[Reduction, RESULTS]:
     table = table_of(problem, x0=initial_state(problem, "x0", 0))
-    program, diagnosis = lower(table, Halo(problem.grid), problem.horizon, None)
+    table = {name: array for name, array in table.items() if not absent_value(name)}
+    halo = Halo(problem.grid, periodic=problem.periodic)
+    program, diagnosis, *_ = lower(table, halo, problem.horizon, None)
+    if preconditioner is None and program.system.sinks is not None:
+        raise ValueError(
+            "preconditioner: expected one for a problem with weighted outputs, got None. Their "
+            "cost has no block-diagonal inverse, so the paper's Delta is not defined."
+        )
     needs_definite = preconditioner is None or preconditioner._needs_definite_Q
     forms = program.system.decoupled()
-    diagnosis = curvature_of(forms).diagnosis(diagnosis, needs_definite, True)
-    system = forms.system
+    curvature = curvature_of(forms)
+    diagnosis = curvature.diagnosis(diagnosis, needs_definite, True)
+    system = curvature.with_weighted_sinks(forms.system)
     if preconditioner is None:
         return SchurReduction(Schur.of(system), _unchanged), diagnosis
     return preconditioner._prepare(system), diagnosis

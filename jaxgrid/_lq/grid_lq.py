@@ -14,20 +14,38 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from .._grid.blocks import at_time
 from .._grid.halo import Halo
 from .._grid.sharding import halo_for, on_tiles, place
-from .._grid.stencil import NEIGHBOURS
+from .._grid.stencil import LINKS
 from .._grid.trees import traceable
 from .._linear.auto import Auto
 from .._linear.method import Solver
-from .._problem.lower import advance
-from .._problem.parts import Boundary, Bounds, Cost, Data, Dynamics, state_and_input_sizes
+from .._problem.parts import (
+    Boundary,
+    Bounds,
+    Cost,
+    Data,
+    Dynamics,
+    Outputs,
+    output_size,
+    state_and_input_sizes,
+)
+from .._problem.plans import Plan
 from .._problem.precision import strongly_typed, working_dtype
-from .._problem.shapes import Shapes, as_count, as_pair, as_real, check_type
-from .._problem.table import MATRICES, Table, edge_name, tabulate
+from .._problem.shapes import Shapes, as_count, as_pair, as_periodic, as_real, check_type
+from .._problem.stages import ON_INPUTS, ON_STATES, grid_first, grid_last, next_state
+from .._problem.table import (
+    EDGES,
+    MATRICES,
+    Table,
+    each_output,
+    output_name,
+    shaped_like,
+    tabulate,
+)
 from .launch import Status, launch
 from .memory import check_memory
 from .qp import QP, assemble
 from .solution import Solution
-from .solve import Options, Plan, solve_tile
+from .solve import Options, solve_tile
 
 _PARTS = ("dynamics", "cost", "boundary", "bounds")
 
@@ -41,7 +59,9 @@ class GridLQ(eqx.Module):
         grid: `(K, N)`, the rows and columns.
         horizon: T, the number of inputs in a plan.
         boundary: The states just outside the grid.
-        bounds: Limits on the inputs and states.
+        bounds: Limits on the inputs, their rates, and the states.
+        outputs: One `Outputs` or a tuple of them, with their costs and bounds; or `None`.
+        periodic: For `(rows, columns)`, whether the last neighbours the first.
         mesh: The devices that `shard` laid the problem out on, or `None`.
     """
 
@@ -52,6 +72,8 @@ class GridLQ(eqx.Module):
     grid: tuple[int, int] = eqx.field(static=True)
     horizon: int = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True)
+    outputs: Outputs | tuple[Outputs, ...] | None = None
+    periodic: tuple[bool, bool] = eqx.field(static=True, default=(False, False))
 
     def __init__(
         self,
@@ -62,6 +84,8 @@ class GridLQ(eqx.Module):
         horizon: int,
         boundary: Boundary | None = None,
         bounds: Bounds | None = None,
+        outputs: Outputs | tuple[Outputs, ...] | None = None,
+        periodic: tuple[bool, bool] = (False, False),
         mesh: Mesh | None = None,
     ):
         self.dynamics = dynamics
@@ -71,6 +95,8 @@ class GridLQ(eqx.Module):
         self.grid = as_pair("grid", grid)
         self.horizon = as_count("horizon", horizon)
         self.mesh = mesh
+        self.outputs = tuple(outputs) if isinstance(outputs, list) else outputs
+        self.periodic = as_periodic(periodic)
 
     def __check_init__(self) -> None:
         halo_for(self.grid, self.mesh)
@@ -87,6 +113,7 @@ class GridLQ(eqx.Module):
         solver: Solver = Auto(),
         guess: Solution | None = None,
         horizon: int | Int[ArrayLike, ""] | None = None,
+        u_previous: Data = 0,
         throw: bool = True,
     ) -> Solution:
         """Find the optimal plan from `x0`. It is compiled once for each set of shapes.
@@ -97,14 +124,15 @@ class GridLQ(eqx.Module):
             guess: An earlier solution to start from. It changes the work, never the answer.
             horizon: An integer in 1..T, which may be traced. The problem is cut there, with
                 `Q_final` at the cut, and the plan is zero after it.
+            u_previous: The input before the first, from which the rate limits count.
             throw: Whether any result but `successful` raises, in derivative solves too. If not,
                 read `result`; the derivatives of a failed solve are NaN.
         """
         check_options(solver, throw)
-        (x0,) = strongly_typed(self, as_real("x0", x0))
-        check_fits(self, x0)
+        start = strongly_typed(self, as_real("x0", x0), *_if_needed(self, u_previous))
+        check_fits(self, start[0])
         plan, cut = _as_plan(self, guess), _as_cut(horizon, self.horizon)
-        return launch(_solve, solver, throw, traceable(self), x0, plan, cut)
+        return launch(_solve, solver, throw, traceable(self), start, plan, cut)
 
     def step(self, x: Data, u: Data, t: int | Int[ArrayLike, ""] = 0) -> Float[Array, "K N n"]:
         """The model's next state from `x` and `u`, with the data of time `t`.
@@ -127,7 +155,7 @@ class GridLQ(eqx.Module):
         halo = halo_for(self.grid, mesh)
 
         def lay_out(path: tuple, leaf: Array) -> Array:
-            part, name = path[0].name, path[1].name
+            part, name = path[0].name, path[-1].name
             if part == "boundary":
                 along = leaf.ndim - 2 if leaf.ndim >= 2 else None
                 axes = (None, along) if name in ("north", "south") else (along, None)
@@ -139,27 +167,34 @@ class GridLQ(eqx.Module):
 
         # Built anew, the parts hold arrays even where `eqx.tree_at` has put numbers or lists.
         parts = {name: dataclasses.replace(getattr(self, name)) for name in _PARTS}
-        return jax.tree.map_with_path(lay_out, self.replace(mesh=mesh, **parts))
+        outputs = shaped_like(
+            self.outputs, list(map(dataclasses.replace, each_output(self.outputs)))
+        )
+        return jax.tree.map_with_path(lay_out, self.replace(mesh=mesh, outputs=outputs, **parts))
 
-    def to_qp(self, x0: Data) -> QP:
+    def to_qp(self, x0: Data, *, u_previous: Data = 0) -> QP:
         """This problem as a standard sparse QP, in the form that OSQP takes."""
-        problem, x0 = jax.device_get((traceable(self), as_real("x0", x0)))
-        return assemble(_table_from(problem, x0), self.grid, self.horizon)
+        start = as_real("x0", x0), *_if_needed(self, u_previous)
+        table = _table_from(*jax.device_get((traceable(self), *start)))
+        return assemble(table, Halo(self.grid, periodic=self.periodic), self.horizon)
 
     def __repr__(self) -> str:
-        given = {
-            name: [key for key, value in vars(part).items() if value is not None]
-            for name in _PARTS
-            if (part := getattr(self, name)) is not None
-        }
+        named = [(name, getattr(self, name)) for name in _PARTS]
+        given = [
+            (name, [key for key, value in vars(part).items() if value is not None])
+            for name, part in named + [("outputs", part) for part in each_output(self.outputs)]
+            if part is not None
+        ]
         B = self.dynamics.B
         if not eqx.is_array(B) or B.ndim < 2:
             return super().__repr__()
         head = f"{self.grid[0]}x{self.grid[1]} cells, T={self.horizon}"
         head += f", n={B.shape[-2]}, m={B.shape[-1]}, {B.dtype}"
+        if any(self.periodic):
+            head += f", periodic={self.periodic}"
         if self.mesh is not None:
             head += f", on {'x'.join(map(str, self.mesh.axis_sizes))} devices"
-        parts = "".join(f"; {name}: {' '.join(keys)}" for name, keys in given.items() if keys)
+        parts = "".join(f"; {name}: {' '.join(keys)}" for name, keys in given if keys)
         return f"GridLQ({head}{parts})"
 
 
@@ -168,13 +203,13 @@ def shapes_of(problem: GridLQ) -> Shapes:
 
 
 def halo_of(problem: GridLQ) -> Halo:
-    return halo_for(problem.grid, problem.mesh)
+    return halo_for(problem.grid, problem.mesh, problem.periodic)
 
 
 def table_of(problem: GridLQ, more_data: Any = None, **states: Array) -> Table:
     """The problem's checked arrays and these states, in the precision that `more_data` joins in."""
-    parts = problem.dynamics, problem.cost, problem.boundary, problem.bounds
-    table = tabulate(*parts, shapes_of(problem)) | states
+    parts = problem.dynamics, problem.cost, problem.boundary, problem.bounds, problem.outputs
+    table = tabulate(*parts, shapes_of(problem), problem.periodic) | states
     dtype = working_dtype((problem, more_data), *states.values())
     return {name: array.astype(dtype) for name, array in table.items()}
 
@@ -183,8 +218,31 @@ def initial_state(problem: GridLQ, name: str, x: Data) -> Float[Array, "1 K N n"
     return shapes_of(problem).vector(name, x, state_and_input_sizes(problem.dynamics)[0], None)
 
 
+def previous_input(problem: GridLQ, u: Data) -> Float[Array, "1 K N m"]:
+    m = state_and_input_sizes(problem.dynamics)[1]
+    return shapes_of(problem).vector("u_previous", u, m, None)
+
+
+def _has_rate_limits(problem: GridLQ) -> bool:
+    return problem.bounds.du_min is not None or problem.bounds.du_max is not None
+
+
+def _if_needed(problem: GridLQ, u_previous: Data) -> tuple[Array, ...]:
+    """`u_previous`, if the problem depends on it. It is checked either way."""
+    if _has_rate_limits(problem):
+        return (as_real("u_previous", u_previous),)
+    if not isinstance(u_previous, int | float):
+        previous_input(problem, u_previous)
+    return ()
+
+
 def check_fits(problem: GridLQ, x0: Array) -> None:
-    sizes = state_and_input_sizes(problem.dynamics)
+    n, m = state_and_input_sizes(problem.dynamics)
+    links = any(getattr(problem.dynamics, name) is not None for name in LINKS)
+    outputs = [
+        o for o in each_output(problem.outputs) if jax.tree.leaves((o.weight, o.y_min, o.y_max))
+    ]
+    sizes = n + m * (links or _has_rate_limits(problem)) + sum(map(output_size, outputs)), m
     check_memory(problem.grid, problem.horizon, sizes, problem, x0, problem.mesh)
 
 
@@ -218,25 +276,35 @@ def _as_plan(problem: GridLQ, guess: Solution | None) -> Plan | None:
     check_type("guess", guess, Solution)
     (n, m), T = state_and_input_sizes(problem.dynamics), problem.horizon
     plan = {}
-    for name in ("x", "u", "costate", "x_multiplier", "u_multiplier"):
+    for name in ("x", "u", "costate", "x_multiplier", "u_multiplier", "du_multiplier"):
         if (field := getattr(guess, name)) is not None:
-            shape = (T, *problem.grid, m) if name[0] == "u" else (T + 1, *problem.grid, n)
+            shape = (T + 1, *problem.grid, n) if name[0] in "xc" else (T, *problem.grid, m)
             if field.shape != shape:
                 raise ValueError(f"guess.{name}: expected shape {shape}, got {field.shape}.")
             plan[name] = field
+    # A guess from a problem with other outputs is still a guess.
+    pairs = zip(each_output(problem.outputs), jax.tree.leaves(guess.y_multiplier), strict=False)
+    for index, (part, field) in enumerate(pairs):
+        if field.shape == (T + (part.D is None), *problem.grid, output_size(part)):
+            plan[output_name(index, "y_multiplier")] = field
     return plan
 
 
 @eqx.filter_jit
-def _table_from(problem: GridLQ, x0: Data) -> Table:
-    return table_of(problem, x0=initial_state(problem, "x0", x0))
+def _table_from(problem: GridLQ, x0: Data, u_previous: Data | None = None) -> Table:
+    previous = {} if u_previous is None else {"u_previous": previous_input(problem, u_previous)}
+    return table_of(problem, x0=initial_state(problem, "x0", x0), **previous)
 
 
 @eqx.filter_jit
 def _solve(
-    problem: GridLQ, x0: Array, guess: Plan | None, cut: Array | None, options: Options
+    problem: GridLQ,
+    start: tuple[Array, ...],
+    guess: Plan | None,
+    cut: Array | None,
+    options: Options,
 ) -> tuple[Solution, Status]:
-    table, halo = _table_from(problem, x0), halo_of(problem)
+    table, halo = _table_from(problem, *start), halo_of(problem)
     guess = jax.tree.map(lambda a: a.astype(table["A"].dtype), guess)
     solve = functools.partial(solve_tile, halo=halo, T=problem.horizon, options=options)
     plan, report, _ = on_tiles(
@@ -246,15 +314,19 @@ def _solve(
         (table, guess),
         cut,
     )
-    return report.solution(plan), Status.of(report.result, report.stage)
+    return report.solution(plan, problem.outputs), Status.of(report.result, report.stage)
 
 
 @eqx.filter_jit
 def _step(problem: GridLQ, x: Data, u: Data, t: Array) -> Array:
     m, halo = state_and_input_sizes(problem.dynamics)[1], halo_of(problem)
     x, u = initial_state(problem, "x", x), shapes_of(problem).vector("u", u, m, None)
-    names = ["x", "u", "A", "B", "offset", *NEIGHBOURS, *map(edge_name, NEIGHBOURS)]
-    table = {k: at_time(v, t)[None] for k, v in table_of(problem, x=x, u=u).items() if k in names}
-    return on_tiles(lambda data, *_: (advance(data, halo), None, None), halo, problem.mesh, table)[
-        0
-    ][0]
+    names = ["x", "u", "offset", *ON_STATES, *ON_INPUTS, *EDGES]
+    table = table_of(problem, x=x, u=u)
+    table = {k: at_time(v[: problem.horizon], t)[None] for k, v in table.items() if k in names}
+
+    def advance(table: Table, *_: None) -> tuple:
+        data = {name: grid_last(array) for name, array in table.items()}
+        return grid_first(next_state(data, halo, data["x"], data["u"])), None, None
+
+    return on_tiles(advance, halo, problem.mesh, table)[0][0]

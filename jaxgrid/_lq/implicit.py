@@ -18,12 +18,11 @@ from .._linear.driver import solve_linear
 from .._linear.factorisation import Factorisation
 from .._linear.method import Solver
 from .._linear.progress import Progress
-from .._problem.lower import Limit, Limits, Multipliers, Program
+from .._problem.lower import Limit, Limits, Program
+from .._problem.plans import Optimum
 from .._problem.results import RESULTS
 from .._problem.system import Point, System
 from .errors import after, raise_unless_zero
-
-Optimum = tuple[Point, Multipliers]
 
 # The active set is known in a derivative solve, so its penalties can start stiff.
 _STIFF = 1e4
@@ -33,7 +32,7 @@ _FAILURES = (
     "A derivative of a solve got NaN or infinity as input.",
     f"In a derivative solve: {RESULTS[RESULTS.max_steps_reached]}",
     "A derivative solve did not converge. If the active bounds are dependent, there may be no "
-    f"derivative; x_penalty cures that. Otherwise: {RESULTS[RESULTS.stagnated]}",
+    f"derivative; soft ones cure that. Otherwise: {RESULTS[RESULTS.stagnated]}",
 )
 
 

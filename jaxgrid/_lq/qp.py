@@ -3,16 +3,20 @@
 import dataclasses
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._grid.halo import Halo
-from .._problem.lower import lower
+from .._grid.blocks import total
+from .._grid.halo import Halo, Offset
+from .._grid.stencil import CENTRE, axis_of
+from .._problem.lower import lower, program_of
+from .._problem.outputs import as_dynamics, output_values
 from .._problem.results import RESULTS
-from .._problem.table import Table
+from .._problem.stages import ON_INPUTS, ON_STATES
+from .._problem.table import Table, absent_value, has_bounds, outputs_in
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,7 +24,8 @@ class QP:
     """Minimise 1/2 w'P w + q'w + constant subject to l <= A w <= u.
 
     w is `x.ravel()`, then `u.ravel()`, then one slack for each soft bound. The first `x.size` rows
-    of A are the dynamics, whose multipliers are the costate; the rest are the finite bounds.
+    of A are the dynamics, whose multipliers are the costate; the rest are the finite bounds on x,
+    u, the rates and each output, in that order.
 
     Attributes:
         P: The upper triangle of the Hessian, a SciPy CSC matrix.
@@ -57,54 +62,127 @@ def _cells_first(array: Any) -> np.ndarray:
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
-def _lowered(table: Table, grid: tuple[int, int], T: int) -> tuple:
-    program, diagnosis = lower(table, Halo(grid), T, None)
-    return program, program.rhs(), program.cost_terms(*program.system.zero()[:2]), diagnosis
+def _prepared(table: Table, halo: Halo, T: int) -> tuple:
+    """The program without links, outputs and rate limits, and what is needed to add them."""
+    _, diagnosis, given, _ = lower(table, halo, T, None)
+    program = program_of(given)[0]
+    zero = program.system.zero()[:2]
+    arrays = program.limits, program.rhs(), output_values(given, *zero), given.data
+    return arrays, program.cost_terms(*zero), diagnosis
 
 
-def assemble(table: Table, grid: tuple[int, int], T: int) -> QP:
+class _Rows(NamedTuple):
+    """low <= matrix w <= high, with 1/2 violation^2 / softness in its place where that is not 0."""
+
+    matrix: Any
+    low: np.ndarray
+    high: np.ndarray
+    softness: np.ndarray
+
+    @staticmethod
+    def of(matrix: Any, shape: tuple[int, ...], *limits: Any) -> "_Rows":
+        """Those that limit anything."""
+        low, high, softness = (np.broadcast_to(limit, shape).ravel() for limit in limits)
+        kept = np.isfinite(low) | np.isfinite(high)
+        return _Rows(matrix[kept], low[kept], high[kept], softness[kept])
+
+
+class _Variables:
+    """The places of x and u in w, and matrices that act on them."""
+
+    def __init__(self, x_shape: tuple[int, ...], u_shape: tuple[int, ...], halo: Halo):
+        self.X = np.arange(math.prod(x_shape)).reshape(x_shape)
+        self.U = self.X.size + np.arange(math.prod(u_shape)).reshape(u_shape)
+        self.size, self.periodic = self.X.size + self.U.size, halo.periodic
+
+    def times(self, blocks: np.ndarray, places: np.ndarray, at: Offset = CENTRE) -> Any:
+        """The matrix that gives each cell's block times what is in these places, `at` that cell."""
+        import scipy.sparse as sp
+
+        places = np.roll(places, (-at[0], -at[1]), (1, 2))
+        if at != CENTRE and not self.periodic[axis_of(at)]:
+            np.moveaxis(places, 1 + axis_of(at), 0)[0 if sum(at) < 0 else -1] = -1
+        shape = (*places.shape[:3], blocks.shape[-2], 1)
+        rows = np.arange(math.prod(shape)).reshape(shape)
+        values, i, j = np.broadcast_arrays(blocks, rows, places[..., None, :])
+        kept = (values != 0) & (j >= 0)
+        return sp.csr_matrix((values[kept], (i[kept], j[kept])), shape=(rows.size, self.size))
+
+    def select(self, places: np.ndarray) -> Any:
+        return self.times(np.eye(places.shape[-1]), places)
+
+    def stencil(self, data: dict[str, np.ndarray], count: int) -> Any:
+        """The blocks of the dynamics that `data` holds, at the first `count` times."""
+        kinds = (ON_STATES, self.X[:count]), (ON_INPUTS, self.U)
+        return total(
+            self.times(data[name], places, at)
+            for names, places in kinds
+            for name, at in names.items()
+            if name in data
+        )
+
+
+def _rate_rows(w: _Variables, data: dict[str, np.ndarray]) -> _Rows:
+    earlier = np.concatenate([np.full_like(w.U[:1], -1), w.U[:-1]])
+    known = np.where(earlier < 0, data["u_previous"], 0)
+    low, high = (data.get(name, absent_value(name)) + known for name in ("du_min", "du_max"))
+    return _Rows.of(w.select(w.U) - w.select(earlier), w.U.shape, low, high, 0.0)
+
+
+def _output_rows(matrix: Any, output: dict[str, np.ndarray], known: np.ndarray) -> _Rows:
+    penalty = np.broadcast_to(output.get("penalty", np.inf), known.shape)
+    binding = penalty > 0
+    binding[0] &= "D" in output
+    low, high = (
+        np.where(binding, output.get(name, absent_value(name)) - known, absent_value(name))
+        for name in ("y_min", "y_max")
+    )
+    return _Rows.of(matrix, known.shape, low, high, 1 / np.where(binding, penalty, 1))
+
+
+def assemble(table: Table, halo: Halo, T: int) -> QP:
     # SciPy takes a while to import, and only this path needs it.
     import scipy.sparse as sp
 
-    program, rhs, constant, diagnosis = _lowered(table, grid, T)
+    arrays, constant, diagnosis = _prepared(table, halo, T)
     if diagnosis != RESULTS.successful:
         raise ValueError(RESULTS[diagnosis])
-    system, (on_x, on_u, known) = program.system, map(_cells_first, rhs)
-    X = np.arange(on_x.size).reshape(on_x.shape)
-    U = X.size + np.arange(on_u.size).reshape(on_u.shape)
-    size = X.size + U.size
+    limits, (on_x, on_u, offsets), at_zero, data = jax.tree.map(_cells_first, arrays)
+    w = _Variables(on_x.shape, on_u.shape, halo)
+    hessian = sp.vstack([w.times(data["Q"], w.X), w.times(data["R"], w.U)])
+    if "S" in data:
+        hessian += w.select(w.X[:-1]).T @ w.times(data["S"], w.U)
+    linear, constant = -np.concatenate([on_x.ravel(), on_u.ravel()]), float(constant)
 
-    def sparse(rows: np.ndarray, columns: np.ndarray, blocks: np.ndarray) -> Any:
-        values, i, j = np.broadcast_arrays(blocks, rows[..., :, None], columns[..., None, :])
-        kept = (values != 0) & (j >= 0)
-        return sp.csr_matrix((values[kept], (i[kept], j[kept])), shape=(size, size))
+    dynamics = sp.vstack([sp.csr_matrix((w.X[0].size, w.size)), w.stencil(data, T)]) - w.select(w.X)
+    rows = [_Rows.of(dynamics, offsets.shape, offsets, offsets, 0.0)]
+    for key, places in [("x", w.X), ("u", w.U)]:
+        if key in limits:
+            rows.append(_Rows.of(w.select(places), places.shape, *limits[key]))
+    if has_bounds(data, "du"):
+        rows.append(_rate_rows(w, data))
+    for output, y in zip(outputs_in(data), at_zero, strict=True):
+        matrix = w.stencil(as_dynamics(output), len(y))
+        rows.append(_output_rows(matrix, output, y))
+        weight = np.broadcast_to(output.get("weight", 0.0), y.shape).ravel()
+        error = (y - output.get("y_ref", 0.0)).ravel()
+        hessian += matrix.T @ sp.diags(weight) @ matrix
+        linear += matrix.T @ (weight * error)
+        constant += float(weight @ error**2 / 2)
 
-    hessian = sparse(X, X, _cells_first(system.Q)) + sparse(U, U, _cells_first(system.R))
-    if system.S is not None:
-        hessian += sparse(X[:-1], U, _cells_first(system.S))
-    dynamics = sparse(X[1:], U, _cells_first(system.B)) - sparse(X, X, np.eye(system.B.shape[1]))
-    ring = np.pad(X[:-1], [(0, 0), (1, 1), (1, 1), (0, 0)], constant_values=-1)
-    for (i, j), M in system.A.blocks.items():
-        dynamics += sparse(
-            X[1:], ring[:, 1 + i :, 1 + j :][:, : grid[0], : grid[1]], _cells_first(M)
-        )
-
-    low, high, softness = np.full(size, -np.inf), np.full(size, np.inf), np.zeros(size)
-    for key, limit in program.limits.items():
-        for vector, values in zip((low, high, softness), limit, strict=True):
-            vector[X if key == "x" else U] = _cells_first(values)
-    bounded = np.isfinite(low) | np.isfinite(high)
-    soft = bounded & (softness > 0)
-    eye = sp.csr_matrix(sp.identity(size))
-    rows = sp.vstack([dynamics[: X.size], eye[bounded]])
-    slacks = sp.vstack([sp.csr_matrix((X.size, soft.sum())), -eye[bounded][:, soft]])
+    matrices, *vectors = zip(*rows, strict=True)
+    low, high, softness = map(np.concatenate, vectors)
+    soft = softness > 0
+    slacks = -sp.csc_matrix(sp.identity(len(soft)))[:, soft]
+    P = sp.csc_matrix(sp.triu(sp.block_diag([hessian, sp.diags(1 / softness[soft])])))
+    P.eliminate_zeros()
     return QP(
-        P=sp.csc_matrix(sp.triu(sp.block_diag([hessian, sp.diags(1 / softness[soft])]))),
-        q=np.concatenate([-on_x.ravel(), -on_u.ravel(), np.zeros(soft.sum())]),
-        A=sp.csc_matrix(sp.hstack([rows, slacks])),
-        l=np.concatenate([known.ravel(), low[bounded]]),
-        u=np.concatenate([known.ravel(), high[bounded]]),
-        constant=float(constant),
-        x_shape=X.shape,
-        u_shape=U.shape,
+        P=P,
+        q=np.concatenate([linear, np.zeros(soft.sum())]),
+        A=sp.csc_matrix(sp.hstack([sp.vstack(matrices), slacks])),
+        l=low,
+        u=high,
+        constant=constant,
+        x_shape=on_x.shape,
+        u_shape=on_u.shape,
     )

@@ -26,6 +26,9 @@ class Solution(eqx.Module):
         u_multiplier: The same for the input bounds.
         history: With a solver's `history=True`, the max-norm residual of its iteration after each
             step, then NaN (or zero, while `jax_debug_nans` is on).
+        y: The outputs, `(time, K, N, p)`: one array or a tuple, as `problem.outputs` is.
+        y_multiplier: The multipliers of their bounds, likewise; zero where there are none.
+        du_multiplier: The multipliers of the rate limits, or `None`.
     """
 
     x: Float[Array, "T+1 K N n"]
@@ -38,6 +41,9 @@ class Solution(eqx.Module):
     x_multiplier: Float[Array, "T+1 K N n"] | None = None
     u_multiplier: Float[Array, "T K N m"] | None = None
     history: Float[Array, " max_steps"] | None = None
+    y: Any = None
+    y_multiplier: Any = None
+    du_multiplier: Float[Array, "T K N m"] | None = None
 
     def __repr__(self) -> str:
         if not all(eqx.is_array(leaf) for leaf in jax.tree.leaves(self)) or any(

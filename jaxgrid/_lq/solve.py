@@ -22,16 +22,14 @@ from .._linear.driver import Outcome, solve_linear, start_at
 from .._linear.factorisation import Factorisation
 from .._linear.method import Solver
 from .._linear.progress import Progress
-from .._problem.lower import Program, grid_first, grid_last, lower
+from .._problem.lower import lower
+from .._problem.plans import Plan, optimum_near, plan_of
 from .._problem.results import MESSAGES, RESULTS, code_of
 from .._problem.system import Decoupled, Point
-from .._problem.table import Table
+from .._problem.table import AnyOutputs, Table, each_output, output_name, shaped_like
 from .errors import after, errors_raise, raise_unless_zero
 from .implicit import Forward, attach, local_cost, only_if, optimal_cost
 from .solution import Solution
-
-# A solution's trajectories, by the names of `Solution`'s fields.
-Plan = dict[str, Array]
 
 
 class Options(eqx.Module):
@@ -51,10 +49,12 @@ class Report(NamedTuple):
     history: Array | None
     stage: Array  # the solve counts only in a program whose depth is greater
 
-    def solution(self, plan: Plan) -> Solution:
-        fields = self._asdict()
+    def solution(self, plan: Plan, outputs: AnyOutputs) -> Solution:
+        fields, indices = self._asdict() | plan, range(len(each_output(outputs)))
         del fields["stage"]
-        return Solution(**plan, **fields)
+        for name in ("y", "y_multiplier"):
+            fields[name] = shaped_like(outputs, [fields.pop(output_name(k, name)) for k in indices])
+        return Solution(**fields)
 
 
 def _signature(tree: Any) -> Any:
@@ -83,31 +83,11 @@ def _solve_without_bounds(
 
 def set_up(table: Table, halo: Halo, T: int, solver: Solver) -> Factorisation | None:
     """What `solve_tile` can reuse from call to call; with bounds there is nothing."""
-    program = lax.stop_gradient(lower(table, halo, T, None)[0])
+    program = lax.stop_gradient(lower(table, halo, T, None).program)
     if program.limits:
         return None
     forms = vary(program.system).decoupled()
     return Factorisation.of(solver, forms, curvature_of(forms)).with_room()
-
-
-def _cut_off(plan: Plan, T: int, cut: Int[Array, ""] | None) -> Plan:
-    """Zero what follows the cut."""
-    if cut is None:
-        return plan
-    return {
-        name: jnp.where((jnp.arange(len(a)) < cut + len(a) - T)[:, None, None, None], a, 0)
-        for name, a in plan.items()
-    }
-
-
-def _warm_start(guess: Plan, program: Program) -> tuple[Point, dict[str, Array]]:
-    inside = program.system.halo.inside()[None, None]
-    fields = {name: grid_last(a) for name, a in guess.items()}
-    fields = {name: jnp.where(inside & jnp.isfinite(a), a, 0) for name, a in fields.items()}
-    multipliers = {
-        key: fields.get(f"{key}_multiplier", jnp.zeros_like(fields[key])) for key in program.limits
-    }
-    return Point(fields["x"], fields["u"], fields["costate"]), multipliers
 
 
 def solve_tile(
@@ -121,16 +101,16 @@ def solve_tile(
     options: Options,
 ) -> tuple[Plan, Report, Factorisation | None]:
     solver, throw = options.solver, options.throw
-    program, diagnosis = lower(table, halo, T, cut)
-    program, guess, kept = vary((program, *lax.stop_gradient((guess, kept))))
+    lowered = lower(table, halo, T, cut)
+    program, guess, kept = vary((lowered.program, *lax.stop_gradient((guess, kept))))
     frozen = lax.stop_gradient(program)
     system, rhs = frozen.system, jax.tree.map(contiguous, frozen.rhs())
     forms = system.decoupled()
     curvature = curvature_of(forms)
-    diagnosis = curvature.diagnosis(diagnosis, *solver._needs_definite)
+    diagnosis = curvature.diagnosis(lowered.diagnosis, *solver._needs_definite)
     valid = diagnosis == RESULTS.successful
 
-    start = None if guess is None else _warm_start(_cut_off(guess, T, cut), frozen)
+    start = None if guess is None else optimum_near(lowered, guess)
     tolerance = solver._tolerance(rhs.x.dtype)
     progress = solver._start(rhs.x.dtype, padding=0.0 if options.debug_nans else math.nan)
     beyond = valid & ~curvature.definite_R & (options.depth is not None)
@@ -161,11 +141,9 @@ def solve_tile(
 
     z = select(meaningful, z, jax.tree.map(jnp.zeros_like, z))
     z = attach(solver, throw, program, z, Forward(factors, curvature, progress.stage, solved))
-    plan = z[0]._asdict() | {f"{key}_multiplier": y for key, y in z[1].items()}
     cost = halo.sum(optimal_cost(program, z, cost))
     blank = jnp.where(meaningful, mark, jnp.nan).astype(cost.dtype)
-    plan, cost, residual = jax.tree.map(lambda a: a + blank, (plan, cost, outcome.residual))
-    plan = {name: grid_first(a) for name, a in _cut_off(plan, T, cut).items()}
+    plan, cost, residual = plan_of(lowered, z, blank), cost + blank, outcome.residual + blank
     if not (throw and errors_raise()):
         plan, cost = jax.tree.map(lambda a: only_if(solved, a), (plan, cost))
     steps, stage, history = progress

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._grid.halo import Offset
-from .._grid.stencil import CENTRE, NEIGHBOURS
-from .shapes import as_pair
+from .._grid.stencil import CENTRE, LINKS, NEIGHBOURS
+from .shapes import as_pair, as_periodic
 
 
 def _entries(name: str, matrix: Any) -> Any:
@@ -30,31 +30,42 @@ def _entries(name: str, matrix: Any) -> Any:
 
 
 def _blocks(
-    name: str, entries: Any, grid: tuple[int, int], offsets: dict[str, Offset]
+    name: str,
+    entries: Any,
+    grid: tuple[int, int],
+    periodic: tuple[bool, bool],
+    offsets: dict[str, Offset],
 ) -> dict[str, np.ndarray]:
     a, b = (size // (grid[0] * grid[1]) for size in entries.shape)
     i, j, row = np.unravel_index(entries.row, (*grid, a))
     from_i, from_j, column = np.unravel_index(entries.col, (*grid, b))
     blocks, stray = {}, np.ones(entries.nnz, bool)
+    # On a ring of two, a cell is its neighbour's on both sides, and the one within the grid counts.
+    down, across = (
+        (distance + 1) % size - 1 if ring and size > 2 else distance
+        for distance, size, ring in zip((from_i - i, from_j - j), grid, periodic, strict=True)
+    )
     for key, offset in offsets.items():
-        here = (from_i - i == offset[0]) & (from_j - j == offset[1])
+        here = (down == offset[0]) & (across == offset[1])
         stray &= ~here
         if offset == CENTRE or here.any():
             blocks[key] = np.zeros((*grid, a, b), entries.dtype)
             blocks[key][i[here], j[here], row[here], column[here]] = entries.data[here]
     if stray.any():
         k = np.argmax(stray)
-        allowed = "itself and its four neighbours" if len(offsets) > 1 else "its own inputs"
         raise ValueError(
             f"{name}: entry [{entries.row[k]}, {entries.col[k]}] couples cell ({i[k]}, {j[k]}) to "
-            f"cell ({from_i[k]}, {from_j[k]}), but a cell may depend only on {allowed}. Expected "
-            f"the order of x.ravel() for x of shape {(*grid, a)}."
+            f"cell ({from_i[k]}, {from_j[k]}), but a cell may depend only on itself and its four "
+            f"neighbours. Expected the order of x.ravel() for x of shape {(*grid, a)}; for a ring, "
+            "pass periodic."
         )
     return blocks
 
 
-def split_global(A: Any, B: Any, grid: tuple[int, int]) -> dict[str, np.ndarray]:
-    grid = as_pair("grid", grid)
+def split_global(
+    A: Any, B: Any, grid: tuple[int, int], periodic: tuple[bool, bool]
+) -> dict[str, np.ndarray]:
+    grid, periodic = as_pair("grid", grid), as_periodic(periodic)
     cells, A, B = grid[0] * grid[1], _entries("A", A), _entries("B", B)
     if A.shape[0] != A.shape[1] or A.shape[0] % cells:
         raise ValueError(
@@ -65,4 +76,5 @@ def split_global(A: Any, B: Any, grid: tuple[int, int]) -> dict[str, np.ndarray]
             f"B: expected shape ({A.shape[0]}, {cells} m) for grid {grid}, got {B.shape}. Give "
             "every cell m inputs, with zero columns for those it lacks."
         )
-    return _blocks("A", A, grid, {"A": CENTRE} | NEIGHBOURS) | _blocks("B", B, grid, {"B": CENTRE})
+    on_states = _blocks("A", A, grid, periodic, {"A": CENTRE} | NEIGHBOURS)
+    return on_states | _blocks("B", B, grid, periodic, {"B": CENTRE} | LINKS)

@@ -16,7 +16,7 @@ Data = ArrayLike | Sequence[Any]
 
 
 class Dynamics(eqx.Module):
-    """x[t+1] = A x + B u + offset + each neighbour's block times that neighbour's state.
+    """x[t+1] = A x + B u + offset + each neighbour's blocks times its state and input.
 
     A matrix is `(a, b)` shared, `(K, N, a, b)` per cell or `(T, K, N, a, b)`; any of T, K and N
     may be 1. Every block belongs to the receiving cell.
@@ -29,6 +29,11 @@ class Dynamics(eqx.Module):
         north: The state of cell (i-1, j).
         south: The state of cell (i+1, j).
         offset: A known disturbance: a scalar, `(n,)`, `(K, N, n)` or `(T, K, N, n)`.
+        B_west: The input of cell (i, j-1) at the same time, `(n, m)`. Inputs outside the grid are
+            zero.
+        B_east: The input of cell (i, j+1).
+        B_north: The input of cell (i-1, j).
+        B_south: The input of cell (i+1, j).
     """
 
     A: Float[Array, "... n n"]
@@ -38,6 +43,10 @@ class Dynamics(eqx.Module):
     north: Float[Array, "... n n"] | None
     south: Float[Array, "... n n"] | None
     offset: Float[Array, "..."] | None
+    B_west: Float[Array, "... n m"] | None = None
+    B_east: Float[Array, "... n m"] | None = None
+    B_north: Float[Array, "... n m"] | None = None
+    B_south: Float[Array, "... n m"] | None = None
 
     def __init__(
         self,
@@ -49,6 +58,10 @@ class Dynamics(eqx.Module):
         north: Data | None = None,
         south: Data | None = None,
         offset: Data | None = None,
+        B_west: Data | None = None,
+        B_east: Data | None = None,
+        B_north: Data | None = None,
+        B_south: Data | None = None,
     ):
         self.A = as_real("A", A)
         self.B = as_real("B", B)
@@ -57,22 +70,29 @@ class Dynamics(eqx.Module):
         self.north = optional_real("north", north)
         self.south = optional_real("south", south)
         self.offset = optional_real("offset", offset)
+        self.B_west = optional_real("B_west", B_west)
+        self.B_east = optional_real("B_east", B_east)
+        self.B_north = optional_real("B_north", B_north)
+        self.B_south = optional_real("B_south", B_south)
 
     def __check_init__(self) -> None:
         state_and_input_sizes(self)
 
     @staticmethod
-    def from_global(A: Any, B: Any, *, grid: tuple[int, int]) -> "Dynamics":
+    def from_global(
+        A: Any, B: Any, *, grid: tuple[int, int], periodic: tuple[bool, bool] = (False, False)
+    ) -> "Dynamics":
         """Cut the matrices of x[t+1] = A x + B u for the whole grid into blocks.
 
         Args:
             A: `(K N n, K N n)`, dense or SciPy sparse. States are ordered as in `x.ravel()` for
                 `x` of shape `(K, N, n)`. An entry that joins two cells that are not neighbours is
                 refused.
-            B: `(K N n, K N m)`. An input may act only on its own cell.
+            B: `(K N n, K N m)`. An input may act on its own cell and on that cell's neighbours.
             grid: `(K, N)`.
+            periodic: Which axes are rings. Give the problem the same.
         """
-        return Dynamics(**split_global(A, B, grid))
+        return Dynamics(**split_global(A, B, grid, periodic))
 
 
 def state_and_input_sizes(dynamics: Dynamics) -> tuple[int, int]:
@@ -168,9 +188,10 @@ class Boundary(eqx.Module):
 
 
 class Bounds(eqx.Module):
-    """Limits on inputs and states. Entries may be infinite, and lower may equal upper.
+    """Limits on inputs, their rates, and states. They may be infinite, and lower may equal upper.
 
-    Each is a scalar, `(a,)`, `(K, N, a)` or `(time, K, N, a)`, with T times for u and T+1 for x.
+    Each is a scalar, `(a,)`, `(K, N, a)` or `(time, K, N, a)`, with T+1 times for x and T for the
+    rest.
 
     Attributes:
         u_min: The least input.
@@ -179,6 +200,8 @@ class Bounds(eqx.Module):
         x_max: The greatest state, for t = 1..T.
         x_penalty: Makes the state bounds soft: J gains 1/2 x_penalty violation^2. An infinite
             entry is hard.
+        du_min: The least u[t] - u[t-1], where u[-1] is the `u_previous` given to `solve`.
+        du_max: The greatest u[t] - u[t-1].
     """
 
     u_min: Float[Array, "..."] | None
@@ -186,6 +209,8 @@ class Bounds(eqx.Module):
     x_min: Float[Array, "..."] | None
     x_max: Float[Array, "..."] | None
     x_penalty: Float[Array, "..."] | None
+    du_min: Float[Array, "..."] | None = None
+    du_max: Float[Array, "..."] | None = None
 
     def __init__(
         self,
@@ -195,13 +220,93 @@ class Bounds(eqx.Module):
         x_min: Data | None = None,
         x_max: Data | None = None,
         x_penalty: Data | None = None,
+        du_min: Data | None = None,
+        du_max: Data | None = None,
     ):
         self.u_min = optional_real("u_min", u_min)
         self.u_max = optional_real("u_max", u_max)
         self.x_min = optional_real("x_min", x_min)
         self.x_max = optional_real("x_max", x_max)
         self.x_penalty = optional_real("x_penalty", x_penalty)
+        self.du_min = optional_real("du_min", du_min)
+        self.du_max = optional_real("du_max", du_max)
 
     def __check_init__(self) -> None:
         if self.x_penalty is not None and self.x_min is None and self.x_max is None:
             raise ValueError("x_penalty: expected x_min or x_max to soften, but got neither.")
+
+
+class Outputs(eqx.Module):
+    """For each cell, y = C x + D u + each side's block times that neighbour's state.
+
+    Without `D`, y goes with x: its data has T+1 times, its cost counts at 0..T, and its bounds hold
+    at 1..T. With `D`, y goes with u, and both count at 0..T-1. A neighbour outside the grid takes
+    its state from `Boundary`. Shapes are as in `Dynamics` and `Bounds`.
+
+    Attributes:
+        C: The cell's own state, `(p, n)`.
+        D: Its input, `(p, m)`.
+        west: The state of cell (i, j-1), `(p, n)`.
+        east: The state of cell (i, j+1).
+        north: The state of cell (i-1, j).
+        south: The state of cell (i+1, j).
+        weight: A vector, `(p,)`: J gains 1/2 weight (y - y_ref)^2, row by row.
+        y_ref: `(p,)`.
+        y_min: The least y.
+        y_max: The greatest y.
+        penalty: Makes the bounds soft, as `x_penalty` does.
+    """
+
+    C: Float[Array, "... p n"]
+    D: Float[Array, "... p m"] | None
+    west: Float[Array, "... p n"] | None
+    east: Float[Array, "... p n"] | None
+    north: Float[Array, "... p n"] | None
+    south: Float[Array, "... p n"] | None
+    weight: Float[Array, "..."] | None
+    y_ref: Float[Array, "..."] | None
+    y_min: Float[Array, "..."] | None
+    y_max: Float[Array, "..."] | None
+    penalty: Float[Array, "..."] | None
+
+    def __init__(
+        self,
+        C: Data,
+        *,
+        D: Data | None = None,
+        west: Data | None = None,
+        east: Data | None = None,
+        north: Data | None = None,
+        south: Data | None = None,
+        weight: Data | None = None,
+        y_ref: Data | None = None,
+        y_min: Data | None = None,
+        y_max: Data | None = None,
+        penalty: Data | None = None,
+    ):
+        self.C = as_real("C", C)
+        self.D = optional_real("D", D)
+        self.west = optional_real("west", west)
+        self.east = optional_real("east", east)
+        self.north = optional_real("north", north)
+        self.south = optional_real("south", south)
+        self.weight = optional_real("weight", weight)
+        self.y_ref = optional_real("y_ref", y_ref)
+        self.y_min = optional_real("y_min", y_min)
+        self.y_max = optional_real("y_max", y_max)
+        self.penalty = optional_real("penalty", penalty)
+
+    def __check_init__(self) -> None:
+        output_size(self)
+        if self.penalty is not None and self.y_min is None and self.y_max is None:
+            raise ValueError("penalty: expected y_min or y_max to soften, but got neither.")
+        if self.y_ref is not None and self.weight is None:
+            raise ValueError("y_ref: expected a weight on y - y_ref, but got none.")
+
+
+def output_size(outputs: Outputs) -> int:
+    shape = as_real("C", outputs.C).shape
+    if len(shape) < 2 or shape[-2] == 0:
+        hint = " For one output, write C[None]." if len(shape) == 1 else ""
+        raise ValueError(f"C: expected shape (..., p, n) with p >= 1; got {shape}.{hint}")
+    return shape[-2]

@@ -21,20 +21,23 @@ class RESULTS(eqx.Enumeration):
     )
     nonfinite = (
         "x0 or the problem's data holds NaN or infinity, or the solution overflows. Check x0, "
-        "the dynamics, the cost and the boundary; only bounds and x_penalty may be infinite."
+        "u_previous, the dynamics, the cost, the outputs and the boundary; only bounds and their "
+        "penalties may be infinite."
     )
     nonconvex = (
         "The cost is not convex, or not strictly so where it must be. Q_final and "
-        "[[Q, S], [S', R]] must be positive semidefinite, and x_penalty non-negative; PCG and NBJM "
-        "also need a positive definite R. To learn weights, use jg.DiagonalWeight or jg.FullWeight."
+        "[[Q, S], [S', R]] must be positive semidefinite, and so must rate_penalty. No entry of "
+        "x_penalty, or of an output's weight or penalty, may be negative. PCG and NBJM also need a "
+        "positive definite R. To learn weights, use jg.DiagonalWeight or jg.FullWeight."
     )
     semidefinite = (
         "This solver needs a positive definite Q (and Q - S R^-1 S'), but it is only "
         "semidefinite. Use jg.Auto() or jg.PCG(jg.Feedback())."
     )
     infeasible = (
-        "No inputs within their bounds keep the state within x_min and x_max. Widen the bounds, "
-        "or make the state bounds soft with Bounds(x_penalty=...)."
+        "No inputs within their bounds and rate limits keep the state within x_min and x_max, and "
+        "the outputs within y_min and y_max. Widen the bounds, or make them soft with "
+        "Bounds(x_penalty=...) or Outputs(penalty=...)."
     )
     crossed_u_bounds = "Bounds: u_min exceeds u_max somewhere. Expected u_min <= u_max."
     crossed_x_bounds = "Bounds: x_min exceeds x_max somewhere. Expected x_min <= x_max."
@@ -44,6 +47,12 @@ class RESULTS(eqx.Enumeration):
     unbounded = (
         "The cost has no lower bound: q or r rewards a direction that neither Q, R nor a bound "
         "resists. Bound the inputs, or give them a weight in R."
+    )
+    crossed_du_bounds = "Bounds: du_min exceeds du_max somewhere. Expected du_min <= du_max."
+    crossed_y_bounds = "Outputs: y_min exceeds y_max somewhere. Expected y_min <= y_max."
+    unreachable_u_bounds = (
+        "No inputs that start from u_previous, and change by du_min to du_max in each step, stay "
+        "within u_min and u_max. Check u_previous, which is 0 unless given, or widen the limits."
     )
 
 

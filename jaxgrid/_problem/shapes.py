@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Float
 
@@ -56,6 +57,13 @@ def as_pair(name: str, value: Any) -> tuple[int, int]:
     return as_count(name, value[0]), as_count(name, value[1])
 
 
+def as_periodic(value: Any) -> tuple[bool, bool]:
+    flags = isinstance(value, tuple | list) and all(isinstance(v, bool | np.bool_) for v in value)
+    if not flags or len(value) != 2:
+        raise ValueError(f"periodic: expected True or False for (rows, columns), got {value!r}.")
+    return bool(value[0]), bool(value[1])
+
+
 def _show(*sizes: Any) -> str:
     return f"({', '.join(map(str, sizes))}{',' if len(sizes) == 1 else ''})"
 
@@ -70,6 +78,7 @@ class Shapes:
     K: int
     N: int
     T: int
+    origin: str = "The sizes n and m are taken from A (n, n) and B (n, m)."
 
     def _length(self, time: str | None) -> int:
         return {"T": self.T, "T+1": self.T + 1, None: 1}[time]
@@ -93,7 +102,7 @@ class Shapes:
                 index = ", None" * len(item)
                 scale = f" * eye({item[0]})" if len(item) == 2 else f" * ones({item[0]})"
                 raise refuse(f"For one number per cell, write {name}[...{index}]{scale}.")
-            raise refuse("The sizes n and m are taken from A (n, n) and B (n, m).")
+            raise refuse(self.origin)
         if len(leading) == 1:
             count = leading[0]
             in_time = f"{_show(count, 1, 1, *item)} if it varies in time, or " if time else ""
@@ -133,15 +142,18 @@ class Shapes:
         value = as_real(name, value)
         return self._full(name, value if value.ndim else jnp.full(size, value), (size,), time)
 
-    def edge(self, name: str, value: Any, size: int, axis: int) -> Array:
-        """A state for each cell along the grid's rows (axis 0) or columns (axis 1)."""
+    def edge(self, name: str, value: Any, size: int, axis: int, final: bool = False) -> Array:
+        """A state for each cell along the grid's rows (axis 0) or columns (axis 1).
+
+        It may have one for time T too, if anything reads that `final` one.
+        """
         value = as_real(name, value)
         value = value if value.ndim else jnp.full(size, value)
         cells = (self.K, self.N)[axis]
         shape = (1,) * (3 - value.ndim) + value.shape
         if (
             len(shape) > 3
-            or shape[0] not in (1, self.T)
+            or shape[0] not in (1, self.T, self.T + final)
             or shape[1:] not in [(1, size), (cells, size)]
         ):
             raise ValueError(

@@ -1,10 +1,11 @@
 """The optimality (KKT) conditions of a grid LQ problem, as a symmetric linear system."""
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._grid.blocks import (
     Blocks,
@@ -51,6 +52,10 @@ class System(eqx.Module):
     R: Blocks
     S: Blocks | None
     horizon: int = eqx.field(static=True)
+    # Lowering adds states of two kinds. Sinks feed nothing, and Q is diagonal in them, so they need
+    # no weight even where Q is inverted. Copies of the last input come after all other states.
+    sinks: Bool[Array, "time n 1 1"] | None = None
+    copies: int = eqx.field(static=True, default=0)
 
     @property
     def halo(self) -> Halo:
@@ -83,7 +88,7 @@ class System(eqx.Module):
         """The system with these added to the diagonals of Q and R."""
         Q = self.Q if on_x is None else add_diagonal(self.Q, on_x)
         R = self.R if on_u is None else add_diagonal(self.R, on_u)
-        return System(self.A, self.A_transposed, self.B, Q, R, self.S, self.horizon)
+        return dataclasses.replace(self, Q=Q, R=R)
 
     def decoupled(self) -> "Decoupled":
         if self.S is None:
@@ -97,7 +102,8 @@ class System(eqx.Module):
             Stencil(stencil.blocks | {CENTRE: M}, stencil.gate, self.halo)
             for stencil, M in [(self.A, own), (self.A_transposed, transpose(own))]
         )
-        return Decoupled(self, System(A, A_transposed, self.B, Q, self.R, None, self.horizon), F)
+        apart = dataclasses.replace(self, A=A, A_transposed=A_transposed, Q=Q, S=None)
+        return Decoupled(self, apart, F)
 
 
 class Decoupled(NamedTuple):

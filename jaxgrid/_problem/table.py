@@ -7,28 +7,106 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._grid.stencil import NEIGHBOURS
-from .parts import Boundary, Bounds, Cost, Dynamics, state_and_input_sizes
+from .._grid.stencil import LINKS, NEIGHBOURS, axis_of
+from .parts import Boundary, Bounds, Cost, Dynamics, Outputs, output_size, state_and_input_sizes
 from .shapes import Shapes, check_type
 
 Table = dict[str, Array]
+AnyOutputs = Outputs | tuple[Outputs, ...] | None
 
 # What has T+1 times.
 WITH_STATE = ("Q", "q", "x_ref", "x_min", "x_max", "x_penalty")
-BOUNDS = ("u_min", "u_max", "x_min", "x_max", "x_penalty")
-MATRICES = ("A", "B", *NEIGHBOURS, "Q", "R", "S", "Q_final")
+MATRICES = ("A", "B", *NEIGHBOURS, *LINKS, "Q", "R", "S", "Q_final", "C", "D")
 
 
 def edge_name(side: str) -> str:
     return f"boundary.{side}"
 
 
+EDGES = tuple(map(edge_name, NEIGHBOURS))
+
+
+def with_final(edge: str) -> str:
+    """The name of an edge that was given for time T too. Under its own, it has only T times."""
+    return f"{edge}, to T"
+
+
+def absent_value(name: str) -> float:
+    """The entry of this array that has no effect. Only where that is infinite may entries be."""
+    return (
+        -jnp.inf if name.endswith("_min") else jnp.inf if name.endswith(("_max", "penalty")) else 0
+    )
+
+
+def has_bounds(table: Table, key: str) -> bool:
+    return f"{key}_min" in table or f"{key}_max" in table
+
+
+def each_output(outputs: AnyOutputs) -> tuple[Outputs, ...]:
+    return outputs if isinstance(outputs, tuple) else () if outputs is None else (outputs,)
+
+
+def shaped_like(outputs: AnyOutputs, values: list[Any]) -> Any:
+    """One value for each of `outputs`, in their structure."""
+    return tuple(values) if isinstance(outputs, tuple) else values[0] if values else None
+
+
+def output_name(index: int, name: str) -> str:
+    return f"outputs[{index}].{name}"
+
+
+def outputs_in(table: Table) -> list[Table]:
+    """The arrays of each `Outputs`, under the names of its fields."""
+    found = []
+    while output_name(len(found), "C") in table:
+        prefix = output_name(len(found), "")
+        found.append({k.removeprefix(prefix): v for k, v in table.items() if k.startswith(prefix)})
+    return found
+
+
+def tabulate_outputs(outputs: AnyOutputs, n: int, m: int, shapes: Shapes) -> Table:
+    table = {}
+    for index, part in enumerate(each_output(outputs)):
+        shown = f"outputs[{index}]" if isinstance(outputs, tuple) else "outputs"
+        check_type(shown, part, Outputs)
+        p, time = output_size(part), "T+1" if part.D is None else "T"
+        origin = f"The size p is taken from C (p, n), and this problem has n = {n} and m = {m}."
+        sized = dataclasses.replace(shapes, origin=origin)
+        for name, value in vars(part).items():
+            if value is not None:
+                item = (p, m if name == "D" else n) if name in MATRICES else (p,)
+                check: Any = sized.matrix if name in MATRICES else sized.vector
+                table[output_name(index, name)] = check(f"{shown}.{name}", value, *item, time)
+    return table
+
+
+def tabulate_boundary(
+    boundary: Boundary, n: int, shapes: Shapes, periodic: tuple[bool, bool], final: bool = False
+) -> Table:
+    check_type("boundary", boundary, Boundary)
+    table = {}
+    for side, at in NEIGHBOURS.items():
+        if (value := getattr(boundary, side)) is not None:
+            if periodic[axis_of(at)]:
+                raise ValueError(
+                    f"{edge_name(side)}: expected none, since periodic={periodic} leaves the grid "
+                    f"no {side} edge; got shape {jnp.shape(value)}."
+                )
+            table[edge_name(side)] = shapes.edge(edge_name(side), value, n, 1 - axis_of(at), final)
+    return table
+
+
 def tabulate(
-    dynamics: Dynamics, cost: Cost, boundary: Boundary, bounds: Bounds, shapes: Shapes
+    dynamics: Dynamics,
+    cost: Cost,
+    boundary: Boundary,
+    bounds: Bounds,
+    outputs: AnyOutputs,
+    shapes: Shapes,
+    periodic: tuple[bool, bool],
 ) -> Table:
     check_type("dynamics", dynamics, Dynamics)
     check_type("cost", cost, Cost)
-    check_type("boundary", boundary, Boundary)
     check_type("bounds", bounds, Bounds)
     n, m = state_and_input_sizes(dynamics)
     table = {}
@@ -40,7 +118,7 @@ def tabulate(
                 table[name] = check(name, value, *sizes, time)
 
     add(dynamics, "A west east north south", shapes.matrix, n, n)
-    add(dynamics, "B", shapes.matrix, n, m)
+    add(dynamics, "B B_west B_east B_north B_south", shapes.matrix, n, m)
     add(dynamics, "offset", shapes.vector, n)
     add(cost, "Q Q_final", shapes.weight, n)
     add(cost, "R", shapes.weight, m)
@@ -48,31 +126,35 @@ def tabulate(
     add(cost, "q x_ref", shapes.vector, n)
     add(cost, "r u_ref", shapes.vector, m)
     add(bounds, "x_min x_max x_penalty", shapes.vector, n)
-    add(bounds, "u_min u_max", shapes.vector, m)
-    for side, offset in NEIGHBOURS.items():
-        if (value := getattr(boundary, side)) is not None:
-            table[edge_name(side)] = shapes.edge(edge_name(side), value, n, abs(offset[0]))
-    return table
+    add(bounds, "u_min u_max du_min du_max", shapes.vector, m)
+    table |= tabulate_outputs(outputs, n, m, shapes)
+    final = any(part.D is None for part in each_output(outputs))
+    return table | tabulate_boundary(boundary, n, shapes, periodic, final)
 
 
-def parts_of(table: Table) -> dict[str, Any]:
+def parts_of(table: Table, outputs_like: AnyOutputs = None) -> dict[str, Any]:
     """The inverse of `tabulate`, as arguments for `GridLQ`."""
 
     def part(kind: type) -> Any:
         return kind(**{f.name: table[f.name] for f in dataclasses.fields(kind) if f.name in table})
 
     edges = {
-        side: jnp.squeeze(table[edge_name(side)], 2 - abs(offset[0]))
-        for side, offset in NEIGHBOURS.items()
+        side: jnp.squeeze(table[edge_name(side)], 1 + axis_of(at))
+        for side, at in NEIGHBOURS.items()
         if edge_name(side) in table
     }
+    outputs = shaped_like(outputs_like, [Outputs(**arrays) for arrays in outputs_in(table)])
     parts = {"dynamics": part(Dynamics), "cost": part(Cost), "bounds": part(Bounds)}
-    return parts | {"boundary": Boundary(**edges)}
+    return parts | {"boundary": Boundary(**edges), "outputs": outputs}
 
 
-def neighbour_states(x: Float[Array, "time K N n"], edge: Array | float, side: str) -> Array:
+def neighbour_states(
+    x: Float[Array, "time K N n"], edge: Array | float, side: str, periodic: tuple[bool, bool]
+) -> Array:
     """For each cell, the state on that side of it; outside the grid, a table's `edge`."""
-    axis, step = 2 - abs(NEIGHBOURS[side][0]), sum(NEIGHBOURS[side])
+    axis, step = 1 + axis_of(NEIGHBOURS[side]), sum(NEIGHBOURS[side])
+    if periodic[axis - 1]:
+        return jnp.roll(x, -step, axis)
     outer = jnp.zeros_like(lax.index_in_dim(x, 0, axis)) + edge
     inner = lax.slice_in_dim(x, *((0, -1) if step < 0 else (1, None)), axis=axis)
     return jnp.concatenate([outer, inner][::-step], axis)

@@ -1,0 +1,116 @@
+"""Outputs as further states: y[t] is stored at t+1, where the five-point product puts it.
+
+An output that goes with x needs one more step for y[T]. The states after that step have no weight.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._grid.blocks import Field, add_diagonal
+from .._grid.stencil import LINKS
+from .stages import (
+    ON_INPUTS,
+    ON_STATES,
+    Stages,
+    during,
+    grown,
+    is_proper,
+    joined,
+    next_state,
+    repeated,
+    times,
+    with_idle_input,
+)
+from .table import EDGES, Table, absent_value, has_bounds, outputs_in, with_final
+
+# What each array of an output joins.
+_JOINS = {"x_ref": "y_ref", "x_min": "y_min", "x_max": "y_max", "x_penalty": "penalty"}
+
+
+def is_stored(output: Table) -> bool:
+    """Whether the optimum depends on it."""
+    return "weight" in output or has_bounds(output, "y")
+
+
+def _edges(stages: Stages, count: int) -> Table:
+    """The boundary at T or T+1 times. Unless the last has its own, it takes the one before."""
+
+    def at_times(name: str) -> Array:
+        edge = stages.data[name]
+        if count == stages.T:
+            return edge
+        last = edge if len(edge) == 1 else edge[jnp.minimum(jnp.arange(count), stages.end - 1)]
+        return stages.data.get(with_final(name), last)
+
+    return {name: at_times(name) for name in EDGES if name in stages.data}
+
+
+def as_dynamics(output: dict[str, Any]) -> dict[str, Any]:
+    """Its arrays, with C and D under the names of A and B."""
+    return {{"C": "A", "D": "B"}.get(name, name): array for name, array in output.items()}
+
+
+def output_values(stages: Stages, x: Field, u: Field) -> list[Field]:
+    values = []
+    for output in outputs_in(stages.data):
+        states, inputs = (x[:-1], u) if "D" in output else (x, None)
+        data = as_dynamics(output) | _edges(stages, len(states))
+        values.append(next_state(data, stages.halo, states, inputs))
+    return values
+
+
+def _one_step_longer(stages: Stages) -> Stages:
+    data, count, end = stages.data, stages.T + 2, stages.end
+    longer = with_idle_input(stages) | _edges(stages, count - 1)
+    for name in data.keys() & {*ON_STATES, *ON_INPUTS, "offset", "x_ref", "x_penalty"}:
+        longer[name] = repeated(data[name], 0, 1)
+    for name in data.keys() & {"Q", "q", "x_min", "x_max"}:
+        longer[name] = during(repeated(data[name], 0, 1), count, 0, end + 1, absent_value(name))
+    return stages.changed(data | longer, 1)
+
+
+def with_output_states(given: Stages) -> tuple[Stages, Bool[Array, ""]]:
+    """Also says whether the outputs' bounds are in order."""
+    outputs = list(filter(is_stored, outputs_in(given.data)))
+    longer = any("D" not in output for output in outputs)
+    stages = _one_step_longer(given) if longer else given
+    data, (n, m), count = stages.data, stages.sizes, stages.T + 1
+    sizes = [output["C"].shape[1] for output in outputs]
+    p = sum(sizes)
+
+    def rows(name: str, columns: int) -> list[Array]:
+        return [
+            repeated(stages.matrix(name, size, columns, output), 0, longer and "D" in output)
+            for output, size in zip(outputs, sizes, strict=True)
+        ]
+
+    def stored(name: str) -> Field:
+        parts = []
+        for output, size in zip(outputs, sizes, strict=True):
+            with_state = "D" not in output
+            array = repeated(stages.vector(name, size, output), 1, longer and not with_state)
+            first = 1 + (with_state and name in ("y_min", "y_max"))
+            parts.append(
+                during(array, count, first, given.end + 1 + with_state, absent_value(name))
+            )
+        return joined(parts)
+
+    def is_used(name: str, own: str) -> bool:
+        return name in data or any(own in output for output in outputs)
+
+    new = {k: grown(data[k], p) for k in (*LINKS, *EDGES, "offset", "x0", "S", "q") if k in data}
+    for name in ON_STATES:
+        if is_used(name, own := "C" if name == "A" else name):
+            new[name] = grown(joined([stages.matrix(name, n, n), *rows(own, n)]), 0, p)
+    new["B"] = joined([data["B"], *rows("D", m)])
+    new["Q"] = add_diagonal(grown(data["Q"], p, p), grown(stored("weight"), (n, 0)))
+    for name, own in _JOINS.items():
+        if is_used(name, own):
+            new[name] = joined([stages.vector(name, n), stored(own)])
+    new["sinks"] = (jnp.arange(n + p) >= n).reshape(1, -1, 1, 1) | (times(count) > given.end)[
+        :, None
+    ]
+    ordered = given.halo.all(is_proper(stored("y_min"), stored("y_max")))
+    return stages.changed(data | new), ordered

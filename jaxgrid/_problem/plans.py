@@ -1,0 +1,136 @@
+"""Between the plan that a user sees and the unknowns of the lowered program."""
+
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._grid.blocks import Field, materialise, pad_time
+from .._grid.loops import fori_loop
+from .input_copy import has_links
+from .lower import Lowered, Multipliers
+from .outputs import is_stored, output_values
+from .stages import during, grid_first, grid_last, masked, times
+from .system import Point
+from .table import Table, has_bounds, output_name, outputs_in
+
+# A solution's trajectories, by the names of `Solution`'s fields, or else by `output_name`.
+Plan = dict[str, Array]
+Optimum = tuple[Point, Multipliers]
+
+
+def guess_shapes(table: Table, T: int) -> dict[str, tuple[int, int]]:
+    """The times and components of all that a guess can use, for a table with the grid first."""
+    n, m = table["B"].shape[-2:]
+    shapes = {"x": (T + 1, n), "u": (T, m), "costate": (T + 1, n)}
+    for key in ("x", "u", "du"):
+        if has_bounds(table, key):
+            shapes[f"{key}_multiplier"] = shapes[key[-1]]
+    for index, output in enumerate(outputs_in(table)):
+        if has_bounds(output, "y"):
+            shapes[output_name(index, "y_multiplier")] = (
+                T + ("D" not in output),
+                output["C"].shape[-2],
+            )
+    return shapes
+
+
+def _places(lowered: Lowered) -> Iterator[tuple[str, str, tuple[slice, slice]]]:
+    """Each multiplier of a plan: its name, the lowered multiplier that holds it, and where."""
+    data, T, (n, m) = lowered.given.data, lowered.given.T, lowered.given.sizes
+    late, row = has_links(data), n
+    if has_bounds(data, "x"):
+        yield "x_multiplier", "x", (slice(late, late + T + 1), slice(n))
+    for index, output in enumerate(outputs_in(data)):
+        count, size = T + ("D" not in output), output["C"].shape[1] * is_stored(output)
+        if has_bounds(output, "y"):
+            place = slice(late + 1, late + 1 + count), slice(row, row + size)
+            yield output_name(index, "y_multiplier"), "x", place
+        row += size
+    if has_bounds(data, "du"):
+        yield "du_multiplier", "u", (slice(T), slice(m))
+        if has_bounds(data, "u"):
+            yield "u_multiplier", "x", (slice(1, T + 1), slice(row, None))
+    elif has_bounds(data, "u"):
+        yield "u_multiplier", "u", (slice(T), slice(m))
+
+
+def _cut_off(plan: Plan, lowered: Lowered) -> Plan:
+    """Zero what follows the cut."""
+    T, cut = lowered.given.T, lowered.given.cut
+    if cut is None:
+        return plan
+    return {name: during(a, len(a), 0, cut + len(a) - T) for name, a in plan.items()}
+
+
+def plan_of(lowered: Lowered, optimum: Optimum, blank: Array) -> Plan:
+    """The plan with the grid first, and with `blank` added to what comes before the cut."""
+    given, (point, multipliers) = lowered.given, optimum
+    (n, m), T, late = given.sizes, given.T, has_links(given.data)
+    x, costate = (field[late : late + T + 1, :n] for field in (point.x, point.costate))
+    if late:
+        x = masked(times(T + 1) > 0, x, given.data["x0"])
+    u = point.u[:T] if lowered.rates is None else lowered.rates.enforce(point.x[1 : T + 1, -m:])
+    plan = {"x": x, "u": u, "costate": costate}
+    for index, y in enumerate(output_values(given, x, u)):
+        plan |= {output_name(index, "y"): y, output_name(index, "y_multiplier"): jnp.zeros_like(y)}
+    plan |= {name: multipliers[key][place] for name, key, place in _places(lowered)}
+    plan = _cut_off({name: field + blank for name, field in plan.items()}, lowered)
+    return {name: grid_first(field) for name, field in plan.items()}
+
+
+def _with_further_states(lowered: Lowered, plan: Plan) -> Point:
+    """All but the sinks, and the costates that lowering has added."""
+    given, system = lowered.given, lowered.program.system
+    late, (n, m), zero = has_links(given.data), given.sizes, system.zero()
+    place = slice(late, late + given.T + 1), slice(n)
+    x, costate = (zero.x.at[place].set(plan[name]) for name in ("x", "costate"))
+    # An input that only lowering has added rests at its reference.
+    idle = given.vector("u_ref", m)
+    idle = jax.lax.dynamic_slice_in_dim(idle, jnp.minimum(given.end, len(idle) - 1), 1)
+    u = pad_time(plan["u"], 0, system.horizon - given.T)
+    u += during(idle, len(u), given.end, given.end + len(u) - given.T)
+    u = masked(given.halo.inside()[None], u, 0)
+    x = x.at[0].set(lowered.program.start_and_offsets[0])
+    if system.copies:
+        x = x.at[1:, -m:].set(u)
+    if lowered.rates is not None:
+        u = during(u - x[:-1, -m:], len(u), 0, given.end + len(u) - given.T)
+    return Point(x, u, costate)
+
+
+def _completed(lowered: Lowered, point: Point, multipliers: Multipliers) -> Point:
+    """Find the unknowns that lowering has added, each from the condition in which it is alone."""
+    system, rhs = lowered.program.system, lowered.program.rhs()
+    rhs = rhs._replace(**{key: getattr(rhs, key) - y for key, y in multipliers.items()})
+    sinks = jnp.zeros((1, 1, 1, 1), bool) if system.sinks is None else system.sinks
+    direct = sinks | (times(system.horizon + 1) == 0)[:, None]
+
+    def turn(_: Array, point: Point) -> Point:
+        residual = jax.tree.map(lambda a, b: materialise(a - b), rhs, system(point))
+        costate: Field = point.costate - jnp.where(direct, residual.x, 0)
+        if system.copies:
+            costate = costate.at[1:, -system.copies :].add(residual.u)
+        return Point(point.x - jnp.where(sinks, residual.costate, 0), point.u, costate)
+
+    # The sinks, their costates, the copies' costates and the first costate each need the last.
+    return fori_loop(1 + 2 * (system.sinks is not None) + bool(system.copies), turn, point)
+
+
+def optimum_near(lowered: Lowered, guess: Plan) -> Optimum:
+    """A warm start for the lowered program, which is optimal if `guess` is."""
+    given = lowered.given._replace(data=jax.lax.stop_gradient(lowered.given.data))
+    lowered = lowered._replace(program=jax.lax.stop_gradient(lowered.program), given=given)
+    system = lowered.program.system
+    inside, zero = system.halo.inside()[None, None], system.zero()
+    plan = _cut_off({name: grid_last(field) for name, field in guess.items()}, lowered)
+    plan = {name: jnp.where(inside & jnp.isfinite(a), a, 0) for name, a in plan.items()}
+    multipliers = {key: getattr(zero, key) for key in lowered.program.limits}
+    for name, key, place in _places(lowered):
+        if name in plan:
+            whole = plan[name].shape == multipliers[key].shape
+            multipliers[key] = plan[name] if whole else multipliers[key].at[place].set(plan[name])
+    if system.sinks is None and not system.copies:
+        return Point(plan["x"], plan["u"], plan["costate"]), multipliers
+    return _completed(lowered, _with_further_states(lowered, plan), multipliers), multipliers

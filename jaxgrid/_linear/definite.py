@@ -8,9 +8,9 @@ from .._grid.trees import select
 from .._problem.system import Point, System
 from .curvature import Curvature
 from .feedback import ClosedLoop
-from .gains import CellGains, cell_gains
+from .gains import CellGains
 from .iterate import conjugate_gradient, iterate
-from .lumping import lumped
+from .lumping import lumped_gains
 from .method import Method
 from .mixed_precision import iterate_mixed
 from .progress import Correction, Progress, StoppingRule
@@ -27,7 +27,7 @@ class OnInputs(Method):
     factors_name: ClassVar[str] = "feedback gains"
 
     def factorise(self, system: System, curvature: Curvature) -> CellGains:
-        return cell_gains(regularised(system, curvature), lumped(system.A))
+        return lumped_gains(regularised(system, curvature))
 
     def correct(
         self,

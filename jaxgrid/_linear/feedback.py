@@ -22,9 +22,9 @@ from .._grid.sweep import (
     write,
 )
 from .._problem.system import Point, System
-from .gains import Gains, cell_gains
+from .gains import Gains
 from .iterate import Reduction
-from .lumping import lumped
+from .lumping import lumped_gains
 from .method import Preconditioner
 
 
@@ -109,4 +109,4 @@ class Feedback(Preconditioner):
     _needs_definite_Q: ClassVar[bool] = False
 
     def _prepare(self, system: System) -> Reduction:
-        return ClosedLoop(system, cell_gains(system, lumped(system.A)))
+        return ClosedLoop(system, lumped_gains(system))

@@ -5,15 +5,28 @@ together. Gains designed for the former leave the latter as large eigenvalues, m
 larger the grid. Gains designed for the slowest mode are only somewhat too strong for the others.
 """
 
+import dataclasses
 import math
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._grid.blocks import Blocks, materialise, matmul, total
+from .._grid.blocks import (
+    Blocks,
+    diagonal,
+    drop_first,
+    materialise,
+    matmul,
+    pad_time,
+    total,
+    transpose,
+)
+from .._grid.halo import Offset
 from .._grid.loops import fori_loop
 from .._grid.stencil import CENTRE, Stencil, axis_of
+from .._problem.system import System
+from .gains import CellGains, cell_gains
 
 # The candidates' signs along rows and columns: none, smooth, and alternating either way or both.
 _SIGNS = np.array([[0, 1, -1, 1, -1], [0, 1, -1, -1, 1]])
@@ -25,7 +38,7 @@ def _slowest(modes: Float[Array, "n n 1 candidates"]) -> Array:
     return jnp.argmax(jnp.sum(jnp.abs(power), (0, 1, 2)))
 
 
-def lumped(A: Stencil) -> Blocks:
+def _lumped(A: Stencil) -> Blocks:
     """Each cell's own block, plus its neighbours' times their amplitude in the slowest mode.
 
     Where the sums differ too much from cell to cell, there is no such mode, and only the own
@@ -52,3 +65,42 @@ def lumped(A: Stencil) -> Blocks:
     spread, size = mean((own[0] + added[0] - modes[..., choice, None]) ** 2), mean(added[0] ** 2)
     alike = jnp.sum(jnp.where(size > 0, jnp.minimum(spread / size, 2) - 0.5, 0)) < 0
     return own + jnp.where(alike, added, 0)
+
+
+def with_neighbours_costs(system: System) -> System:
+    """Add to each cell's Q what its neighbours pay, a step later, for their outputs and its inputs.
+
+    Those have no slow mode to speak of: a difference, or a flow, vanishes on the smoothest one.
+    """
+    if not (system.outputs or system.copies) or len(system.A.blocks) == 1:
+        return system
+    weights = drop_first(diagonal(system.Q))
+
+    def seen_from(at: Offset) -> Blocks:
+        M = jnp.where(_added(system), system.A_transposed.blocks[at].swapaxes(1, 2), 0)
+        there = system.halo.neighbour(weights, at) if weights.shape[-2:] != (1, 1) else weights
+        return matmul(transpose(M), materialise(M * there[:, :, None]))
+
+    costs = system.A.gated(
+        total(seen_from(at) for at in system.A_transposed.blocks if at != CENTRE)
+    )
+    costs = pad_time(jnp.broadcast_to(costs, (system.horizon, *costs.shape[1:])), 0, 1)
+    return dataclasses.replace(system, Q=system.Q + costs)
+
+
+def _added(system: System) -> np.ndarray:
+    """The entries of a block of A that give an output, or take a copy of an input."""
+    index = np.arange(size := system.B.shape[1])
+    copies = index >= size - system.copies
+    outputs = ~copies & (index >= size - system.copies - system.outputs)
+    return (outputs[:, None] | copies[None, :])[None, :, :, None, None]
+
+
+def lumped_gains(system: System) -> CellGains:
+    A = system.A
+    if system.outputs or system.copies:
+        links = {
+            at: M if at == CENTRE else jnp.where(_added(system), 0, M) for at, M in A.blocks.items()
+        }
+        A = Stencil(links, A.gate, A.halo)
+    return cell_gains(with_neighbours_costs(system), _lumped(A))

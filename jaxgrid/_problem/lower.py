@@ -151,7 +151,7 @@ def _limits(stages: Stages) -> tuple[Limits, Checks]:
     return dict(reversed(limits.items())), checks
 
 
-def program_of(stages: Stages, copies: int = 0) -> tuple[Program, Checks]:
+def program_of(stages: Stages, outputs: int = 0, copies: int = 0) -> tuple[Program, Checks]:
     """Links, outputs and rate limits are left out."""
     data, halo, T, cut = stages
 
@@ -161,7 +161,7 @@ def program_of(stages: Stages, copies: int = 0) -> tuple[Program, Checks]:
     A = stencil_of(data, ON_STATES, halo, None if cut is None else (times(T) < cut)[:, None])
     S = _used(stages, "S", data["S"]) if "S" in data else None
     weights = data["Q"], data["R"], S
-    system = System(A, A.transpose(), data["B"], *weights, T, data.get("sinks"), copies)
+    system = System(A, A.transpose(), data["B"], *weights, T, outputs, copies, data.get("sinks"))
 
     x0 = masked(halo.inside()[None], data["x0"], 0)
     known = total([pad_time(x0, 0, T)] + [
@@ -189,5 +189,5 @@ def lower(table: Table, halo: Halo, T: int, cut: Int[Array, ""] | None) -> Lower
         checks.append((ordered, RESULTS.crossed_y_bounds))
     if needs_copy(table):
         stages, copies = with_input_copy(stages), given.sizes[1]
-    program, more = program_of(stages, copies)
+    program, more = program_of(stages, stages.sizes[0] - given.sizes[0] - copies, copies)
     return Lowered(program, first_failure(*checks, *more), given, rates)

@@ -52,10 +52,11 @@ class System(eqx.Module):
     R: Blocks
     S: Blocks | None
     horizon: int = eqx.field(static=True)
-    # Lowering adds states of two kinds. Sinks feed nothing, and Q is diagonal in them, so they need
-    # no weight even where Q is inverted. Copies of the last input come after all other states.
-    sinks: Bool[Array, "time n 1 1"] | None = None
+    # The states that lowering has added: so many outputs, and after those so many copies of inputs.
+    outputs: int = eqx.field(static=True, default=0)
     copies: int = eqx.field(static=True, default=0)
+    # Sinks feed nothing, and Q is diagonal in them, so they need no weight even to invert Q.
+    sinks: Bool[Array, "time n K N"] | None = None
 
     @property
     def halo(self) -> Halo:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .. import Cost, Dynamics, GridLQ, discretise
 from .._building.discretise import as_sample_time
 from .._grid.blocks import materialise
-from .._problem.shapes import as_count
+from .._problem.shapes import as_count, as_real
 
 Grid = tuple[int, int]
 # From the grid, a key and any further sizes: the continuous-time dynamics, and the cost.
@@ -31,11 +31,22 @@ def model(
     physics: Physics, K: int, N: int, horizon: int, key: Any, dt: float, *sizes: int
 ) -> GridLQ:
     """The problem, from one compiled program."""
+    grid, step = checked(K, N, key, dt)
+    return GridLQ(*_parts(physics, grid, sizes, key, step), grid=grid, horizon=horizon)
+
+
+def checked(K: int, N: int, key: Any, dt: float) -> tuple[Grid, Float[Array, ""]]:
     grid = as_count("K", K), as_count("N", N)
     if not isinstance(key, jax.Array):
         raise TypeError(f"key: expected a JAX key such as jax.random.key(0), got {key!r}.")
-    parts = _parts(physics, grid, sizes, key, as_sample_time(dt))
-    return GridLQ(*parts, grid=grid, horizon=horizon)
+    return grid, as_sample_time(dt)
+
+
+def clock(start: Any, horizon: int, dt: Array) -> Float[Array, " T+1"]:
+    """The hour of the day at each time of a plan."""
+    if (first := as_real("start", start)).ndim:
+        raise ValueError(f"start: expected one number of hours, got shape {first.shape}.")
+    return (first + dt * jnp.arange(as_count("horizon", horizon) + 1)) % 24
 
 
 def uniform(key: PRNGKeyArray, shape: tuple[int, ...], low: float = 0, high: float = 1) -> Array:

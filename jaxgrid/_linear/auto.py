@@ -85,10 +85,11 @@ def _definite_candidates(
         varied = None if bounded else ~(curvature.invertible & is_uniform(system))
     # CG is sure to converge in the end, but news crosses only a cell or so in each step.
     again = StallLimit(400 + 3 * sum(halo.grid)) if retry else None
+    patience = select(curvature.invertible, _EARLY_SWITCH, StallLimit(_FEEDBACK))
     return [
         Candidate(
             OnInputs(None if bounded else _single(system, curvature)),
-            select(curvature.invertible, _EARLY_SWITCH, StallLimit(_FEEDBACK)),
+            StallLimit(_FEEDBACK) if system.outputs else patience,
             again,
             varied,
         ),

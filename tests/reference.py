@@ -33,6 +33,8 @@ class QP:
     x_shape: tuple
     u_shape: tuple
     y_shapes: list
+    linear: np.ndarray
+    squares: list  # of (M, error, W), each for 1/2 (M w + error)' W (M w + error)
 
     def split(self, w):
         size = np.prod(self.x_shape)
@@ -44,7 +46,9 @@ class QP:
         return [y.reshape(shape) for y, shape in zip(values, self.y_shapes, strict=False)]
 
     def value(self, w):
-        return 0.5 * w @ (self.H @ w) + self.g @ w + self.constant
+        """Term by term, since their sum in H can cancel."""
+        errors = [(M @ w + error, W) for M, error, W in self.squares]
+        return self.linear @ w + sum(error @ (W @ error) for error, W in errors) / 2
 
 
 def assemble(problem, x0, horizon=None, u_previous=0, rate_penalty=None):
@@ -110,8 +114,9 @@ def assemble(problem, x0, horizon=None, u_previous=0, rate_penalty=None):
     known = np.concatenate([spread(x0, n)[:1], spread(dynamics.offset, n) + edges])
 
     target = np.concatenate([spread(cost.x_ref, n, extra=1), spread(cost.u_ref, m)], None)
-    g = np.concatenate([spread(cost.q, n, extra=1), spread(cost.r, m)], None) - H @ target
-    constant, groups = 0.5 * target @ (H @ target), []
+    linear = np.concatenate([spread(cost.q, n, extra=1), spread(cost.r, m)], None)
+    eye = sp.eye_array(X.size + U.size, format="csr")
+    squares, groups = [(eye, -target, H)], []
 
     def add_rows(G, h, low, high, penalty=None):
         size, extra = h.shape[-1], len(h) - T
@@ -122,11 +127,6 @@ def assemble(problem, x0, horizon=None, u_previous=0, rate_penalty=None):
         low[:extra], high[:extra] = -np.inf, np.inf
         groups.append((G, h, low, high, spread(penalty, size, fill=np.inf, extra=extra)))
 
-    def add_cost(G, error, W):
-        nonlocal H, g, constant
-        H, g, constant = H + G.T @ W @ G, g + G.T @ (W @ error), constant + error @ (W @ error) / 2
-
-    eye = sp.eye_array(X.size + U.size, format="csr")
     add_rows(eye[X.ravel()], 0 * X, bounds.x_min, bounds.x_max, bounds.x_penalty)
     add_rows(eye[U.ravel()], 0 * U, bounds.u_min, bounds.u_max)
     V = U - X.size
@@ -135,7 +135,9 @@ def assemble(problem, x0, horizon=None, u_previous=0, rate_penalty=None):
     if bounds.du_min is not None or bounds.du_max is not None:
         add_rows(change, first, bounds.du_min, bounds.du_max)
     if rate_penalty is not None:
-        add_cost(change, first.ravel(), sp.block_diag(weight(rate_penalty, m).reshape(-1, m, m)))
+        squares.append(
+            (change, first.ravel(), sp.block_diag(weight(rate_penalty, m).reshape(-1, m, m)))
+        )
     y_shapes = []
     for part in jax.tree.leaves(problem.outputs, is_leaf=lambda a: isinstance(a, jg.Outputs)):
         p, extra = part.C.shape[-2], int(part.D is None)
@@ -145,13 +147,16 @@ def assemble(problem, x0, horizon=None, u_previous=0, rate_penalty=None):
         G = matrix(terms + ([] if extra else [(Y, U, spread(part.D, p, m))]), Y.size)
         add_rows(G, h, part.y_min, part.y_max, part.penalty)
         error, W = h - spread(part.y_ref, p, extra=extra), spread(part.weight, p, extra=extra)
-        add_cost(G, error.ravel(), sp.diags_array(W.ravel()))
+        squares.append((G, error.ravel(), sp.diags_array(W.ravel())))
         y_shapes.append(Y.shape)
 
     G, *vectors = zip(*groups, strict=True)
     rows = sp.vstack(G, format="csr"), *(np.concatenate(v, None, dtype=float) for v in vectors)
-    C = matrix(entries, X.size)
-    return QP(sp.csc_array(H), g, constant, C, -known.ravel(), *rows, X.shape, U.shape, y_shapes)
+    H = sp.csc_array(sum(M.T @ W @ M for M, _, W in squares))
+    g = linear + sum(M.T @ (W @ error) for M, error, W in squares)
+    constant = sum(error @ (W @ error) for _, error, W in squares) / 2
+    equations = matrix(entries, X.size), -known.ravel()
+    return QP(H, g, constant, *equations, *rows, X.shape, U.shape, y_shapes, linear, squares)
 
 
 def kkt_solve(problem, x0, horizon=None):

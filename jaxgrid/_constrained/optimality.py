@@ -12,6 +12,7 @@ from .._linear.accuracy import Accuracy, OffBounds, Scalar, Sizes, accuracy_of, 
 from .._linear.curvature import Curvature
 from .._linear.driver import start_at
 from .._problem.lower import Limits, Multipliers
+from .._problem.rate_limits import RateLimits
 from .._problem.system import Point, System
 from .penalty import projection
 
@@ -40,11 +41,19 @@ class Bounded(eqx.Module):
     curvature: Curvature
     rhs: Point
     limits: Limits
+    rates: RateLimits | None  # if the inputs are changes: what their sums, the copies, must obey
     rhs_sizes: Sizes
 
-    def __init__(self, system: System, curvature: Curvature, rhs: Point, limits: Limits):
+    def __init__(
+        self,
+        system: System,
+        curvature: Curvature,
+        rhs: Point,
+        limits: Limits,
+        rates: RateLimits | None = None,
+    ):
         self.system, self.curvature, self.rhs, self.limits = system, curvature, rhs, limits
-        self.rhs_sizes = component_norms(rhs, system.halo)
+        self.rates, self.rhs_sizes = rates, component_norms(rhs, system.halo)
 
     def residual(self, point: Point, multipliers: Multipliers) -> Point:
         smooth = jax.tree.map(jnp.subtract, self.rhs, self.system(point))
@@ -67,6 +76,9 @@ class Bounded(eqx.Module):
             point = point._replace(
                 u=materialise(projection(self.limits["u"], point.u, multipliers["u"]))
             )
+        if self.rates is not None:
+            copies = slice(1, 1 + len(self.rates.changes[0])), slice(-self.system.copies, None)
+            point = point._replace(x=point.x.at[copies].set(self.rates.enforce(point.x[copies])))
         if "x" in self.limits:
             limit, y = self.limits["x"], multipliers["x"]
             off = OffBounds(materialise(point.x - projection(limit, point.x, y)), y, limit.softness)

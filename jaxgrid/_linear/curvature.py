@@ -61,7 +61,13 @@ def _weights(system: System) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
 
     n = system.Q.shape[1]
     # Entry (i, j) is the squared effect of state or input j on state i.
-    effect = jnp.concatenate([total(map(peak, system.A.blocks.values())), peak(system.B)], 1) ** 2
+    peaks = list(map(peak, system.A.blocks.values()))
+    effect = jnp.concatenate([total(peaks), peak(system.B)], 1) ** 2
+    if system.added.any():
+        # These effects fall on different cells, so it is their costs that add up.
+        effect = effect.at[:, :n].set(
+            jnp.where(system.added, total(p**2 for p in peaks), effect[:, :n])
+        )
     given = jnp.concatenate([peak(diagonal(system.Q)), peak(diagonal(system.R))])
 
     def spread(turn: Array, weights: Array) -> Array:

@@ -77,7 +77,9 @@ def with_neighbours_costs(system: System) -> System:
     weights = drop_first(diagonal(system.Q))
 
     def seen_from(at: Offset) -> Blocks:
-        M = jnp.where(_added(system), system.A_transposed.blocks[at].swapaxes(1, 2), 0)
+        M = jnp.where(
+            system.added[None, :, :, None, None], system.A_transposed.blocks[at].swapaxes(1, 2), 0
+        )
         there = system.halo.neighbour(weights, at) if weights.shape[-2:] != (1, 1) else weights
         return matmul(transpose(M), materialise(M * there[:, :, None]))
 
@@ -88,19 +90,12 @@ def with_neighbours_costs(system: System) -> System:
     return dataclasses.replace(system, Q=system.Q + costs)
 
 
-def _added(system: System) -> np.ndarray:
-    """The entries of a block of A that give an output, or take a copy of an input."""
-    index = np.arange(size := system.B.shape[1])
-    copies = index >= size - system.copies
-    outputs = ~copies & (index >= size - system.copies - system.outputs)
-    return (outputs[:, None] | copies[None, :])[None, :, :, None, None]
-
-
 def lumped_gains(system: System) -> CellGains:
     A = system.A
     if system.outputs or system.copies:
         links = {
-            at: M if at == CENTRE else jnp.where(_added(system), 0, M) for at, M in A.blocks.items()
+            at: M if at == CENTRE else jnp.where(system.added[None, :, :, None, None], 0, M)
+            for at, M in A.blocks.items()
         }
         A = Stencil(links, A.gate, A.halo)
     return cell_gains(with_neighbours_costs(system), _lumped(A))

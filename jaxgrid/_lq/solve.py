@@ -116,7 +116,7 @@ def solve_tile(
     beyond = valid & ~curvature.definite_R & (options.depth is not None)
     max_steps = jnp.where(valid & ~beyond, solver._step_limit, 0).astype(jnp.int32)
     if frozen.limits:
-        factors, problem = None, Bounded(system, curvature, rhs, frozen.limits)
+        factors, problem = None, Bounded(system, curvature, rhs, frozen.limits, lowered.rates)
         outcome, multipliers = solve_bounded(
             solver, problem, start, tolerance, max_steps, progress, depth=options.depth
         )

@@ -11,8 +11,8 @@ from .._grid.blocks import Field, contiguous, materialise, pad_time, symmetric, 
 from .._grid.halo import Halo
 from .input_copy import needs_copy, with_input_copy
 from .outputs import is_stored, with_output_states
-from .rate_limits import RateLimits
-from .results import RESULTS, first_failure
+from .rate_limits import RateLimits, rate_limits_of
+from .results import RESULTS, Checks, first_failure
 from .stages import (
     ON_STATES,
     Stages,
@@ -38,7 +38,6 @@ class Limit(NamedTuple):
 # Both are keyed by "x" and "u", and hold only what is bounded.
 Limits = dict[str, Limit]
 Multipliers = dict[str, Field]
-Checks = list[tuple[Bool[Array, ""], RESULTS]]
 
 
 class Program(eqx.Module):
@@ -182,7 +181,7 @@ def lower(table: Table, halo: Halo, T: int, cut: Int[Array, ""] | None) -> Lower
     given, checks = _prepared(table, halo, T, cut)
     stages, rates, copies = given, None, 0
     if has_bounds(table, "du"):
-        rates, more = RateLimits.of(given)
+        rates, more = rate_limits_of(given)
         checks += more
     if any(map(is_stored, outputs_in(table))):
         stages, ordered = with_output_states(stages)

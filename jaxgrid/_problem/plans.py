@@ -71,7 +71,7 @@ def plan_of(lowered: Lowered, optimum: Optimum, blank: Array) -> Plan:
     x, costate = (field[late : late + T + 1, :n] for field in (point.x, point.costate))
     if late:
         x = masked(times(T + 1) > 0, x, given.data["x0"])
-    u = point.u[:T] if lowered.rates is None else lowered.rates.enforce(point.x[1 : T + 1, -m:])
+    u = point.u[:T] if lowered.rates is None else point.x[1 : T + 1, -m:]
     plan = {"x": x, "u": u, "costate": costate}
     for index, y in enumerate(output_values(given, x, u)):
         plan |= {output_name(index, "y"): y, output_name(index, "y_multiplier"): jnp.zeros_like(y)}

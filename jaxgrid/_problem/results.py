@@ -61,6 +61,10 @@ NAMES: tuple[str, ...] = tuple(RESULTS._name_to_item)  # pyright: ignore[reportA
 MESSAGES: tuple[str, ...] = tuple(RESULTS[getattr(RESULTS, name)] for name in NAMES)
 
 
+# Conditions, each with the result if it is false.
+Checks = list[tuple[Bool[Array, ""], RESULTS]]
+
+
 def code_of(result: RESULTS) -> Int[Array, "..."]:
     return jax.tree.leaves(result)[0]
 

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
@@ -58,15 +57,6 @@ def grid_last(array: Array) -> Array:
 
 def grid_first(array: Array) -> Array:
     return jnp.moveaxis(array, (-2, -1), (1, 2))
-
-
-@jax.custom_jvp
-def corrected(array: Array, value: Array) -> Array:
-    """`value`, with the derivatives of `array`."""
-    return value
-
-
-corrected.defjvp(lambda primals, tangents: (corrected(*primals), tangents[0]))
 
 
 def masked(keep: Bool[Array, "time K N"], array: Array, fill: Array | float) -> Array:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._grid.blocks import (
@@ -61,6 +62,14 @@ class System(eqx.Module):
     @property
     def halo(self) -> Halo:
         return self.A.halo
+
+    @property
+    def added(self) -> Bool[np.ndarray, "n n"]:
+        """The entries of a block of A that give an output, or take the copy of an input."""
+        index = np.arange(size := self.B.shape[1])
+        copies = index >= size - self.copies
+        outputs = ~copies & (index >= size - self.copies - self.outputs)
+        return outputs[:, None] | copies[None, :]
 
     def zero(self) -> Point:
         (n, m), T = self.B.shape[1:3], self.horizon

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from .._grid.blocks import Field, at_time, materialise, matvec, total, transpose
+from .._grid.blocks import Field, at_time, materialise, total
 from .._linear.accuracy import Scalar
 from .._problem.system import Point
 from .optimality import Bounded
@@ -41,9 +41,10 @@ def _separates(
     """
     system, limits = problem.system, problem.limits
     halo, eps = system.halo, jnp.finfo(point.x.dtype).eps
-    push, demanded = halo.norm(system.B), halo.norm(jnp.clip(point.x, *limits["x"][:2]))
+    push = total(map(halo.norm, system.input_blocks.values()))
+    demanded = halo.norm(jnp.clip(point.x, *limits["x"][:2]))
     size = jnp.maximum(halo.norm(point.x), demanded) / jnp.where(push > 0, push, 1)
-    slope = matvec(transpose(system.B), costate[1:])
+    slope = system.driven_transposed(costate[1:])
     far = -jnp.sign(slope) * jnp.maximum(halo.norm(point.u), size) * multiple
     if "u" in limits:
         bound = jnp.where(slope > 0, limits["u"].lower, limits["u"].upper)

@@ -136,6 +136,11 @@ class Halo:
             return data
         return self.around(self.spread(data))(offset)
 
+    def of_neighbour(self, data: Array, offset: Offset) -> Array:
+        """`neighbour`, where what lies outside the grid does not matter. Shared data stays so."""
+        shared = data.shape[-2:] == (1, 1) and self.tile != (1, 1)
+        return data if shared else self.neighbour(data, offset)
+
     def sum(self, data: Array, axis: int | tuple[int, ...] | None = None) -> Array:
         local = jnp.sum(data, axis)
         return lax.psum(local, self.split) if self.split else local

@@ -39,10 +39,7 @@ class Stencil(eqx.Module):
     def transpose(self) -> "Stencil":
         blocks = {}
         for (i, j), M in self.blocks.items():
-            shared = M.shape[-2:] == (1, 1) and self.halo.tile != (1, 1)
-            blocks[-i, -j] = contiguous(
-                transpose(M if shared else self.halo.neighbour(M, (-i, -j)))
-            )
+            blocks[-i, -j] = contiguous(transpose(self.halo.of_neighbour(M, (-i, -j))))
         return Stencil(blocks, self.gate, self.halo)
 
     def at_time(self, t: Int[Array, ""] | int) -> "Stencil":

@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from .blocks import UNROLL, Field, matmul, matvec, total, transpose
+from .blocks import UNROLL, Field, materialise, matmul, matvec, total, transpose
 from .halo import Halo
 from .loops import while_loop
 from .stencil import CENTRE, Stencil
@@ -123,6 +123,11 @@ class LineStencil:
         """Room for the states at this many times."""
         own, places = self.blocks[CENTRE], math.prod(self.halo.tile) + 2 * self.margin
         return jnp.zeros((times, own.shape[1], 1, places), own.dtype)
+
+    def times(self, t: Time, field: Field) -> Field:
+        """The product with one time of a field that is not in a record."""
+        room = [(0, 0)] * 3 + [(self.margin, self.margin)]
+        return self(t, TimeSlice(materialise(jnp.pad(field[None], room)), 0, self.margin))
 
     def __call__(self, t: Time, x: TimeSlice) -> Field:
         halo, terms = self.halo, []

@@ -77,12 +77,22 @@ def _pull(A: Stencil, peak: Field) -> Field:
     return matvec(transpose(materialise(sizes)), peak)
 
 
+def _gathered(B: Stencil, peak: Field) -> Field:
+    """The size of the terms in B applied to `peak`."""
+    return Stencil(jax.tree.map(_over_time, B.blocks), None, B.halo)(peak)
+
+
 def _term_sizes(system: System, point: Point) -> Sizes:
     """The size of the terms in `system(point)`."""
     x, u, costate = map(_over_time, point)
     on_x = [_product(system.Q, point.x, x), costate, _pull(system.A, costate)]
-    on_u = [_product(system.R, point.u, u), matvec(transpose(_over_time(system.B)), costate)]
-    dynamics = [x, _pull(system.A_transposed, x), matvec(_over_time(system.B), u)]
+    on_u, dynamics = [_product(system.R, point.u, u)], [x, _pull(system.A_transposed, x)]
+    if system.links is None:
+        on_u.append(matvec(transpose(_over_time(system.B)), costate))
+        dynamics.append(matvec(_over_time(system.B), u))
+    else:
+        on_u.append(_gathered(system.links.B_transposed, costate))
+        dynamics.append(_gathered(system.links.B, u))
     if system.S is not None:
         on_x.append(matvec(_over_time(system.S), u))
         on_u.append(matvec(transpose(_over_time(system.S)), x))

@@ -125,7 +125,7 @@ class Auto(Solver):
             return Polyalgorithm((Candidate(OnInputs(), _EARLY_SWITCH), dense[-1]))
         definite = _definite_candidates(system, curvature, bounded, retry=not ends_direct)
         # Where cells share their matrices, Spectral is as likely to be needed as Feedback.
-        matrices = [*system.A.blocks.values(), system.B, system.Q, system.R]
+        matrices = [*system.A.blocks.values(), *system.input_blocks.values(), system.Q, system.R]
         depth = 2 if not bounded and all(M.shape[-2:] == (1, 1) for M in matrices) else 1
         if states <= _MEDIUM:
             return Polyalgorithm((*definite, dense[-1]), depth)

@@ -62,12 +62,12 @@ def _weights(system: System) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
     n = system.Q.shape[1]
     # Entry (i, j) is the squared effect of state or input j on state i.
     peaks = list(map(peak, system.A.blocks.values()))
-    effect = jnp.concatenate([total(peaks), peak(system.B)], 1) ** 2
-    if system.added.any():
-        # These effects fall on different cells, so it is their costs that add up.
-        effect = effect.at[:, :n].set(
-            jnp.where(system.added, total(p**2 for p in peaks), effect[:, :n])
-        )
+    of_states = total(peaks) ** 2
+    if system.outputs:
+        # Unlike the dynamics, outputs have no mode in which all neighbours pull together.
+        of_states = jnp.where(system.is_output[:, None], total(p**2 for p in peaks), of_states)
+    of_inputs = total(peak(M) ** 2 for M in system.input_blocks.values())
+    effect = jnp.concatenate([of_states, of_inputs], 1)
     given = jnp.concatenate([peak(diagonal(system.Q)), peak(diagonal(system.R))])
 
     def spread(turn: Array, weights: Array) -> Array:
@@ -85,11 +85,7 @@ def _weights(system: System) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
     weights = jnp.where(weights > 0, weights, 1)
     # A cheap input is still as dear as what it does to the weighted states.
     on_x, on_u = weights[:n], jnp.maximum(weights[n:], largest(effect[:, n:] * given[:n, None], 0))
-    if not system.copies:
-        return on_x, on_u
-    own = n - system.copies
-    on_u = jnp.maximum(on_u, largest(effect[:own, own:n] * given[:own, None], 0))
-    return jnp.concatenate([on_x[:own], on_u]), on_u
+    return jnp.concatenate([on_x[: -system.copies], on_u]) if system.copies else on_x, on_u
 
 
 def curvature_of(forms: Decoupled) -> Curvature:

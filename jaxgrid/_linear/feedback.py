@@ -45,6 +45,7 @@ class ClosedLoop(Reduction):
         A, A_transposed = LineStencil(system.A), LineStencil(system.A_transposed)
         B, Q, R, v = (flat_grid(data, halo) for data in (system.B, system.Q, system.R, v))
         given, margin = jax.tree.map(lambda a: flat_grid(a, halo), rhs), A.margin
+        links = system.links and tuple(map(LineStencil, system.links))
 
         def less(value: Field, part: str, t: Time) -> Field:
             return value if given is None else value - TimeSlice(getattr(given, part), t).whole()
@@ -53,7 +54,9 @@ class ClosedLoop(Reduction):
             x, u = records
             z = materialise(less(A(t, TimeSlice(x, t, margin)), "costate", following))
             u = write(u, t, self.gains.feedback(t, z) + TimeSlice(v, t).whole())
-            return write(x, following, z + product(TimeSlice(B, t), TimeSlice(u, t)), margin), u
+            now = TimeSlice(u, t)
+            driven = links[0].times(t, now.whole()) if links else product(TimeSlice(B, t), now)
+            return write(x, following, z + driven, margin), u
 
         x = A.record(T + 1)
         if given is not None:
@@ -70,7 +73,8 @@ class ClosedLoop(Reduction):
         def backward(t: Time, following: Time, records: tuple) -> tuple[Field, Field, Field | None]:
             on_z, gradient, costates = records
             costate = costate_at(following, on_z)
-            slope = product(TimeSlice(R, t), TimeSlice(u, t)) + product(TimeSlice(B, t).T, costate)
+            slope = product(TimeSlice(R, t), TimeSlice(u, t))
+            slope += links[1].times(t, costate) if links else product(TimeSlice(B, t).T, costate)
             gradient = write(gradient, t, less(slope, "u", t))
             pulled = costate + self.gains.feedback_transposed(t, TimeSlice(gradient, t))
             costates = None if costates is None else write(costates, following, costate)

@@ -6,7 +6,9 @@ That is a sum of semidefinite terms, in which rounding errors, asymmetry too, de
 loop F does. In the shorter form, with a subtraction, they grow as the open loop does.
 """
 
+import dataclasses
 import functools
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -28,8 +30,8 @@ from .._grid.blocks import (
 from .._grid.halo import Halo, Offset
 from .._grid.loops import fori_loop
 from .._grid.stencil import CENTRE, Stencil
-from .._grid.sweep import Time, TimeSlice, flat_grid, product, sweep, write
-from .._problem.system import System
+from .._grid.sweep import Time, TimeSlice, flat_grid, product, sweep, unflat_grid, write
+from .._problem.system import Links, System
 
 Matrix = Float[Array, "rows columns"]
 
@@ -83,12 +85,27 @@ Gains = CellGains | DenseGains
 
 
 def cell_gains(system: System, own: Blocks) -> CellGains:
-    """Each cell's optimal gains if it had no neighbours, and `own` for its A."""
-    data = [flat_grid(M, system.halo) for M in (own, system.B, system.Q, system.R)]
-    T, (n, m), cells = system.horizon, system.B.shape[1:3], max(M.shape[-1] for M in data)
+    """Each cell's optimal gains if it had no neighbours, and `own` for its A.
+
+    What its inputs do to its neighbours counts as a cost of those inputs.
+    """
+    halo, T, (n, m) = system.halo, system.horizon, system.B.shape[1:3]
+    data = [flat_grid(M, halo) for M in (own, system.B, system.Q, system.R)]
+    outward = {} if system.links is None else system.links.B_transposed.blocks
+    outward = {at: flat_grid(M, halo) for at, M in outward.items() if at != CENTRE}
+    cells = max(M.shape[-1] for M in [*data, *outward.values()])
+
+    def passed_on(t: Time, P: Blocks) -> Blocks:
+        def cost(at: Offset, M: TimeSlice) -> Blocks:
+            there = flat_grid(halo.of_neighbour(unflat_grid(P, halo), at), halo)
+            return product(materialise(product(M, there)), M.T)
+
+        return total(cost(at, TimeSlice(M, t)) for at, M in outward.items())
 
     def step(t: Time, _: Time, carry: tuple[Blocks, CellGains]) -> tuple[Blocks, CellGains]:
         (P, gains), (A, B, Q, R) = carry, (TimeSlice(M, t) for M in data)
+        if outward:
+            R = TimeSlice(materialise(R.whole() + passed_on(t, P))[None], 0)
         BP = materialise(product(B.T, P))
         inverse = invert(materialise(R.whole() + product(BP, B)))[0]
         G = write(gains.G, t, -product(inverse, BP))
@@ -136,11 +153,14 @@ def dense_gains(system: System, tiles: int = 1) -> DenseGains:
     def by_tile(M: Blocks) -> Array:
         return system.halo.spread(M).reshape(*M.shape[:-2], tiles, *halo.grid)
 
-    def one_tile(blocks: dict[Offset, Blocks], B: Blocks, Q: Blocks, R: Blocks) -> DenseGains:
-        A = Stencil(blocks, system.A.gate, halo)
-        return _tile_gains(System(A, A, B, Q, R, None, system.horizon))
+    def one_tile(
+        on_x: dict[Offset, Blocks], on_u: dict[Offset, Blocks], Q: Blocks, R: Blocks
+    ) -> DenseGains:
+        A, B = Stencil(on_x, system.A.gate, halo), Stencil(on_u, None, halo)
+        links = None if system.links is None else Links(B, B)
+        return _tile_gains(dataclasses.replace(system, A=A, B=on_u[CENTRE], Q=Q, R=R, links=links))
 
-    data = jax.tree.map(by_tile, (system.A.blocks, system.B, system.Q, system.R))
+    data = jax.tree.map(by_tile, (system.A.blocks, system.input_blocks, system.Q, system.R))
     return jax.vmap(one_tile, in_axes=3, out_axes=1)(*data)
 
 
@@ -163,25 +183,46 @@ def _tile_gains(system: System) -> DenseGains:
         """`dense(M) @ X`, without the zeros."""
         return matvec(by_cell(M), X.reshape(-1, K * N, X.shape[1])).reshape(-1, X.shape[1])
 
-    def dense_A(t: Int[Array, ""] | int) -> Matrix:
-        return total(dense(at_time(M, t), at) for at, M in system.A.blocks.items())
+    def over_time(blocks: dict[Offset, Blocks]) -> Callable[[Time], Matrix]:
+        def at(t: Time) -> Matrix:
+            return total(dense(at_time(M, t), at) for at, M in blocks.items())
 
-    constant = dense_A(0) if all(len(M) == 1 for M in system.A.blocks.values()) else None
+        constant = at(0) if all(len(M) == 1 for M in blocks.values()) else None
+        return at if constant is None else lambda t: constant
+
+    # Outputs feed nothing, so their columns of A are left out.
+    read = ~system.is_output
+    dense_A = over_time(
+        {at: M[:, :, read] if system.outputs else M for at, M in system.A.blocks.items()}
+    )
+    dense_B = None if system.links is None else over_time(system.links.B.blocks)
+
+    def driven(t: Time, X: Matrix, transposed: bool = False) -> Matrix:
+        if dense_B is not None:
+            return _einsum("ba,bc->ac" if transposed else "ab,bc->ac", dense_B(t), X)
+        return times(transpose(at_time(system.B, t)) if transposed else at_time(system.B, t), X)
+
+    def with_outputs(P: Matrix) -> Matrix:
+        if not system.outputs:
+            return P
+        first, count = int(np.argmin(read)) * K * N, system.outputs * K * N
+        for axis in (0, 1):
+            before, after = jnp.split(P, [first], axis)
+            room = [(0, count * (other == axis)) for other in (0, 1)]
+            P = jnp.concatenate([jnp.pad(before, room), after], axis)
+        return P
 
     def step(P: Matrix, t: Int[Array, ""]) -> tuple[Matrix, DenseGains]:
-        A, B, R = (
-            dense_A(t) if constant is None else constant,
-            *(at_time(M, t) for M in (system.B, system.R)),
-        )
+        A, R = dense_A(t), at_time(system.R, t)
         if system.A.gate is not None:
             A = jnp.where(at_time(system.A.gate, t)[0], A, 0)
-        BP = materialise(times(transpose(B), P))
-        root = inverse_root(dense(R) + times(transpose(B), BP.T))
+        BP = materialise(driven(t, P, transposed=True))
+        root = inverse_root(dense(R) + driven(t, BP.T, transposed=True))
         G = -_einsum("ba,bc->ac", root, _einsum("ab,bc->ac", root, BP))
         gain = _einsum("ab,bc->ac", G, A)
-        F = A + times(B, gain)
+        F = A + driven(t, gain)
         P = _einsum("ba,bc->ac", F, _einsum("ab,bc->ac", P, F))
         P += _einsum("ba,bc->ac", gain, times(R, gain))
-        return dense(at_time(system.Q, t)) + (P + P.T) / 2, DenseGains(G, root)
+        return dense(at_time(system.Q, t)) + with_outputs((P + P.T) / 2), DenseGains(G, root)
 
     return lax.scan(step, dense(system.Q[-1]), jnp.arange(system.horizon), reverse=True)[1]

@@ -67,35 +67,25 @@ def _lumped(A: Stencil) -> Blocks:
     return own + jnp.where(alike, added, 0)
 
 
-def with_neighbours_costs(system: System) -> System:
-    """Add to each cell's Q what its neighbours pay, a step later, for their outputs and its inputs.
+def _with_neighbours_outputs(system: System) -> System:
+    """Add to each cell's Q what its state costs in its neighbours' outputs."""
+    weights = drop_first(diagonal(system.Q)) * system.is_output[None, :, None, None]
 
-    Those have no slow mode to speak of: a difference, or a flow, vanishes on the smoothest one.
-    """
-    if not (system.outputs or system.copies) or len(system.A.blocks) == 1:
-        return system
-    weights = drop_first(diagonal(system.Q))
+    def cost(at: Offset, M: Blocks) -> Blocks:
+        return matmul(materialise(M * system.halo.of_neighbour(weights, at)[:, None]), transpose(M))
 
-    def seen_from(at: Offset) -> Blocks:
-        M = jnp.where(
-            system.added[None, :, :, None, None], system.A_transposed.blocks[at].swapaxes(1, 2), 0
-        )
-        there = system.halo.neighbour(weights, at) if weights.shape[-2:] != (1, 1) else weights
-        return matmul(transpose(M), materialise(M * there[:, :, None]))
-
-    costs = system.A.gated(
-        total(seen_from(at) for at in system.A_transposed.blocks if at != CENTRE)
-    )
-    costs = pad_time(jnp.broadcast_to(costs, (system.horizon, *costs.shape[1:])), 0, 1)
-    return dataclasses.replace(system, Q=system.Q + costs)
+    costs = total(cost(at, M) for at, M in system.A_transposed.blocks.items() if at != CENTRE)
+    costs = jnp.broadcast_to(system.A.gated(costs), (system.horizon, *costs.shape[1:]))
+    return dataclasses.replace(system, Q=system.Q + pad_time(costs, 0, 1))
 
 
 def lumped_gains(system: System) -> CellGains:
-    A = system.A
+    """Outputs and copies of inputs are not lumped: differences and flows vanish on that mode."""
+    A, size = system.A, system.B.shape[1]
+    if system.outputs and len(A.blocks) > 1:
+        system = _with_neighbours_outputs(system)
     if system.outputs or system.copies:
-        links = {
-            at: M if at == CENTRE else jnp.where(system.added[None, :, :, None, None], 0, M)
-            for at, M in A.blocks.items()
-        }
-        A = Stencil(links, A.gate, A.halo)
-    return cell_gains(with_neighbours_costs(system), _lumped(A))
+        added = system.is_output[:, None] | (np.arange(size) >= size - system.copies)
+        rest = {at: jnp.where(added[None, :, :, None, None], 0, M) for at, M in A.blocks.items()}
+        A = Stencil(rest | {CENTRE: A.blocks[CENTRE]}, A.gate, A.halo)
+    return cell_gains(system, _lumped(A))

@@ -1,6 +1,6 @@
 """The Schur complement Delta = A~ Q^-1 A~' + B~ R^-1 B~', on which the costate is found."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from .._grid.blocks import (
     transpose,
 )
 from .._grid.halo import Halo, Offset
+from .._grid.stencil import Stencil
 from .._problem.system import Point, System
 from .iterate import Reduction
 
@@ -29,7 +30,7 @@ class Schur(eqx.Module):
     system: System
     Q_inverse: Blocks
     R_inverse: Blocks
-    actuation: Blocks  # B R^-1 B'
+    actuation: Blocks  # B R^-1 B', of each cell's own input
 
     @staticmethod
     def of(system: System) -> "Schur":
@@ -37,18 +38,25 @@ class Schur(eqx.Module):
         actuation = matmul(materialise(matmul(system.B, R_inverse)), transpose(system.B))
         return Schur(system, invert(system.Q)[0], R_inverse, actuation)
 
+    def _actuated(self, later: Field) -> Field:
+        if (links := self.system.links) is None:
+            return matvec(self.actuation, later)
+        return links.B(materialise(matvec(self.R_inverse, materialise(links.B_transposed(later)))))
+
     def Delta(self, delta: Field) -> Field:
         pulled = materialise(pad_time(self.system.A_transposed(delta[1:]), 0, 1) - delta)
         x = materialise(matvec(self.Q_inverse, pulled))
-        return materialise(
-            pad_time(self.system.A(x[:-1]) + matvec(self.actuation, delta[1:]), 1, 0) - x
-        )
+        return materialise(pad_time(self.system.A(x[:-1]) + self._actuated(delta[1:]), 1, 0) - x)
 
     def Psi(self, later: Field) -> Field:
         """Psi at times 1..T. At time 0 it is Q^-1."""
         x = materialise(
             matvec(drop_last(self.Q_inverse), materialise(self.system.A_transposed(later)))
         )
+        if self.system.links is not None:
+            return (
+                self.system.A(x) + matvec(drop_first(self.Q_inverse), later) + self._actuated(later)
+            )
         return self.system.A(x) + matvec(drop_first(self.Q_inverse) + self.actuation, later)
 
     def Xi(self, delta: Field) -> Field:
@@ -59,25 +67,36 @@ class Schur(eqx.Module):
 
     def couplings(self, offsets: list[Offset]) -> list[Blocks]:
         """The blocks of Psi, at times 1..T, that join each cell to the cell at each offset."""
-        A, halo = self.system.A, self.system.halo
-        through = {
-            at: materialise(matmul(M, halo.neighbour(drop_last(self.Q_inverse), at)))
-            for at, M in A.blocks.items()
-        }
-        own = drop_first(self.Q_inverse) + self.actuation
+        system, own = self.system, drop_first(self.Q_inverse)
+        products = [_product(system.A, drop_last(self.Q_inverse), system.A_transposed)]
+        if system.links is None:
+            own += self.actuation
+        else:
+            products.append(_product(system.links.B, self.R_inverse, system.links.B_transposed))
 
         def coupling(offset: Offset) -> Blocks:
-            terms = [own if offset == (0, 0) else 0 * own]
-            for (i, j), left in through.items():
-                onward = (offset[0] - i, offset[1] - j)
-                if offset == (0, 0):
-                    terms.append(A.gated(matmul(left, transpose(A.blocks[i, j]))))
-                elif onward in self.system.A_transposed.blocks:
-                    right = halo.neighbour(self.system.A_transposed.blocks[onward], (i, j))
-                    terms.append(A.gated(matmul(left, right)))
-            return halo.spread(total(terms))
+            terms = [term for terms_at in products for term in terms_at(offset)]
+            return system.halo.spread(total([own if offset == (0, 0) else 0 * own, *terms]))
 
         return [coupling(offset) for offset in offsets]
+
+
+def _product(
+    A: Stencil, middle: Blocks, A_transposed: Stencil
+) -> Callable[[Offset], Iterator[Blocks]]:
+    """From an offset to the terms of that block of A middle A'."""
+    halo = A.halo
+    through = {at: materialise(matmul(M, halo.neighbour(middle, at))) for at, M in A.blocks.items()}
+
+    def terms(offset: Offset) -> Iterator[Blocks]:
+        for (i, j), left in through.items():
+            onward = (offset[0] - i, offset[1] - j)
+            if offset == (0, 0):
+                yield A.gated(matmul(left, transpose(A.blocks[i, j])))
+            elif onward in A_transposed.blocks:
+                yield A.gated(matmul(left, halo.neighbour(A_transposed.blocks[onward], (i, j))))
+
+    return terms
 
 
 class SchurReduction(Reduction):

@@ -44,6 +44,16 @@ def _solve(loop: ClosedLoop, rhs: Point) -> Point:
     return fori_loop(2, turn, (jnp.zeros_like(rhs.u), jax.tree.map(jnp.zeros_like, rhs)))[1]
 
 
+def _apart(system: System, curvature: Curvature) -> System:
+    A, A_transposed = (
+        Stencil({CENTRE: stencil.blocks[CENTRE]}, stencil.gate, system.halo)
+        for stencil in (system.A, system.A_transposed)
+    )
+    return dataclasses.replace(
+        regularised(system, curvature), A=A, A_transposed=A_transposed, links=None
+    )
+
+
 class CellSchwarz(Method):
     """Every cell is a tile."""
 
@@ -51,7 +61,7 @@ class CellSchwarz(Method):
     stall_limit: ClassVar[StallLimit] = StallLimit(1000)  # when no other method follows
 
     def factorise(self, system: System, curvature: Curvature) -> CellGains:
-        return cell_gains(regularised(system, curvature), system.A.blocks[CENTRE])
+        return cell_gains(_apart(system, curvature), system.A.blocks[CENTRE])
 
     def correct(
         self,
@@ -62,11 +72,7 @@ class CellSchwarz(Method):
         stopping: StoppingRule,
         progress: Progress,
     ) -> Correction:
-        A, A_transposed = (
-            Stencil({CENTRE: stencil.blocks[CENTRE]}, stencil.gate, system.halo)
-            for stencil in (system.A, system.A_transposed)
-        )
-        apart = dataclasses.replace(regularised(system, curvature), A=A, A_transposed=A_transposed)
+        apart = _apart(system, curvature)
         solve, units = functools.partial(_solve, ClosedLoop(apart, factors)), curvature.units()
         return minimise_residual(symmetric_qmr, system, solve, units, residual, stopping, progress)
 
@@ -83,7 +89,8 @@ class TileSchwarz(Method):
     @staticmethod
     def of(system: System, core: tuple[int, int], overlap: int) -> "TileSchwarz":
         """Tiles never extend along an axis that has no coupling."""
-        halo, coupled = system.halo, [any(at[axis] for at in system.A.blocks) for axis in (0, 1)]
+        halo, offsets = system.halo, [*system.A.blocks, *system.input_blocks]
+        coupled = [any(at[axis] for at in offsets) for axis in (0, 1)]
         (rows, above), (columns, beside) = (
             (size, overlap) if joined else (1, 0)
             for size, joined in zip(core, coupled, strict=True)

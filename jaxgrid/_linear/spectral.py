@@ -22,7 +22,7 @@ from .._grid.blocks import (
 )
 from .._grid.halo import Offset
 from .._grid.loops import cond
-from .._grid.stencil import CENTRE, axis_of
+from .._grid.stencil import CENTRE, Stencil, axis_of
 from .._problem.system import System
 from .curvature import Curvature
 from .iterate import Reduction
@@ -62,11 +62,11 @@ def _average(M: Blocks) -> Blocks:
     return jnp.mean(M, axis=(-2, -1), keepdims=True)
 
 
-def _mean_blocks(system: System, power: int = 1) -> dict[Offset, Blocks]:
+def _mean_blocks(transposed: Stencil, power: int = 1) -> dict[Offset, Blocks]:
     """The mean of each stencil block, entry by entry, over the cells that have that neighbour."""
-    (K, N), (ring, beside), means = system.halo.grid, system.halo.periodic, {}
+    (K, N), (ring, beside), means = transposed.halo.grid, transposed.halo.periodic, {}
     # The transposed stencil holds just those cells' blocks, with zeros for the rest.
-    for (i, j), M in system.A_transposed.blocks.items():
+    for (i, j), M in transposed.blocks.items():
         if cells := (K - abs(i) * (not ring)) * (N - abs(j) * (not beside)):
             share = 1 if M.shape[-2:] == (1, 1) else cells / (K * N)
             means[-i, -j] = transpose(_average(M if power == 1 else M * M)) / share
@@ -76,6 +76,8 @@ def _mean_blocks(system: System, power: int = 1) -> dict[Offset, Blocks]:
 def is_uniform(system: System) -> Bool[Array, ""]:
     """Whether `Spectral` is all but exact: the cells are the same, and so are opposite links."""
     halo, blocks = system.halo, system.A.blocks
+    if system.links is not None or system.outputs:
+        return jnp.array(False)
 
     def differs(M: Blocks, model: Blocks, at: Offset = CENTRE) -> Array:
         # The cell is one that has the opposite neighbour.
@@ -94,7 +96,7 @@ def averaging_error(system: System, curvature: Curvature) -> Float[Array, ""]:
     Both are mean squares in units where the weights are 1. It is 0 if `Spectral` is exact.
     """
     x, u = jnp.sqrt(curvature.Q), jnp.sqrt(curvature.R)
-    means, squares = _mean_blocks(system), _mean_blocks(system, 2)
+    means, squares = _mean_blocks(system.A_transposed), _mean_blocks(system.A_transposed, 2)
 
     def size(squares: Blocks, columns: Array) -> Float[Array, ""]:
         return jnp.sum(jnp.mean(squares[..., 0, 0], 0) * (x[:, None] / columns[None, :]) ** 2)
@@ -109,29 +111,52 @@ def averaging_error(system: System, curvature: Curvature) -> Float[Array, ""]:
         entries = diagonal(weight)
         high, low = largest(entries, (-2, -1)), smallest(entries, (-2, -1))
         left_out += 0.01 * largest(jnp.where(high > low, (high - low) / low, 0))
-    return left_out / size(coupling, x)
+    left_in = size(coupling, x)
+    if system.links is not None:
+        means, squares = (_mean_blocks(system.links.B_transposed, power) for power in (1, 2))
+        for at in means.keys() - {CENTRE}:
+            left_out += size(squares[at] - means[at] ** 2, u)
+            left_in += size(squares[at], u)
+    return left_out / left_in
+
+
+def _angles(system: System, axis: int) -> Float[Array, "1 1 1 K N"]:
+    """Each mode's phase from one cell to the next along an axis."""
+    size, dtype = system.halo.grid[axis], system.Q.dtype
+    if system.halo.periodic[axis]:
+        angles = jnp.arange(size, dtype=dtype) * (2 * jnp.pi / size)
+    else:
+        angles = jnp.arange(1, size + 1, dtype=dtype) * (jnp.pi / (size + 1))
+    return jnp.expand_dims(angles, (0, 1, 2, 4 - axis))
+
+
+def _symbol(system: System, means: dict[Offset, Blocks]) -> Blocks:
+    """A stencil's block for each mode, with opposite neighbours averaged."""
+    return total(
+        M if at == CENTRE else M * jnp.cos(_angles(system, axis_of(at))) for at, M in means.items()
+    )
+
+
+def _actuation(schur: Schur) -> Blocks:
+    """B R^-1 B' for each mode. A flow goes one way, so what that average leaves out is added."""
+    system = schur.system
+    if system.links is None:
+        return _average(schur.actuation)
+    means, R_inverse = _mean_blocks(system.links.B_transposed), _average(schur.R_inverse)
+    parts = [_symbol(system, means)]
+    for axis in (0, 1):
+        if odd := [sum(at) * M for at, M in means.items() if at[axis]]:
+            parts.append(total(odd) * jnp.sin(_angles(system, axis)))
+    return total(matmul(materialise(matmul(M, R_inverse)), transpose(M)) for M in parts)
 
 
 def mode_lines(schur: Schur) -> Lines:
-    """Delta for each mode of the averaged problem, with opposite neighbours averaged too."""
-    A, grid, dtype = schur.system.A, schur.system.halo.grid, schur.system.Q.dtype
-
-    def symbol(offset: Offset) -> Array | float:
-        if offset == CENTRE:
-            return 1.0
-        axis = axis_of(offset)
-        if A.halo.periodic[axis]:
-            angles = jnp.arange(grid[axis], dtype=dtype) * (2 * jnp.pi / grid[axis])
-        else:
-            angles = jnp.arange(1, grid[axis] + 1, dtype=dtype) * (jnp.pi / (grid[axis] + 1))
-        return jnp.expand_dims(jnp.cos(angles), (0, 1, 2, 4 - axis))
-
-    modes = materialise(
-        A.gated(total(M * symbol(at) for at, M in _mean_blocks(schur.system).items()))
-    )
+    """Delta for each mode of the averaged problem."""
+    system = schur.system
+    modes = materialise(system.A.gated(_symbol(system, _mean_blocks(system.A_transposed))))
     Q_inverse = _average(schur.Q_inverse)
     Xi = materialise(matmul(modes, drop_last(Q_inverse)))
-    Psi = drop_first(Q_inverse) + _average(schur.actuation) + matmul(Xi, transpose(modes))
+    Psi = drop_first(Q_inverse) + _actuation(schur) + matmul(Xi, transpose(modes))
     return invert(Q_inverse[0])[0], Psi, Xi
 
 

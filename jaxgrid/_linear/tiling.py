@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .._grid.halo import Halo
 from .._grid.stencil import Stencil
-from .._problem.system import System
+from .._problem.system import Links, System
 
 # The tiles lie one below another, as a grid of their own.
 Tiles = Float[Array, "... tiles*rows columns"]
@@ -96,6 +96,7 @@ class Tiling:
             return Stencil(blocks, A.gate, halo)
 
         B, Q, R = map(self.cut, (system.B, system.Q, system.R))
-        return System(
-            stencil(system.A), stencil(system.A_transposed), B, Q, R, None, system.horizon
-        )
+        links = system.links and Links(*map(stencil, system.links))
+        A, A_transposed = stencil(system.A), stencil(system.A_transposed)
+        added = system.outputs, system.copies
+        return System(A, A_transposed, B, Q, R, None, system.horizon, links, *added)

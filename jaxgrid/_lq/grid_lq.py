@@ -14,7 +14,6 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from .._grid.blocks import at_time
 from .._grid.halo import Halo
 from .._grid.sharding import halo_for, on_tiles, place
-from .._grid.stencil import LINKS
 from .._grid.trees import traceable
 from .._linear.auto import Auto
 from .._linear.method import Solver
@@ -238,11 +237,10 @@ def _if_needed(problem: GridLQ, u_previous: Data) -> tuple[Array, ...]:
 
 def check_fits(problem: GridLQ, x0: Array) -> None:
     n, m = state_and_input_sizes(problem.dynamics)
-    links = any(getattr(problem.dynamics, name) is not None for name in LINKS)
     outputs = [
         o for o in each_output(problem.outputs) if jax.tree.leaves((o.weight, o.y_min, o.y_max))
     ]
-    sizes = n + m * (links or _has_rate_limits(problem)) + sum(map(output_size, outputs)), m
+    sizes = n + m * _has_rate_limits(problem) + sum(map(output_size, outputs)), m
     check_memory(problem.grid, problem.horizon, sizes, problem, x0, problem.mesh)
 
 

@@ -63,7 +63,7 @@ def _cells_first(array: Any) -> np.ndarray:
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _prepared(table: Table, halo: Halo, T: int) -> tuple:
-    """The program without links, outputs and rate limits, and what is needed to add them."""
+    """The program without outputs and rate limits, and what is needed to add them."""
     _, diagnosis, given, _ = lower(table, halo, T, None)
     program = program_of(given)[0]
     zero = program.system.zero()[:2]

@@ -9,11 +9,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._grid.blocks import Field, contiguous, materialise, pad_time, symmetric, total
 from .._grid.halo import Halo
-from .input_copy import needs_copy, with_input_copy
+from .._grid.stencil import CENTRE, LINKS
+from .input_copy import needs_previous, with_input_copy
 from .outputs import is_stored, with_output_states
 from .rate_limits import RateLimits, rate_limits_of
 from .results import RESULTS, Checks, first_failure
 from .stages import (
+    ON_INPUTS,
     ON_STATES,
     Stages,
     grid_last,
@@ -23,7 +25,7 @@ from .stages import (
     stencil_of,
     times,
 )
-from .system import Point, System
+from .system import Links, Point, System
 from .table import EDGES, WITH_STATE, Table, absent_value, has_bounds, outputs_in, with_final
 
 
@@ -151,7 +153,7 @@ def _limits(stages: Stages) -> tuple[Limits, Checks]:
 
 
 def program_of(stages: Stages, outputs: int = 0, copies: int = 0) -> tuple[Program, Checks]:
-    """Links, outputs and rate limits are left out."""
+    """Outputs and rates are left out, unless they have been made states."""
     data, halo, T, cut = stages
 
     def full(field: Field, count: int) -> Field:
@@ -159,8 +161,13 @@ def program_of(stages: Stages, outputs: int = 0, copies: int = 0) -> tuple[Progr
 
     A = stencil_of(data, ON_STATES, halo, None if cut is None else (times(T) < cut)[:, None])
     S = _used(stages, "S", data["S"]) if "S" in data else None
-    weights = data["Q"], data["R"], S
-    system = System(A, A.transpose(), data["B"], *weights, T, outputs, copies, data.get("sinks"))
+    B, links = data["B"], None
+    if data.keys() & LINKS:
+        inputs = stencil_of(data, ON_INPUTS, halo)
+        B = inputs.blocks[CENTRE]
+        links = Links(inputs, inputs.transpose()) if len(inputs.blocks) > 1 else None
+    added = outputs, copies, data.get("sinks")
+    system = System(A, A.transpose(), B, data["Q"], data["R"], S, T, links, *added)
 
     x0 = masked(halo.inside()[None], data["x0"], 0)
     known = total([pad_time(x0, 0, T)] + [
@@ -186,7 +193,7 @@ def lower(table: Table, halo: Halo, T: int, cut: Int[Array, ""] | None) -> Lower
     if any(map(is_stored, outputs_in(table))):
         stages, ordered = with_output_states(stages)
         checks.append((ordered, RESULTS.crossed_y_bounds))
-    if needs_copy(table):
+    if needs_previous(table):
         stages, copies = with_input_copy(stages), given.sizes[1]
     program, more = program_of(stages, stages.sizes[0] - given.sizes[0] - copies, copies)
     return Lowered(program, first_failure(*checks, *more), given, rates)

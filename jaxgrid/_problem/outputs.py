@@ -21,10 +21,11 @@ from .stages import (
     next_state,
     repeated,
     times,
-    with_idle_input,
 )
-from .table import EDGES, Table, absent_value, has_bounds, outputs_in, with_final
+from .table import EDGES, WITH_STATE, Table, absent_value, has_bounds, outputs_in, with_final
 
+# What does not count in the further step.
+_ENDING = ("Q", "S", "W", "q", "r", "x_min", "x_max", "u_min", "u_max", "du_min", "du_max")
 # What each array of an output joins.
 _JOINS = {"x_ref": "y_ref", "x_min": "y_min", "x_max": "y_max", "x_penalty": "penalty"}
 
@@ -62,12 +63,23 @@ def output_values(stages: Stages, x: Field, u: Field) -> list[Field]:
 
 
 def _one_step_longer(stages: Stages) -> Stages:
-    data, count, end = stages.data, stages.T + 2, stages.end
-    longer = with_idle_input(stages) | _edges(stages, count - 1)
-    for name in data.keys() & {*ON_STATES, *ON_INPUTS, "offset", "x_ref", "x_penalty"}:
+    """The further input has no term but R, so it rests at `u_ref` and costs nothing."""
+    data, longer = stages.data, _edges(stages, stages.T + 1)
+    for name in data.keys() & {
+        *ON_STATES,
+        *ON_INPUTS,
+        "offset",
+        "R",
+        "u_ref",
+        "x_ref",
+        "x_penalty",
+    }:
         longer[name] = repeated(data[name], 0, 1)
-    for name in data.keys() & {"Q", "q", "x_min", "x_max"}:
-        longer[name] = during(repeated(data[name], 0, 1), count, 0, end + 1, absent_value(name))
+    for name in data.keys() & _ENDING:
+        extra, array = name in WITH_STATE, repeated(data[name], 0, 1)
+        longer[name] = during(
+            array, stages.T + 1 + extra, 0, stages.end + extra, absent_value(name)
+        )
     return stages.changed(data | longer, 1)
 
 

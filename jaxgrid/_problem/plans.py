@@ -8,7 +8,6 @@ from jaxtyping import Array
 
 from .._grid.blocks import Field, materialise, pad_time
 from .._grid.loops import fori_loop
-from .input_copy import has_links
 from .lower import Lowered, Multipliers
 from .outputs import is_stored, output_values
 from .stages import during, grid_first, grid_last, masked, times
@@ -39,13 +38,13 @@ def guess_shapes(table: Table, T: int) -> dict[str, tuple[int, int]]:
 def _places(lowered: Lowered) -> Iterator[tuple[str, str, tuple[slice, slice]]]:
     """Each multiplier of a plan: its name, the lowered multiplier that holds it, and where."""
     data, T, (n, m) = lowered.given.data, lowered.given.T, lowered.given.sizes
-    late, row = has_links(data), n
+    row = n
     if has_bounds(data, "x"):
-        yield "x_multiplier", "x", (slice(late, late + T + 1), slice(n))
+        yield "x_multiplier", "x", (slice(T + 1), slice(n))
     for index, output in enumerate(outputs_in(data)):
         count, size = T + ("D" not in output), output["C"].shape[1] * is_stored(output)
         if has_bounds(output, "y"):
-            place = slice(late + 1, late + 1 + count), slice(row, row + size)
+            place = slice(1, 1 + count), slice(row, row + size)
             yield output_name(index, "y_multiplier"), "x", place
         row += size
     if has_bounds(data, "du"):
@@ -67,10 +66,8 @@ def _cut_off(plan: Plan, lowered: Lowered) -> Plan:
 def plan_of(lowered: Lowered, optimum: Optimum, blank: Array) -> Plan:
     """The plan with the grid first, and with `blank` added to what comes before the cut."""
     given, (point, multipliers) = lowered.given, optimum
-    (n, m), T, late = given.sizes, given.T, has_links(given.data)
-    x, costate = (field[late : late + T + 1, :n] for field in (point.x, point.costate))
-    if late:
-        x = masked(times(T + 1) > 0, x, given.data["x0"])
+    (n, m), T = given.sizes, given.T
+    x, costate = (field[: T + 1, :n] for field in (point.x, point.costate))
     u = point.u[:T] if lowered.rates is None else point.x[1 : T + 1, -m:]
     plan = {"x": x, "u": u, "costate": costate}
     for index, y in enumerate(output_values(given, x, u)):
@@ -83,9 +80,8 @@ def plan_of(lowered: Lowered, optimum: Optimum, blank: Array) -> Plan:
 def _with_further_states(lowered: Lowered, plan: Plan) -> Point:
     """All but the sinks, and the costates that lowering has added."""
     given, system = lowered.given, lowered.program.system
-    late, (n, m), zero = has_links(given.data), given.sizes, system.zero()
-    place = slice(late, late + given.T + 1), slice(n)
-    x, costate = (zero.x.at[place].set(plan[name]) for name in ("x", "costate"))
+    (n, m), zero = given.sizes, system.zero()
+    x, costate = (zero.x.at[: given.T + 1, :n].set(plan[name]) for name in ("x", "costate"))
     # An input that only lowering has added rests at its reference.
     idle = given.vector("u_ref", m)
     idle = jax.lax.dynamic_slice_in_dim(idle, jnp.minimum(given.end, len(idle) - 1), 1)

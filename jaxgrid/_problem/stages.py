@@ -99,18 +99,6 @@ def is_proper(low: Field, high: Field) -> Bool[Array, "time a K N"]:
     return (low <= high) & (low < jnp.inf) & (high > -jnp.inf)
 
 
-def with_idle_input(stages: Stages) -> Table:
-    """The cost and bounds of the inputs, with one more at the end, whose optimum is `u_ref`."""
-    data, count = stages.data, stages.T + 1
-    longer = {name: repeated(data[name], 0, 1) for name in ("R", "u_ref") if name in data}
-    for name in ("S", "r", "W", "u_min", "u_max", "du_min", "du_max"):
-        if name in data:
-            longer[name] = during(
-                repeated(data[name], 0, 1), count, 0, stages.end, absent_value(name)
-            )
-    return longer
-
-
 def stencil_of(
     data: Table, names: dict[str, Offset], halo: Halo, gate: Array | None = None
 ) -> Stencil:

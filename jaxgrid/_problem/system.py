@@ -21,7 +21,7 @@ from .._grid.blocks import (
     symmetric,
     transpose,
 )
-from .._grid.halo import Halo
+from .._grid.halo import Halo, Offset
 from .._grid.stencil import CENTRE, Stencil
 
 
@@ -40,6 +40,13 @@ class Point(NamedTuple):
     costate: Float[Array, "T+1 n K N"]
 
 
+class Links(NamedTuple):
+    """B as a stencil, where inputs act on neighbours too."""
+
+    B: Stencil
+    B_transposed: Stencil
+
+
 class System(eqx.Module):
     """The matrix [[H, C'], [C, 0]] with H = [[Q, S], [S', R]].
 
@@ -48,11 +55,12 @@ class System(eqx.Module):
 
     A: Stencil
     A_transposed: Stencil
-    B: Blocks
+    B: Blocks  # on the input's own cell
     Q: Blocks
     R: Blocks
     S: Blocks | None
     horizon: int = eqx.field(static=True)
+    links: Links | None = None
     # The states that lowering has added: so many outputs, and after those so many copies of inputs.
     outputs: int = eqx.field(static=True, default=0)
     copies: int = eqx.field(static=True, default=0)
@@ -64,12 +72,13 @@ class System(eqx.Module):
         return self.A.halo
 
     @property
-    def added(self) -> Bool[np.ndarray, "n n"]:
-        """The entries of a block of A that give an output, or take the copy of an input."""
-        index = np.arange(size := self.B.shape[1])
-        copies = index >= size - self.copies
-        outputs = ~copies & (index >= size - self.copies - self.outputs)
-        return outputs[:, None] | copies[None, :]
+    def input_blocks(self) -> dict[Offset, Blocks]:
+        return {CENTRE: self.B} if self.links is None else self.links.B.blocks
+
+    @property
+    def is_output(self) -> Bool[np.ndarray, " n"]:
+        from_the_end = np.arange(self.B.shape[1])[::-1]
+        return (from_the_end >= self.copies) & (from_the_end < self.copies + self.outputs)
 
     def zero(self) -> Point:
         (n, m), T = self.B.shape[1:3], self.horizon
@@ -82,12 +91,22 @@ class System(eqx.Module):
             return Hx, Hu
         return Hx + pad_time(matvec(self.S, u), 0, 1), Hu + matvec(transpose(self.S), x[:-1])
 
+    def driven(self, u: Field) -> Field:
+        return matvec(self.B, u) if self.links is None else self.links.B(u)
+
+    def driven_transposed(self, later: Field) -> Field:
+        return (
+            matvec(transpose(self.B), later)
+            if self.links is None
+            else self.links.B_transposed(later)
+        )
+
     def constraint(self, x: Field, u: Field) -> Field:
-        return pad_time(self.A(x[:-1]) + matvec(self.B, u), 1, 0) - x
+        return pad_time(self.A(x[:-1]) + self.driven(u), 1, 0) - x
 
     def constraint_transposed(self, costate: Field) -> tuple[Field, Field]:
         later = costate[1:]
-        return pad_time(self.A_transposed(later), 0, 1) - costate, matvec(transpose(self.B), later)
+        return pad_time(self.A_transposed(later), 0, 1) - costate, self.driven_transposed(later)
 
     def __call__(self, point: Point) -> Point:
         Hx, Hu = self.hessian(point.x, point.u)
@@ -112,6 +131,14 @@ class System(eqx.Module):
             Stencil(stencil.blocks | {CENTRE: M}, stencil.gate, self.halo)
             for stencil, M in [(self.A, own), (self.A_transposed, transpose(own))]
         )
+        if self.links is not None:
+            through = {
+                at: A.blocks.get(at, 0) - matmul(M, self.halo.of_neighbour(F, at))
+                for at, M in self.links.B.blocks.items()
+                if at != CENTRE
+            }
+            A = Stencil(A.blocks | through, A.gate, self.halo)
+            A_transposed = A.transpose()
         apart = dataclasses.replace(self, A=A, A_transposed=A_transposed, Q=Q, S=None)
         return Decoupled(self, apart, F)
 

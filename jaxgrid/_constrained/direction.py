@@ -13,6 +13,7 @@ from .._linear.curvature import Curvature
 from .._linear.factorisation import Factorisation, Stage
 from .._linear.method import Solver
 from .._linear.progress import Correction, Progress, StoppingRule
+from .._linear.schwarz import TileSchwarz
 from .._problem.system import Point, System
 
 # The relative accuracy of each Newton step.
@@ -48,3 +49,12 @@ def newton_direction(
     nothing = Correction(jax.tree.map(jnp.zeros_like, residual), jnp.array(False), progress)
     found, _ = factors.try_in_turn(attempt, lambda found: ~found.reached, nothing, max_steps, depth)
     return found, found.progress.stage >= factors.policy.stages - 1
+
+
+def uses_tiles(
+    solver: Solver, system: System, curvature: Curvature, progress: Progress
+) -> Bool[Array, ""]:
+    """Whether the method that the solver has come to solves several cells together."""
+    candidates = solver._policy(system, curvature, True).candidates
+    tiled = jnp.array([isinstance(candidate.method, TileSchwarz) for candidate in candidates])
+    return tiled[progress.stage % len(tiled)]

@@ -19,11 +19,11 @@ from .._linear.unboundedness import proves_unbounded
 from .._problem.lower import Multipliers
 from .._problem.results import RESULTS, first_failure
 from .._problem.system import Point, System
-from .direction import newton_direction
+from .direction import newton_direction, uses_tiles
 from .infeasibility import proves_infeasible
 from .line_search import step_length
 from .optimality import Bounded, Iterate, less_multipliers
-from .subproblem import Subproblem
+from .subproblem import Schedule, Subproblem
 
 # The share of its weight that every input's curvature starts with. It falls to eps^0.75.
 _SHIFT = 1e-4
@@ -135,6 +135,12 @@ class _Newton:
             progress=progress,
         )
 
+    def schedule(self, state: _State) -> Schedule:
+        if not self.problem.system.added.joint:
+            return Schedule()
+        tiled = uses_tiles(self.solver, self.problem.system, self.problem.curvature, state.progress)
+        return select(tiled, Schedule(), state.subproblem.gentle_schedule())
+
     def task(self, state: _State) -> _Task:
         """Go on with the subproblem, or with the next if this one is solved as far as it pays."""
         problem, old = self.problem, state.subproblem
@@ -143,9 +149,10 @@ class _Newton:
         noise = jnp.abs(smooth.costate) <= state.iterate.noise()
         smooth = smooth._replace(costate=jnp.where(noise, 0, smooth.costate))
         left = problem.scaled_norm(less_multipliers(smooth, old.multipliers()))
-        new = old.following(problem, state.point, state.iterate, state.safeguards.ceiling)
+        schedule = self.schedule(state)
+        new = old.following(problem, state.point, state.iterate, state.safeguards.ceiling, schedule)
         stalled = left > state.safeguards.expected
-        updated = stalled | (left <= old.accuracy_needed(new))
+        updated = stalled | (left <= schedule.looseness * old.accuracy_needed(new))
         subproblem = select(updated, new, old)
         residual = jax.tree.map(materialise, less_multipliers(smooth, subproblem.multipliers()))
         return _Task(subproblem, residual, problem.scaled_norm(residual), updated, stalled)

@@ -77,7 +77,10 @@ class Bounded(eqx.Module):
                 u=materialise(projection(self.limits["u"], point.u, multipliers["u"]))
             )
         if self.rates is not None:
-            copies = slice(1, 1 + len(self.rates.changes[0])), slice(-self.system.copies, None)
+            copies = (
+                slice(1, 1 + len(self.rates.changes[0])),
+                slice(-self.system.added.copies, None),
+            )
             point = point._replace(x=point.x.at[copies].set(self.rates.enforce(point.x[copies])))
         if "x" in self.limits:
             limit, y = self.limits["x"], multipliers["x"]

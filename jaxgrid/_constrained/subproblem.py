@@ -1,5 +1,6 @@
 """The augmented Lagrangian between two updates of the multipliers, and how stiff to make it."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,11 +15,17 @@ from .penalty import Penalty, projection
 
 # A warm start's first rho, over the one at which its multipliers would move it by its size.
 _WARM = 100.0
-# rho grows by the first factor unless an update shrinks the violation by the second.
-_GROWTH, _CONTRACTION = 10.0, 0.03
 # The limits on rho, as powers of 1 / eps. A stiffer penalty on x would hide the rest of Q in the
 # rounding of the Riccati recursion; one on u only fixes that input.
 _STIFFEST = {"x": 0.65, "u": 1.5}
+
+
+class Schedule(NamedTuple):
+    """rho is multiplied by `growth` unless an update multiplies the violation by `contraction`."""
+
+    growth: Scalar | float = 10.0
+    contraction: Scalar | float = 0.03
+    looseness: Scalar | float = 1.0  # of each subproblem's solution
 
 
 def _stiffest(problem: Bounded, iterate: Iterate, key: str) -> Scalar:
@@ -50,7 +57,7 @@ class Subproblem(NamedTuple):
         return Subproblem(penalties, rho, violation, iterate.point.costate)
 
     def following(
-        self, problem: Bounded, point: Point, iterate: Iterate, ceiling: Scalar
+        self, problem: Bounded, point: Point, iterate: Iterate, ceiling: Scalar, schedule: Schedule
     ) -> "Subproblem":
         """Update the multipliers at `point`, and stiffen the penalties that are too slow."""
         halo, penalties, rho, violation = problem.system.halo, {}, {}, {}
@@ -59,15 +66,25 @@ class Subproblem(NamedTuple):
             weight, noise = problem.curvature.weight(key), iterate.noise() if key == "x" else 0
             distance = jnp.abs(w - projection(limit, w, y))
             violation[key] = halo.norm(jnp.where(distance > noise, distance, 0) * weight**0.5)
-            slow = violation[key] > _CONTRACTION * self.violation[key]
+            slow = violation[key] > schedule.contraction * self.violation[key]
             most = jnp.minimum(ceiling, _stiffest(problem, iterate, key))
-            rho[key] = jnp.minimum(self.rho[key] * jnp.where(slow, _GROWTH, 1), most)
+            rho[key] = jnp.minimum(self.rho[key] * jnp.where(slow, schedule.growth, 1), most)
             penalties[key] = Penalty.around(limit, w, y, rho[key] * weight, noise)
         return Subproblem(penalties, rho, violation, point.costate)
 
     def accuracy_needed(self, following: "Subproblem") -> Scalar:
         """The scaled residual below which to go on to `following`."""
         return total(following.violation[key] * jnp.sqrt(rho) for key, rho in self.rho.items())
+
+    def gentle_schedule(self) -> Schedule:
+        """For penalties that the preconditioner does not absorb, whose steps grow as root rho.
+
+        Rough solutions make every update look slow, so they end well before rho does.
+        """
+        stiffest = functools.reduce(jnp.maximum, self.rho.values())
+        return Schedule(
+            3.0, 0.4, jnp.where(stiffest < jnp.finfo(stiffest.dtype).eps ** -0.35, 30, 1)
+        )
 
     def stiffer_than(self, other: "Subproblem") -> Bool[Array, ""]:
         return jnp.any(jnp.stack([rho > other.rho[key] for key, rho in self.rho.items()]))

@@ -89,7 +89,7 @@ def _definite_candidates(
     return [
         Candidate(
             OnInputs(None if bounded else _single(system, curvature)),
-            StallLimit(_FEEDBACK) if system.outputs else patience,
+            StallLimit(_FEEDBACK) if system.added.joint else patience,
             again,
             varied,
         ),

@@ -41,7 +41,10 @@ class Curvature(NamedTuple):
         return Point(x, u, 1 / x)
 
     def with_weighted_sinks(self, system: System) -> System:
-        """The system, with a weight on its sinks that is lost in the rounding of the others."""
+        """For methods that invert Q: with a weight on the sinks that is lost in others' rounding.
+
+        Only those without much weight of their own still count as sinks.
+        """
         if system.sinks is None:
             return system
         light = system.sinks & (diagonal(system.Q) < 0.5 * self.weight("x"))
@@ -63,7 +66,7 @@ def _weights(system: System) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
     # Entry (i, j) is the squared effect of state or input j on state i.
     peaks = list(map(peak, system.A.blocks.values()))
     of_states = total(peaks) ** 2
-    if system.outputs:
+    if system.added.outputs:
         # Unlike the dynamics, outputs have no mode in which all neighbours pull together.
         of_states = jnp.where(system.is_output[:, None], total(p**2 for p in peaks), of_states)
     of_inputs = total(peak(M) ** 2 for M in system.input_blocks.values())
@@ -85,7 +88,9 @@ def _weights(system: System) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
     weights = jnp.where(weights > 0, weights, 1)
     # A cheap input is still as dear as what it does to the weighted states.
     on_x, on_u = weights[:n], jnp.maximum(weights[n:], largest(effect[:, n:] * given[:n, None], 0))
-    return jnp.concatenate([on_x[: -system.copies], on_u]) if system.copies else on_x, on_u
+    return jnp.concatenate(
+        [on_x[: -system.added.copies], on_u]
+    ) if system.added.copies else on_x, on_u
 
 
 def curvature_of(forms: Decoupled) -> Curvature:

@@ -51,7 +51,7 @@ class OnDelta(Method):
     factors_name: ClassVar[str] = "lines"
 
     def factorise(self, system: System, curvature: Curvature) -> Any:
-        schur = Schur.of(system)
+        schur = Schur.of(curvature.with_weighted_sinks(system))
         lines = cell_lines(schur)
         if self.alike is not None:
             lines = select(self.alike, mode_lines(schur), lines)
@@ -69,5 +69,5 @@ class OnDelta(Method):
         inverses, lines = factors
         if self.alike is not None:
             lines = InBasis(lines, sine_bases(system), self.alike)
-        reduction = SchurReduction(Schur(system, *inverses), lines)
+        reduction = SchurReduction(Schur(curvature.with_weighted_sinks(system), *inverses), lines)
         return iterate(conjugate_gradient, reduction, residual, stopping, progress)

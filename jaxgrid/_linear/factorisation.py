@@ -55,7 +55,6 @@ class Factorisation(eqx.Module):
         solver: Solver, forms: Decoupled, curvature: Curvature, *, bounded: bool = False
     ) -> "Factorisation":
         system, decoupled, cross = forms
-        decoupled = curvature.with_weighted_sinks(decoupled)
         policy = jax.tree.map(jnp.asarray, solver._policy(decoupled, curvature, bounded))
         first = per_member(
             system, lambda: policy.candidates[0].method.factorise(decoupled, curvature)

@@ -193,7 +193,7 @@ def _tile_gains(system: System) -> DenseGains:
     # Outputs feed nothing, so their columns of A are left out.
     read = ~system.is_output
     dense_A = over_time(
-        {at: M[:, :, read] if system.outputs else M for at, M in system.A.blocks.items()}
+        {at: M[:, :, read] if system.added.outputs else M for at, M in system.A.blocks.items()}
     )
     dense_B = None if system.links is None else over_time(system.links.B.blocks)
 
@@ -203,9 +203,9 @@ def _tile_gains(system: System) -> DenseGains:
         return times(transpose(at_time(system.B, t)) if transposed else at_time(system.B, t), X)
 
     def with_outputs(P: Matrix) -> Matrix:
-        if not system.outputs:
+        if not system.added.outputs:
             return P
-        first, count = int(np.argmin(read)) * K * N, system.outputs * K * N
+        first, count = int(np.argmin(read)) * K * N, system.added.outputs * K * N
         for axis in (0, 1):
             before, after = jnp.split(P, [first], axis)
             room = [(0, count * (other == axis)) for other in (0, 1)]

@@ -82,10 +82,10 @@ def _with_neighbours_outputs(system: System) -> System:
 def lumped_gains(system: System) -> CellGains:
     """Outputs and copies of inputs are not lumped: differences and flows vanish on that mode."""
     A, size = system.A, system.B.shape[1]
-    if system.outputs and len(A.blocks) > 1:
+    if system.added.joint and len(A.blocks) > 1:
         system = _with_neighbours_outputs(system)
-    if system.outputs or system.copies:
-        added = system.is_output[:, None] | (np.arange(size) >= size - system.copies)
+    if system.added.outputs or system.added.copies:
+        added = system.is_output[:, None] | (np.arange(size) >= size - system.added.copies)
         rest = {at: jnp.where(added[None, :, :, None, None], 0, M) for at, M in A.blocks.items()}
         A = Stencil(rest | {CENTRE: A.blocks[CENTRE]}, A.gate, A.halo)
     return cell_gains(system, _lumped(A))

@@ -79,6 +79,11 @@ class Preconditioner(eqx.Module):
     @abc.abstractmethod
     def _prepare(self, system: System) -> Reduction: ...
 
+    def _reduction(self, system: System, curvature: Curvature) -> Reduction:
+        return self._prepare(
+            curvature.with_weighted_sinks(system) if self._needs_definite_Q else system
+        )
+
 
 class Solver(eqx.Module):
     """The base class of `Auto`, `Schwarz`, `PCG` and `NBJM`, which share these options.

@@ -18,7 +18,7 @@ class _Reduced(Method):
     factors_name: ClassVar[str] = "reduction"
 
     def factorise(self, system: System, curvature: Curvature) -> Reduction:
-        return self.preconditioner._prepare(system)
+        return self.preconditioner._reduction(system, curvature)
 
     def correct(
         self,

@@ -76,7 +76,7 @@ def _mean_blocks(transposed: Stencil, power: int = 1) -> dict[Offset, Blocks]:
 def is_uniform(system: System) -> Bool[Array, ""]:
     """Whether `Spectral` is all but exact: the cells are the same, and so are opposite links."""
     halo, blocks = system.halo, system.A.blocks
-    if system.links is not None or system.outputs:
+    if system.links is not None or system.added.outputs:
         return jnp.array(False)
 
     def differs(M: Blocks, model: Blocks, at: Offset = CENTRE) -> Array:

@@ -98,5 +98,4 @@ class Tiling:
         B, Q, R = map(self.cut, (system.B, system.Q, system.R))
         links = system.links and Links(*map(stencil, system.links))
         A, A_transposed = stencil(system.A), stencil(system.A_transposed)
-        added = system.outputs, system.copies
-        return System(A, A_transposed, B, Q, R, None, system.horizon, links, *added)
+        return System(A, A_transposed, B, Q, R, None, system.horizon, links, system.added)

@@ -46,10 +46,10 @@ def reduction_of(
     forms = program.system.decoupled()
     curvature = curvature_of(forms)
     diagnosis = curvature.diagnosis(diagnosis, needs_definite, True)
-    system = curvature.with_weighted_sinks(forms.system)
+    system = forms.system
     if preconditioner is None:
         return SchurReduction(Schur.of(system), _unchanged), diagnosis
-    return preconditioner._prepare(system), diagnosis
+    return preconditioner._reduction(system, curvature), diagnosis
 
 
 @eqx.filter_jit

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._grid.blocks import Field, contiguous, materialise, pad_time, symmetric, total
 from .._grid.halo import Halo
-from .._grid.stencil import CENTRE, LINKS
+from .._grid.stencil import CENTRE, LINKS, NEIGHBOURS
 from .input_copy import needs_previous, with_input_copy
 from .outputs import is_stored, with_output_states
 from .rate_limits import RateLimits, rate_limits_of
@@ -25,7 +25,7 @@ from .stages import (
     stencil_of,
     times,
 )
-from .system import Links, Point, System
+from .system import Added, Links, Point, System
 from .table import EDGES, WITH_STATE, Table, absent_value, has_bounds, outputs_in, with_final
 
 
@@ -152,7 +152,7 @@ def _limits(stages: Stages) -> tuple[Limits, Checks]:
     return dict(reversed(limits.items())), checks
 
 
-def program_of(stages: Stages, outputs: int = 0, copies: int = 0) -> tuple[Program, Checks]:
+def program_of(stages: Stages, added: Added = Added()) -> tuple[Program, Checks]:
     """Outputs and rates are left out, unless they have been made states."""
     data, halo, T, cut = stages
 
@@ -166,8 +166,9 @@ def program_of(stages: Stages, outputs: int = 0, copies: int = 0) -> tuple[Progr
         inputs = stencil_of(data, ON_INPUTS, halo)
         B = inputs.blocks[CENTRE]
         links = Links(inputs, inputs.transpose()) if len(inputs.blocks) > 1 else None
-    added = outputs, copies, data.get("sinks")
-    system = System(A, A.transpose(), B, data["Q"], data["R"], S, T, links, *added)
+    system = System(
+        A, A.transpose(), B, data["Q"], data["R"], S, T, links, added, data.get("sinks")
+    )
 
     x0 = masked(halo.inside()[None], data["x0"], 0)
     known = total([pad_time(x0, 0, T)] + [
@@ -186,14 +187,16 @@ def program_of(stages: Stages, outputs: int = 0, copies: int = 0) -> tuple[Progr
 def lower(table: Table, halo: Halo, T: int, cut: Int[Array, ""] | None) -> Lowered:
     """For a table that includes "x0", and "u_previous" if anything depends on that."""
     given, checks = _prepared(table, halo, T, cut)
-    stages, rates, copies = given, None, 0
+    stages, rates, added = given, None, Added()
     if has_bounds(table, "du"):
         rates, more = rate_limits_of(given)
         checks += more
-    if any(map(is_stored, outputs_in(table))):
+    if stored := list(filter(is_stored, outputs_in(table))):
         stages, ordered = with_output_states(stages)
         checks.append((ordered, RESULTS.crossed_y_bounds))
+        joint = any(output.keys() & NEIGHBOURS for output in stored)
+        added = Added(stages.sizes[0] - given.sizes[0], 0, joint)
     if needs_previous(table):
-        stages, copies = with_input_copy(stages), given.sizes[1]
-    program, more = program_of(stages, stages.sizes[0] - given.sizes[0] - copies, copies)
+        stages, added = with_input_copy(stages), added._replace(copies=given.sizes[1])
+    program, more = program_of(stages, added)
     return Lowered(program, first_failure(*checks, *more), given, rates)

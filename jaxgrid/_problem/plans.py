@@ -89,7 +89,7 @@ def _with_further_states(lowered: Lowered, plan: Plan) -> Point:
     u += during(idle, len(u), given.end, given.end + len(u) - given.T)
     u = masked(given.halo.inside()[None], u, 0)
     x = x.at[0].set(lowered.program.start_and_offsets[0])
-    if system.copies:
+    if system.added.copies:
         x = x.at[1:, -m:].set(u)
     if lowered.rates is not None:
         u = during(u - x[:-1, -m:], len(u), 0, given.end + len(u) - given.T)
@@ -106,12 +106,12 @@ def _completed(lowered: Lowered, point: Point, multipliers: Multipliers) -> Poin
     def turn(_: Array, point: Point) -> Point:
         residual = jax.tree.map(lambda a, b: materialise(a - b), rhs, system(point))
         costate: Field = point.costate - jnp.where(direct, residual.x, 0)
-        if system.copies:
-            costate = costate.at[1:, -system.copies :].add(residual.u)
+        if system.added.copies:
+            costate = costate.at[1:, -system.added.copies :].add(residual.u)
         return Point(point.x - jnp.where(sinks, residual.costate, 0), point.u, costate)
 
     # The sinks, their costates, the copies' costates and the first costate each need the last.
-    return fori_loop(1 + 2 * (system.sinks is not None) + bool(system.copies), turn, point)
+    return fori_loop(1 + 2 * (system.sinks is not None) + bool(system.added.copies), turn, point)
 
 
 def optimum_near(lowered: Lowered, guess: Plan) -> Optimum:
@@ -127,6 +127,6 @@ def optimum_near(lowered: Lowered, guess: Plan) -> Optimum:
         if name in plan:
             whole = plan[name].shape == multipliers[key].shape
             multipliers[key] = plan[name] if whole else multipliers[key].at[place].set(plan[name])
-    if system.sinks is None and not system.copies:
+    if system.sinks is None and not system.added.copies:
         return Point(plan["x"], plan["u"], plan["costate"]), multipliers
     return _completed(lowered, _with_further_states(lowered, plan), multipliers), multipliers

@@ -40,6 +40,14 @@ class Point(NamedTuple):
     costate: Float[Array, "T+1 n K N"]
 
 
+class Added(NamedTuple):
+    """The states that lowering has put after the user's own."""
+
+    outputs: int = 0
+    copies: int = 0  # of the inputs; they come last
+    joint: bool = False  # whether an output reads a neighbour
+
+
 class Links(NamedTuple):
     """B as a stencil, where inputs act on neighbours too."""
 
@@ -61,9 +69,7 @@ class System(eqx.Module):
     S: Blocks | None
     horizon: int = eqx.field(static=True)
     links: Links | None = None
-    # The states that lowering has added: so many outputs, and after those so many copies of inputs.
-    outputs: int = eqx.field(static=True, default=0)
-    copies: int = eqx.field(static=True, default=0)
+    added: Added = eqx.field(static=True, default=Added())
     # Sinks feed nothing, and Q is diagonal in them, so they need no weight even to invert Q.
     sinks: Bool[Array, "time n K N"] | None = None
 
@@ -77,8 +83,8 @@ class System(eqx.Module):
 
     @property
     def is_output(self) -> Bool[np.ndarray, " n"]:
-        from_the_end = np.arange(self.B.shape[1])[::-1]
-        return (from_the_end >= self.copies) & (from_the_end < self.copies + self.outputs)
+        place = np.arange(self.B.shape[1])[::-1] - self.added.copies
+        return (place >= 0) & (place < self.added.outputs)
 
     def zero(self) -> Point:
         (n, m), T = self.B.shape[1:3], self.horizon

@@ -5,6 +5,7 @@ theme:
 nav:
   - Overview: index.md
   - The problem: problem.md
+  - Networks: networks.md
   - Choosing a solver: solvers.md
   - Results: results.md
   - Derivatives: derivatives.md

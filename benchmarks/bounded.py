@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import peers
 from families import case_1, initial_state
-from measure import isolated, solve
+from measure import Timing, isolated, solve
 from report import measures, number, publish, table
 from workloads import INPUTS
 
@@ -23,9 +23,9 @@ def _run_peer(name: str, qp: jg.QP, tolerance: float) -> tuple[float, np.ndarray
     return time.perf_counter() - start, qp.unpack(w)[1]
 
 
-def _race(work: str, problem: jg.GridLQ) -> tuple[list[list], float]:
+def race(work: str, problem: jg.GridLQ, ours: Timing) -> tuple[list[list], float]:
     """The rows for one problem, and our speed over the fastest peer's."""
-    ours, qp = solve(problem), problem.to_qp(initial_state(problem))
+    qp = problem.to_qp(initial_state(problem))
     rows, best = (
         [
             [
@@ -38,8 +38,8 @@ def _race(work: str, problem: jg.GridLQ) -> tuple[list[list], float]:
         np.inf,
     )
     # The peers get looser tolerances than ours; the table shows the accuracy they reach.
-    for name, tolerance in [("OSQP", ACCURACY), ("Clarabel", 1e-8), ("PIQP", ACCURACY)]:
-        limit = None if best == np.inf else 1.2 * best + 10
+    for name, tolerance in [("Clarabel", 1e-8), ("OSQP", ACCURACY), ("PIQP", ACCURACY)]:
+        limit = None if best == np.inf else best + 10
         if (found := isolated(_run_peer, name, qp, tolerance, limit=limit)) is None:
             rows.append([work, name, f"over {number(limit - 10)}", "stopped"])
             continue
@@ -89,8 +89,9 @@ def _closed_loop(work: str, problem: jg.GridLQ, count: int = 15) -> list:
 
 
 def bounds() -> None:
-    rows, ratio = _race("inputs, 20", case_1(20).replace(bounds=INPUTS))
-    rows += _race("velocities, 12", case_1(12).replace(bounds=VELOCITIES))[0]
+    inputs, velocities = case_1(20).replace(bounds=INPUTS), case_1(12).replace(bounds=VELOCITIES)
+    rows, ratio = race("inputs, 20", inputs, solve(inputs))
+    rows += race("velocities, 12", velocities, solve(velocities))[0]
     large = solve(case_1(60).replace(bounds=INPUTS))
     rows.append(
         [

@@ -128,17 +128,20 @@ def osqp(qp: jg.QP, tolerance: float) -> np.ndarray:
 
 
 def piqp(qp: jg.QP, tolerance: float) -> np.ndarray:
-    """With the bounds as a box, which it handles apart from other constraints."""
+    """With the bounds on single variables as a box, which it handles apart from the rest."""
     import piqp
 
     rows = int(np.prod(qp.x_shape))
     low, high = np.full(len(qp.q), -np.inf), np.full(len(qp.q), np.inf)
-    bounded = qp.A[rows:].tocsr().indices
-    low[bounded], high[bounded] = qp.l[rows:], qp.u[rows:]
+    limits, least, most = qp.A[rows:].tocsr(), qp.l[rows:], qp.u[rows:]
+    box = (np.diff(limits.indptr) == 1) & (np.ravel(limits.sum(1)) == 1)
+    np.maximum.at(low, limits[box].indices, least[box])
+    np.minimum.at(high, limits[box].indices, most[box])
+    others = {} if box.all() else {"G": limits[~box].tocsc(), "h_l": least[~box], "h_u": most[~box]}
     solver = piqp.SparseSolver()
     solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = tolerance
     solver.settings.eps_rel = 0
-    solver.setup(P=qp.P, c=qp.q, A=qp.A[:rows], b=qp.u[:rows], x_l=low, x_u=high)
+    solver.setup(P=qp.P, c=qp.q, A=qp.A[:rows], b=qp.u[:rows], x_l=low, x_u=high, **others)
     solver.solve()
     return solver.result.x
 

@@ -2,9 +2,7 @@
 
 import collections
 import multiprocessing
-import sys
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -14,11 +12,9 @@ from hard_problems import HARD
 from measure import in_turns
 from random_problems import Shape, draw
 from report import number, publish, table
+from verdicts import Optimum, clarabel_optimum, verdict
 
 import jaxgrid as jg
-
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from verdicts import Optimum, clarabel_optimum, verdict
 
 # The largest come first, since they take longest.
 DRAWS = {
@@ -28,16 +24,22 @@ DRAWS = {
     Shape(2, 3, 25, 3, 1): 600,
     Shape(1, 1, 30, 4, 2): 580,
 }
+NETWORK_DRAWS = {
+    Shape(7, 8, 12, 2, 1): 40,
+    Shape(4, 5, 15, 3, 2): 120,
+    Shape(2, 3, 25, 3, 1): 240,
+    Shape(1, 1, 30, 4, 2): 200,
+}
 PRECISIONS = (np.float64, np.float32)
 # The solver was developed on smaller seeds.
 FIRST_SEED = 20_000
 
 
-def _draws(shape: Shape) -> list[tuple[dict[str, str], list[str]]]:
+def _draws(shape: Shape, count: int, network: bool) -> list[tuple[dict[str, str], list[str]]]:
     """Each problem's traits, and its verdict in each precision."""
     rows = []
-    for seed in range(FIRST_SEED, FIRST_SEED + DRAWS[shape]):
-        problem, x0, traits = draw(shape, seed)
+    for seed in range(FIRST_SEED, FIRST_SEED + count):
+        problem, x0, traits = draw(shape, seed, network)
         best, verdicts = clarabel_optimum(problem, x0), []
         for dtype in PRECISIONS:
             with jax.enable_x64(dtype == np.float64):
@@ -55,35 +57,44 @@ def _draws(shape: Shape) -> list[tuple[dict[str, str], list[str]]]:
     return rows
 
 
-def random_problems() -> None:
+def _publish_draws(name: str, counts: dict[Shape, int], network: bool) -> None:
     # Nothing is timed here, so both cores can work.
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        draws = [row for rows in pool.map(_draws, DRAWS) for row in rows]
+        by_shape = pool.map(_draws, counts, counts.values(), [network] * len(counts))
+        draws = [row for rows in by_shape for row in rows]
     groups = collections.defaultdict(list)
     for traits, verdicts in draws:
         for position, (trait, value) in enumerate(traits.items()):
             groups[position, f"{trait}: {value}"].append(verdicts)
         groups[len(traits), "**all**"].append(verdicts)
 
-    def counts(verdicts: tuple[str, ...]) -> list[object]:
+    def shares(verdicts: tuple[str, ...]) -> list[object]:
         count = collections.Counter(verdicts)
         share = (count["solved"] + count["unconfirmed"]) / len(verdicts)
         return [f"{share:.1%}", count["unconfirmed"], count["sensitive"], count["wrong"]]
 
     rows = [
-        [name, len(group), *(cell for one in zip(*group, strict=True) for cell in counts(one))]
-        for (_, name), group in sorted(groups.items())
+        [trait, len(group), *(cell for one in zip(*group, strict=True) for cell in shares(one))]
+        for (_, trait), group in sorted(groups.items())
     ]
     columns = ["solved", "of which unconfirmed", "sensitive", "wrong"]
     header = ["Problems", "Drawn", f"float64: {columns[0]}", *columns[1:]]
-    publish("random", table([*header, f"float32: {columns[0]}", *columns[1:]], rows))
+    publish(name, table([*header, f"float32: {columns[0]}", *columns[1:]], rows))
+
+
+def random_problems() -> None:
+    _publish_draws("random", DRAWS, False)
+
+
+def random_networks() -> None:
+    _publish_draws("random networks", NETWORK_DRAWS, True)
 
 
 def _solve(problem: jg.GridLQ, x0: jax.Array) -> jg.Solution:
     return problem.solve(x0, throw=False)
 
 
-def _clarabel(problem: jg.GridLQ, x0: np.ndarray) -> Optimum:
+def quickest_clarabel(problem: jg.GridLQ, x0: np.ndarray) -> Optimum:
     """The quickest run. Its simpler factorisation is tried too where that may win."""
     options = dict.fromkeys(["tol_feas", "tol_gap_abs", "tol_gap_rel"], 1e-8)
     runs = [clarabel_optimum(problem, x0, direct_solve_method="faer", **options)]
@@ -101,7 +112,7 @@ def hard_problems() -> None:
         if name.startswith("depots") and "R = 0" not in name:
             runs.append((_solve, released.converted(problem, released.package()), x0))
         ours, *theirs = in_turns(*runs)
-        peer = _clarabel(problem, x0)
+        peer = quickest_clarabel(problem, x0)
         found = verdict(problem, x0, ours.value, peer)
         before = [number(timing.seconds) for timing in theirs] or [""]
         seconds = [ours.seconds, peer.seconds, *before]

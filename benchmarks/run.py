@@ -1,11 +1,17 @@
 """Run benchmarks, check every answer, and rewrite their tables and plots in docs/."""
 
 import argparse
+import sys
 import time
+from pathlib import Path
+
+# Answers are checked against the tests' references.
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
 
 import bounded
 import devices
 import differentiable
+import networks_speed
 import paper
 import progress
 import robustness
@@ -19,6 +25,8 @@ SECTIONS = {
         paper.paper_case_1, paper.paper_case_2, robustness.random_problems,
         robustness.hard_problems, progress.run_time, progress.other_families, progress.batches,
         progress.start_up, progress.peak_memory, differentiable.differentiable_peers,
+        robustness.random_networks, networks_speed.network_peers, networks_speed.network_scaling,
+        networks_speed.network_models,
     ]
 }  # fmt: skip
 

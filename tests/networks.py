@@ -3,7 +3,9 @@
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 from reference import SIDES, assemble, clarabel_run, random_problem
 from verdicts import errors
@@ -68,12 +70,44 @@ def network(
     return problem, x0, {"u_previous": u[0]} if "rates" in features else {}
 
 
-def optimum(problem, x0, horizon=None, **rates):
-    """x, u, each y, and the cost, by Clarabel."""
-    found = clarabel_run(qp := assemble(problem, x0, horizon, **rates))
+def _with_active_set(qp, side):
+    """The optimum with these rows at their upper (1) or lower (-1) bounds, by SciPy's sparse LU."""
+    on = side != 0
+    bound, G, softness = np.where(side > 0, qp.upper, qp.lower)[on], qp.G[on], 1 / qp.penalty[on]
+    rows = [[qp.H, qp.C.T, G.T], [qp.C, None, None], [G, None, sp.diags_array(-softness)]]
+    z = spla.spsolve(sp.block_array(rows, format="csc"), np.r_[-qp.g, qp.c, bound - qp.h[on]])
+    w, y = z[: len(qp.g)], z[len(qp.g) + len(qp.c) :]
+    assert np.all(y * side[on] > 0)
+    return *qp.split(w), *qp.outputs(w), qp.value(w) + softness @ y**2 / 2
+
+
+def _active_set(qp):
+    found = clarabel_run(qp)
     assert "Solved" in str(found.status)
-    w = np.array(found.x)[: len(qp.g)]
-    return *qp.split(w), *qp.outputs(w), found.obj_val + qp.constant
+    rows = qp.G @ np.array(found.x)[: len(qp.g)] + qp.h
+    return 1 * (rows > qp.upper - 1e-6) - (rows < qp.lower + 1e-6)
+
+
+def optimum(problem, x0, horizon=None, **rates):
+    """x, u, each y, and the cost, at the active set that Clarabel finds."""
+    qp = assemble(problem, x0, horizon, **rates)
+    return _with_active_set(qp, _active_set(qp))
+
+
+def loss(arrays):
+    return sum(jnp.sum(jnp.sin(a)) for a in arrays[:-1]) + arrays[-1]
+
+
+def slopes(problem, x0, rates, directions):
+    """The derivative of `loss` along each direction of all the data, by central differences."""
+    side = _active_set(assemble(problem, x0, **rates))
+
+    def at(step, direction):
+        moved = jax.tree.map(lambda a, d: np.asarray(a) + step * d, (problem, x0, rates), direction)
+        *arrays, cost = _with_active_set(assemble(*moved[:2], **moved[2]), side)
+        return sum(np.sum(np.sin(a)) for a in arrays) + cost
+
+    return [(at(1e-6, direction) - at(-1e-6, direction)) / 2e-6 for direction in directions]
 
 
 def fields(solution):

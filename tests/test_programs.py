@@ -11,19 +11,29 @@ pytestmark = [pytest.mark.programs, pytest.mark.timeout(1500)]
 ROOT = Path(__file__).parents[1]
 
 
-def output_of(script):
-    command = [sys.executable, ROOT / "examples" / script]
+def output_of(script, *arguments):
+    command = [sys.executable, ROOT / "examples" / script, *arguments]
     return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
-def first_figures(script):
+def first_figures(*command):
     """The first number on each line that an example prints."""
-    return [float(re.search(r"\d+\.\d+", line)[0]) for line in output_of(script).splitlines()]
+    return [float(re.search(r"\d+\.\d+", line)[0]) for line in output_of(*command).splitlines()]
 
 
 def test_bounds_hold_the_levels():
     free, bounded = first_figures("irrigation.py")
     assert bounded <= 0.02 < free
+
+
+def test_planning_for_the_tariff_lowers_the_bill(tmp_path):
+    unaware, aware = first_figures("building.py", "--picture", tmp_path / "day.png")
+    assert aware < 0.9 * unaware and (tmp_path / "day.png").exists()
+
+
+def test_the_heads_stay_within_their_limits(tmp_path):
+    free, limited = first_figures("storage.py", "--picture", tmp_path / "day.png")
+    assert limited <= 0.1 < free and (tmp_path / "day.png").exists()
 
 
 @pytest.mark.parametrize(

@@ -16,11 +16,20 @@ import jaxgrid as jg
 UNSTABLE, EYE = np.array([[2.0, 1], [0, 2]]), np.eye(2)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.slow)])
-def test_random_problems(dtype):
+@pytest.mark.parametrize(
+    ("dtype", "network"),
+    [
+        (np.float64, False),
+        pytest.param(np.float32, False, marks=pytest.mark.slow),
+        pytest.param(np.float64, True, marks=pytest.mark.slow),
+    ],
+)
+def test_random_problems(dtype, network):
     found = []
     for seed in range(48):
-        problem, x0, _ = draw(Shape(2, 4, 12, 3, 2), seed)
+        problem, x0, _ = draw(
+            Shape(1, 3, 12, 3, 2) if network else Shape(2, 4, 12, 3, 2), seed, network
+        )
         with jax.enable_x64(dtype == np.float64):
             rounded, start = jax.tree.map(lambda a: np.asarray(a, dtype), (problem, x0))
             solution = jax.device_get(rounded.solve(start, throw=False))

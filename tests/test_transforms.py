@@ -1,5 +1,6 @@
 """Each kind of call, under each JAX transform. A new kind of problem joins as a row of `CALLS`."""
 
+import dataclasses
 import functools
 
 import jax
@@ -19,8 +20,14 @@ STEPS = 2
 class Linear:
     """A solve, a gradient and a closed loop, as functions of one number, and their references."""
 
-    def __init__(self, grid, solver, bounds=None):
+    def __init__(self, grid, solver, bounds=None, network=False):
         self.problem, self.x0 = plain_problem(0, *grid, 3, bounds=bounds)
+        if network:
+            dynamics = dataclasses.replace(self.problem.dynamics, B_west=[[0.3], [-0.2]])
+            gap = jg.Outputs([[1, 0]], east=[[-1, 0]], weight=1, y_max=0.3, penalty=10)
+            self.problem = self.problem.replace(
+                dynamics=dynamics, outputs=gap, periodic=(False, True)
+            )
         self.solver = solver
 
     def __call__(self, start, throw=True):
@@ -40,16 +47,19 @@ class Linear:
         u, above, below = (
             qp_solve(self.problem, s * self.x0)[1] for s in (start, start + 1e-4, start - 1e-4)
         )
-        x = self.x0
+        x, applied = self.x0, 0
         for t in range(STEPS):
-            x = self.plant(start, x, qp_solve(self.problem, x)[1][0], t)
+            applied = qp_solve(self.problem, x, u_previous=applied)[1][0]
+            x = self.plant(start, x, applied, t)
         return u, (np.sum(above**2) - np.sum(below**2)) / 2e-4, x
 
 
 BOUNDS = jg.Bounds(u_min=-0.3, u_max=0.2, x_max=0.6, x_penalty=10.0)
+RATES = jg.Bounds(u_max=0.2, du_min=-0.15, du_max=0.12)
 CALLS = {
     "free": lambda: Linear((1, 2), jg.PCG(jg.Feedback())),
     "bounded": lambda: Linear((1, 2), jg.PCG(jg.Feedback()), BOUNDS),
+    "network": lambda: Linear((1, 3), jg.PCG(jg.Feedback()), RATES, network=True),
     "free, every method": lambda: Linear((7, 8), jg.Auto()),
     "bounded, every method": lambda: Linear((7, 8), jg.Auto(), BOUNDS),
 }
@@ -115,7 +125,8 @@ TRANSFORMS = {
 def cases():
     for call in CALLS:
         # This one changes the types of values, which every loop of every method has to cope with.
-        for transform in ["shard_map"] if "every method" in call else TRANSFORMS:
+        few = ["shard_map", "vmap", "debug_nans"] if call == "network" else ["shard_map"]
+        for transform in TRANSFORMS if call in ("free", "bounded") else few:
             quick = call == "free" and transform in ("jit", "vmap", "shard_map", "export")
             yield pytest.param(call, transform, marks=() if quick else pytest.mark.slow)
 

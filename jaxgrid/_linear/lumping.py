@@ -38,7 +38,7 @@ def _slowest(modes: Float[Array, "n n 1 candidates"]) -> Array:
     return jnp.argmax(jnp.sum(jnp.abs(power), (0, 1, 2)))
 
 
-def _lumped(A: Stencil) -> Blocks:
+def lumped(A: Stencil) -> Blocks:
     """Each cell's own block, plus its neighbours' times their amplitude in the slowest mode.
 
     Where the sums differ too much from cell to cell, there is no such mode, and only the own
@@ -88,4 +88,4 @@ def lumped_gains(system: System) -> CellGains:
         added = system.is_output[:, None] | (np.arange(size) >= size - system.added.copies)
         rest = {at: jnp.where(added[None, :, :, None, None], 0, M) for at, M in A.blocks.items()}
         A = Stencil(rest | {CENTRE: A.blocks[CENTRE]}, A.gate, A.halo)
-    return cell_gains(system, _lumped(A))
+    return cell_gains(system, lumped(A))

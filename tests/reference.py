@@ -90,12 +90,9 @@ def assemble(problem, x0, horizon=None, u_previous=0, rate_penalty=None):
             block = spread(block, rows.shape[-1], columns.shape[-1], extra=times - T)
             edge = None if prefix else getattr(problem.boundary, side)
             edge = np.zeros(columns.shape[-1]) if edge is None else np.asarray(edge)
-            last = T if edge.ndim == 3 and len(edge) > full else T - 1
-            edge = np.broadcast_to(
-                edge,
-                (max(last + 1, len(edge) * (edge.ndim == 3)), N if di else K, columns.shape[-1]),
-            )
-            edge = edge[np.minimum(np.arange(times), last)]
+            final = edge.ndim == 3 and len(edge) > full
+            edge = np.broadcast_to(edge, (full + final, N if di else K, columns.shape[-1]))
+            edge = edge[np.minimum(np.arange(times), T if final else T - 1)]
             for i, j in np.ndindex(K, N):
                 k = (i + di) % K if problem.periodic[0] else i + di
                 l = (j + dj) % N if problem.periodic[1] else j + dj  # noqa: E741

@@ -77,7 +77,8 @@ def test_a_model_compiles_once(name, compiled):
     model(2, 3, 4, key=keys[0])
     compiled.clear()
     model(3, 7, 4, key=keys[0])
-    model(3, 7, 9, key=keys[1], dt=0.3)
+    # A forecast has a time axis, and so is compiled for each horizon.
+    model(3, 7, 4 if name in ("building", "storage") else 9, key=keys[1], dt=0.3)
     assert len(compiled) == 1
 
 

@@ -25,7 +25,7 @@ def test_global_matrices_give_the_same_dynamics(dense):
 def test_entries_between_other_cells_are_refused():
     A, B = np.eye(24), np.ones((24, 12))
     with pytest.raises(
-        ValueError, match=r"B: entry \[0, 1\] couples cell \(0, 0\) to cell \(0, 1\)"
+        ValueError, match=r"B: entry \[0, 2\] couples cell \(0, 0\) to cell \(0, 2\)"
     ):
         jg.Dynamics.from_global(A, B, grid=(3, 4))
     # The end of one row and the start of the next are adjacent only in the ordering.

@@ -62,12 +62,12 @@ def test_from_cells_on_a_ring_of_unlike_cells():
     head = jg.Outputs([[1]], east=[[-1, 0]], weight=2.0)
     tank = {"A": ONE, "Q": 1, "B_west": ONE, "B_east": 0 * ONE, "outputs": head}
     power = jg.Outputs([[1, 0], [0, 1]], y_max=[0.5, 0.8])
-    pump = {"A": np.eye(2), "B": [[-1], [1]], "Q": 1, "R": 1, "du_max": 0.3, "outputs": power}
+    pump = {"A": np.eye(2), "B": [[-1], [1]], "Q": 1, "R": 1, "du_max": 0.25, "outputs": power}
     problem, layout = jg.from_cells([[tank, pump]], horizon=3, periodic=(False, True))
     x, u, y, _ = optimum(problem, layout.pack([[[0], [0.7, 0]]]))
     np.testing.assert_allclose(x[..., 0].sum((1, 2)), 0.7)
     np.testing.assert_allclose(y[:, 0, 0], np.outer(x[:, 0, 0, 0] - x[:, 0, 1, 0], [1, 0]))
-    assert u[0, 0, 1, 0] == pytest.approx(0.3) and not np.any(u[:, 0, 0])
+    assert u[0, 0, 1, 0] == pytest.approx(0.25) and not np.any(u[:, 0, 0])
     with pytest.raises(
         ValueError, match=r"cells\[0\]\[0\]\['outputs'\].east: expected shape \(1, 2\)"
     ):

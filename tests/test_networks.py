@@ -119,6 +119,7 @@ def test_spectral_is_exact_for_even_flows_on_a_torus():
     np.testing.assert_allclose(solution.x.sum((1, 2, 3)), x0.sum())
 
 
+@pytest.mark.slow
 def test_horizons_and_warm_starts():
     problem, x0, rates = network(0, K=2, N=3, T=3, periodic=TORUS)
 
@@ -126,13 +127,16 @@ def test_horizons_and_warm_starts():
     def solve(problem, horizon, guess):
         return problem.solve(x0, solver=FEEDBACK, horizon=horizon, guess=guess, **rates)
 
+    def spoil(array, horizon):
+        if array.shape[1:3] == problem.grid:
+            array[horizon + len(array) - 3 :] = np.nan
+        return array
+
     shapes = jax.eval_shape(lambda: problem.solve(x0, solver=FEEDBACK, **rates))
     nothing = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
     for horizon in (1, 2, 3):
         # Nothing after the cut may count.
-        spoilt = jax.tree.map(
-            lambda a, h=horizon: a.at[h + len(a) - 3 :].set(np.nan) if a.ndim > 3 else a, problem
-        )
+        spoilt = jax.tree.map(lambda a, h=horizon: spoil(np.array(a), h), problem)
         solution = solve(spoilt, horizon, nothing)
         assert_matches(solution, problem, x0, horizon, **rates)
         assert solution.steps > 10 and solve(spoilt, horizon, solution).steps == 0

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .. import Boundary, Bounds, Cost, Dynamics, GridLQ, discretise
+from .._problem.shapes import as_count, as_real
 from ._common import Grid, all_sides, blocks, checked, clock, uniform
 
 # Conductances in kW/K: to a neighbour or through an outer wall, to the slab, and by ventilation.
@@ -31,12 +32,13 @@ def building(
     Those limits are soft, at 10 per K² and hour. `start` is the time of day, and may be traced.
     """
     grid, step = checked(K, N, key, dt)
-    parts = _parts(grid, key, step, clock(start, horizon, step))
+    parts = _parts(grid, as_count("horizon", horizon), key, step, as_real("start", start))
     return GridLQ(**parts, grid=grid, horizon=horizon)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _parts(grid: Grid, key: PRNGKeyArray, dt: Array, hour: Float[Array, " T+1"]) -> dict:
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _parts(grid: Grid, T: int, key: PRNGKeyArray, dt: Array, start: Array) -> dict:
+    hour = clock(start, T, dt)
     air, slab = uniform(key, (2, *grid))
     air, slab = 0.3 + 0.2 * air, 3 + 2 * slab
     outside = 2 - 4 * jnp.cos(2 * jnp.pi * (hour[:-1] - 3) / 24)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .. import Cost, Dynamics, GridLQ, discretise
 from .._building.discretise import as_sample_time
 from .._grid.blocks import materialise
-from .._problem.shapes import as_count, as_real
+from .._problem.shapes import as_count
 
 Grid = tuple[int, int]
 # From the grid, a key and any further sizes: the continuous-time dynamics, and the cost.
@@ -42,11 +42,11 @@ def checked(K: int, N: int, key: Any, dt: float) -> tuple[Grid, Float[Array, ""]
     return grid, as_sample_time(dt)
 
 
-def clock(start: Any, horizon: int, dt: Array) -> Float[Array, " T+1"]:
+def clock(start: Array, T: int, dt: Array) -> Float[Array, " T+1"]:
     """The hour of the day at each time of a plan."""
-    if (first := as_real("start", start)).ndim:
-        raise ValueError(f"start: expected one number of hours, got shape {first.shape}.")
-    return (first + dt * jnp.arange(as_count("horizon", horizon) + 1)) % 24
+    if start.ndim:
+        raise ValueError(f"start: expected one number of hours, got shape {start.shape}.")
+    return (start + dt * jnp.arange(T + 1)) % 24
 
 
 def uniform(key: PRNGKeyArray, shape: tuple[int, ...], low: float = 0, high: float = 1) -> Array:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .. import Bounds, Cost, Dynamics, GridLQ, Outputs, discretise
+from .._problem.shapes import as_count, as_real
 from ._common import Grid, blocks, checked, clock, uniform
 
 
@@ -30,12 +31,13 @@ def storage(
     may be traced.
     """
     grid, step = checked(K, N, key, dt)
-    parts = _parts(grid, key, step, clock(start, horizon, step))
+    parts = _parts(grid, as_count("horizon", horizon), key, step, as_real("start", start))
     return GridLQ(**parts, grid=grid, horizon=horizon, periodic=(False, True))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _parts(grid: Grid, key: PRNGKeyArray, dt: Array, hour: Float[Array, " T+1"]) -> dict:
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _parts(grid: Grid, T: int, key: PRNGKeyArray, dt: Array, start: Array) -> dict:
+    hour = clock(start, T, dt)
     size, share = uniform(key, (2, *grid))
     rise = 3600 / (1e4 * (1 + size))  # m in an hour, for each m³/s
     row = jnp.broadcast_to(jnp.arange(grid[0])[:, None], grid)

@@ -163,6 +163,15 @@ def test_the_input_after_the_last_does_not_loosen_the_tolerance(float32):
 
 
 @pytest.mark.slow
+def test_an_output_that_rounding_swamps_is_not_taken_for_zero(float32):
+    # With R = 0, the inputs cancel a weighted output while the states grow to 1e8.
+    problem, x0, _ = draw(Shape(1, 1, 30, 4, 2), 20192, network=True)
+    solution = problem.solve(x0, throw=False)
+    true_cost = pytest.approx(errors(problem, x0, solution)[2], rel=1e-3)
+    assert solution.result == jg.RESULTS.stagnated or solution.cost == true_cost
+
+
+@pytest.mark.slow
 def test_a_closed_loop_with_everything_and_a_rate_penalty():
     problem, x0, rates = network(0, ("links", "costs", "power"), 2, 2, 3, varying=False)
     soft = dataclasses.replace(problem.outputs[1], y_max=0.0)

@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float
 from .._grid.blocks import (
     Blocks,
     Field,
+    diagonal,
     largest,
     magnitude,
     materialise,
@@ -166,11 +167,18 @@ class OffBounds(NamedTuple):
 
 
 def _duality_gap(
-    system: System, rhs: Point, slopes: Sizes, point: Point, residual: Point, off: OffBounds | None
+    system: System,
+    rhs: Point,
+    slopes: Sizes,
+    point: Point,
+    residual: Point,
+    off: OffBounds | None,
+    terms: Sizes,
 ) -> tuple[Scalar, Scalar]:
     """The gap, and the cost's terms; `slopes` bound the linear ones, in case those cancel.
 
     Both are divided by the point's size, which makes the gap a mean residual that `atol` can bound.
+    `terms` are the sizes of those in the dynamics.
     """
     halo, limits = system.halo, jnp.finfo(slopes.dtype)
 
@@ -185,6 +193,10 @@ def _duality_gap(
     else:
         gap = product((*point, -off.multiplier), (*residual, off.distance))
         cost += product([off.multiplier], [off.softness * off.multiplier])
+    if system.added.outputs:
+        # An output in which huge states cancel is known only to their rounding, and so is its cost.
+        weights = halo.max(diagonal(system.Q), (0, 2, 3))
+        gap += jnp.sum(jnp.where(system.is_output, weights * (limits.eps * terms) ** 2, 0))
     amounts = halo.sum(jnp.concatenate([jnp.sum(jnp.abs(f), (0, 2, 3)) for f in point]), ())
     cost += limits.eps**0.3 * jnp.sum(amounts[: len(slopes)] * slopes)
     size = jnp.maximum(jnp.sum(amounts), limits.tiny**0.5)
@@ -206,9 +218,10 @@ def accuracy_of(
     sizes = component_norms(residual, halo)
     if off is not None:
         sizes = sizes.at[-n:].max(component_norms((off.distance,), halo))
-    gap, cost = _duality_gap(system, rhs, _with_floor(data, curvature)[:-n], point, residual, off)
-    sizes = jnp.append(sizes, gap)
     scale = _with_floor(data + _term_sizes(system, point), curvature)
+    slopes = _with_floor(data, curvature)[:-n]
+    gap, cost = _duality_gap(system, rhs, slopes, point, residual, off, scale[-n:])
+    sizes = jnp.append(sizes, gap)
     scale = jnp.append(scale, _GAP * cost + jnp.finfo(sizes.dtype).tiny)
     sound = jnp.isfinite(sizes) & jnp.isfinite(scale)
     return Accuracy(jnp.where(sound, sizes, jnp.inf), jnp.where(sound, scale, 1))

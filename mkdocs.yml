@@ -6,6 +6,7 @@ nav:
   - Overview: index.md
   - The problem: problem.md
   - Networks: networks.md
+  - Nonlinear problems: nonlinear.md
   - Choosing a solver: solvers.md
   - Results: results.md
   - Derivatives: derivatives.md

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from ._building.cells import Layout, from_cells
 from ._building.discretise import discretise
 from ._building.linearise import linearise
+from ._building.runge_kutta import RungeKutta
 from ._building.storage import load, save
 from ._building.tiles import split_tiles, stitch_tiles
 from ._building.weights import DiagonalWeight, FullWeight
@@ -24,6 +25,8 @@ from ._lq.conditioning import condition_number
 from ._lq.grid_lq import GridLQ
 from ._lq.qp import QP
 from ._lq.solution import Solution
+from ._nonlinear.grid_nlp import GridNLP
+from ._nonlinear.sqp import SQP
 from ._problem.parts import Boundary, Bounds, Cost, Dynamics, Outputs
 from ._problem.results import RESULTS
 
@@ -40,6 +43,7 @@ __all__ = [
     "PCG",
     "QP",
     "RESULTS",
+    "SQP",
     "Auto",
     "Boundary",
     "Bounds",
@@ -49,6 +53,7 @@ __all__ = [
     "Feedback",
     "FullWeight",
     "GridLQ",
+    "GridNLP",
     "Layout",
     "MPCState",
     "NestedJacobi",
@@ -56,6 +61,7 @@ __all__ = [
     "Preconditioner",
     "Riccati",
     "Rollout",
+    "RungeKutta",
     "Schwarz",
     "Solution",
     "Solver",

@@ -133,6 +133,7 @@ ACTIVE = [
 ]
 
 
+@pytest.mark.slow
 def test_reverse_derivatives_in_a_batch_with_an_infeasible_member():
     cases = [bounded(**options) for options in ACTIVE] + [bounded(x=(-0.01, 0.01))]
 

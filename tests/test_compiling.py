@@ -13,7 +13,7 @@ from hard_problems import cheap_control
 from reference import qp_solve
 
 import jaxgrid as jg
-from jaxgrid._control.traced import trace
+from jaxgrid._grid.traced import trace
 from jaxgrid._linear.schwarz import TileSchwarz
 
 

@@ -95,6 +95,7 @@ def test_the_default_plant_is_the_model_and_warm_starts_save_steps():
         jg.simulate(mpc, x, 4, plant=lambda x, u, t: u)
 
 
+@pytest.mark.slow
 def test_the_gradient_through_a_saturating_loop_over_scenarios():
     base, x0 = plain_problem(T=3, bounds=jg.Bounds(u_min=-0.2, u_max=0.2))
     scenarios = np.stack([x0, -2 * x0])

@@ -151,6 +151,7 @@ def test_an_unused_member_contributes_zero_and_a_failed_one_nan():
     assert all(np.all(np.isnan(a)) for a in jax.tree.leaves(member(gradient(inputs, 1), 1)))
 
 
+@pytest.mark.slow
 def test_a_derivative_solve_that_runs_out_of_steps():
     problem, x0 = plain_problem()
     solver = jg.PCG(jg.TimeLine(), max_steps=2)

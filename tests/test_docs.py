@@ -22,9 +22,8 @@ for name, code in zip(RELEASED[::2], RELEASED[1::2], strict=True):
         PAGES[f"{name}, as released"] = code
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=() if n == "README.md" else pytest.mark.slow) for n in PAGES]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PAGES)
 def test_page(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {}

@@ -123,6 +123,7 @@ def test_a_linear_program_and_its_gradient():
     assert slope == pytest.approx((high - low) / 2e-5, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_batch_in_which_some_members_need_the_direct_method():
     cases = [cheap_control(4, 5, 15, 3), cheap_control(4, 5, 15, gain=0.1, coupling=0.001)]
     cases.append(cheap_control(4, 5, 15, 1, 1.1, 0.25))
@@ -131,6 +132,7 @@ def test_a_batch_in_which_some_members_need_the_direct_method():
         assert_optimal(member(batch, index), *case, 14, tolerance=1e-6)
 
 
+@pytest.mark.slow
 def test_a_controller_keeps_the_factors_of_a_fallback():
     problem = random_blocks(6, 5, 40, 3, 1, 0.9, 0.25)
     mpc, x = jg.MPC(problem, throw=False), jnp.ones((6, 5, 3))

@@ -59,6 +59,7 @@ def test_solutions_and_gradients_without_gathering(shape, kind, grid, solver):
         assert gradient.dynamics.A.addressable_shards[0].data.shape == (*tile, 2, 2)
 
 
+@pytest.mark.slow
 def test_tiles_overlap_across_devices():
     # Each device has one tile, so only what they see of each other can save steps.
     problem, x0 = plain_problem(0, 5, 6, 4)
@@ -85,6 +86,7 @@ def test_the_papers_preconditioner_stays_definite_across_rows():
     assert_optimal(problem.shard(mesh_of((4, 1))).solve(x0, solver=jg.NBJM()), problem, x0)
 
 
+@pytest.mark.slow
 def test_a_bounded_controller_over_scenarios():
     bounds = jg.Bounds(u_min=-0.2, u_max=0.3, x_max=0.5, x_penalty=10)
     problem, x0 = plain_problem(0, 3, 4, 3, bounds=bounds)
@@ -97,6 +99,7 @@ def test_a_bounded_controller_over_scenarios():
             np.testing.assert_allclose(x[t + 1], planned[1], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_controller_with_a_rate_penalty_keeps_its_factors_on_each_device():
     problem, x0 = plain_problem(0, 4, 4, 3)
     mesh = mesh_of((2, 2), AxisType.Explicit)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import AxisType
+from nonlinear import as_nonlinear
 from reference import assert_trees_close, plain_problem, qp_solve
 
 import jaxgrid as jg
@@ -29,14 +30,15 @@ class Linear:
                 dynamics=dynamics, outputs=gap, periodic=(False, True)
             )
         self.solver = solver
+        self.posed = as_nonlinear(self.problem) if isinstance(solver, jg.SQP) else self.problem
 
     def __call__(self, start, throw=True):
         def effort(start):
-            u = self.problem.solve(start * self.x0, solver=self.solver, throw=throw).u
+            u = self.posed.solve(start * self.x0, solver=self.solver, throw=throw).u
             return jnp.sum(u**2), u
 
         slope, u = jax.grad(effort, has_aux=True)(start)
-        mpc = jg.MPC(self.problem, solver=self.solver, throw=throw)
+        mpc = jg.MPC(self.posed, solver=self.solver, throw=throw)
         plant = functools.partial(self.plant, start)
         return u, slope, jg.simulate(mpc, self.x0, STEPS, plant=plant).x[-1]
 
@@ -60,6 +62,7 @@ CALLS = {
     "free": lambda: Linear((1, 2), jg.PCG(jg.Feedback())),
     "bounded": lambda: Linear((1, 2), jg.PCG(jg.Feedback()), BOUNDS),
     "network": lambda: Linear((1, 3), jg.PCG(jg.Feedback()), RATES, network=True),
+    "nonlinear": lambda: Linear((1, 2), jg.SQP(jg.PCG(jg.Feedback())), BOUNDS),
     "free, every method": lambda: Linear((7, 8), jg.Auto()),
     "bounded, every method": lambda: Linear((7, 8), jg.Auto(), BOUNDS),
 }
@@ -127,7 +130,7 @@ def cases():
         # This one changes the types of values, which every loop of every method has to cope with.
         few = ["shard_map", "vmap", "debug_nans"] if call == "network" else ["shard_map"]
         for transform in TRANSFORMS if call in ("free", "bounded") else few:
-            quick = call == "free" and transform in ("jit", "vmap", "shard_map", "export")
+            quick = call == "free" and transform in ("shard_map", "export")
             yield pytest.param(call, transform, marks=() if quick else pytest.mark.slow)
 
 

@@ -173,7 +173,10 @@ class _Padder(NamedTuple):
         for (i, j), value in zip(np.ndindex(grid), values, strict=True):
             item = None if value is None else self._own(name, axes, (i, j), value)
             where = f"cells[{i}][{j}]{label}"
-            checked.append(None if item is None else _checked(where, name, value, item, times))
+            if item is None or value is None:
+                checked.append(None)
+            else:
+                checked.append(_checked(where, name, value, item, times))
         array = _stack(checked, grid, tuple(map(self.widest, axes)), absent_value(name))
         if name in _WEIGHTS:
             # Padding gets a weight like the others', so that it does not spoil the scaling.

@@ -37,6 +37,8 @@ from .._linear.spectral import Spectral
 from .._linear.time_line import TimeLine
 from .._lq.grid_lq import GridLQ
 from .._lq.solution import Solution
+from .._nonlinear.grid_nlp import GridNLP
+from .._nonlinear.sqp import SQP
 from .._problem.parts import Boundary, Bounds, Cost, Dynamics, Outputs
 from .._problem.precision import is_weak, weakly_typed
 from .._problem.results import NAMES, RESULTS, code_of
@@ -49,9 +51,14 @@ _CLASSES = {
     for kind in [
         GridLQ, Dynamics, Cost, Boundary, Bounds, MPC, Solution, Rollout, Layout, DiagonalWeight,
         FullWeight, Auto, Schwarz, PCG, NBJM, NestedJacobi, Feedback, TimeLine, Spectral, Riccati,
-        Outputs,
+        Outputs, SQP,
     ]
 }  # fmt: skip
+
+_HINTS = {
+    MPCState: " It is a cache: save its u_previous, for mpc.init.",
+    GridNLP: " Its functions are code: save its arrays with eqx.tree_serialise_leaves.",
+}
 
 
 class _NewerError(Exception):
@@ -99,10 +106,9 @@ def _encode(value: Any, where: str, arrays: dict[str, np.ndarray]) -> Any:
         return {"dict": {k: _encode(v, f"{where}.{k}", arrays) for k, v in value.items()}}
     if _CLASSES.get(kind.__name__) is kind:
         return {"class": kind.__name__, "fields": _encode_fields(value, where, arrays)}
-    hint = " It is a cache: save its u_previous, for mpc.init." if kind is MPCState else ""
     raise TypeError(
         f"{where}: expected a jaxgrid module, an array, a number or a string, or tuples, lists and "
-        f"dicts with string keys of those; got a {kind.__name__}.{hint}"
+        f"dicts with string keys of those; got a {kind.__name__}.{_HINTS.get(kind, '')}"
     )
 
 
@@ -147,7 +153,7 @@ def _decode_module(name: str, fields: dict[str, Any]) -> eqx.Module:
     known = {field.name: field.default for field in dataclasses.fields(kind)}
     if unknown := sorted(fields.keys() - known.keys()):
         raise _NewerError(f"{name}.{unknown[0]}")
-    if issubclass(kind, Solver | Preconditioner):
+    if issubclass(kind, Solver | Preconditioner | SQP):
         return kind(**fields)
     # A constructor would refuse the shapes of a stacked batch, and a weight's takes no leaves.
     module = object.__new__(kind)

@@ -1,6 +1,7 @@
 """The inner solve of a Newton step."""
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +16,16 @@ from .._linear.method import Solver
 from .._linear.progress import Correction, Progress, StoppingRule
 from .._linear.schwarz import TileSchwarz
 from .._problem.system import Point, System
+from .conjugate import conjugate_gradients
 
 # The relative accuracy of each Newton step.
 _FORCING = 1e-2
+
+
+class Direction(NamedTuple):
+    found: Correction
+    last_method: Bool[Array, ""]
+    convex: Bool[Array, ""] | None  # as far as was seen, if the blocks do not vouch for it
 
 
 # A solve and its derivative share one trace of this, which is most of either.
@@ -30,25 +38,32 @@ def newton_direction(
     residual: Point,
     progress: Progress,
     max_steps: Int[Array, ""],
-) -> tuple[Correction, Bool[Array, ""]]:
-    """From the first of the solver's methods that can find it; also whether that is its last."""
-
-    def attempt(stage: Stage, before: Correction) -> Correction:
-        def correct(before: Correction) -> Correction:
-            stopping = StoppingRule(_FORCING, _FORCING, 0.0, stage.max_steps)
-            found = stage.correct(residual, stopping, before.progress)
-            finite = jnp.isfinite(total(map(system.halo.sum, found.point)))
-            return select(finite, found, before._replace(progress=found.progress))
-
-        return when(stage.max_steps > 0, correct, before)
-
+) -> Direction:
+    """From the first of the solver's methods that can find it."""
     # The shift has made R definite, so the methods need none of their own.
-    factors = Factorisation.of(
-        solver, system.decoupled(), curvature._replace(least_R=curvature.R), bounded=True
-    )
-    nothing = Correction(jax.tree.map(jnp.zeros_like, residual), jnp.array(False), progress)
-    found, _ = factors.try_in_turn(attempt, lambda found: ~found.reached, nothing, max_steps, depth)
-    return found, found.progress.stage >= factors.policy.stages - 1
+    forms, shifted = system.blocks_alone().decoupled(), curvature._replace(least_R=curvature.R)
+    factors = Factorisation.of(solver, forms, shifted, bounded=True)
+
+    def solve(residual: Point, progress: Progress) -> Correction:
+        def attempt(stage: Stage, before: Correction) -> Correction:
+            def correct(before: Correction) -> Correction:
+                stopping = StoppingRule(_FORCING, _FORCING, 0.0, stage.max_steps)
+                found = stage.correct(residual, stopping, before.progress)
+                finite = jnp.isfinite(total(map(system.halo.sum, found.point)))
+                return select(finite, found, before._replace(progress=found.progress))
+
+            return when(stage.max_steps > 0, correct, before)
+
+        start = Correction(jax.tree.map(jnp.zeros_like, residual), jnp.array(False), progress)
+        return factors.try_in_turn(attempt, lambda found: ~found.reached, start, max_steps, depth)[
+            0
+        ]
+
+    if system.remainder is None:
+        found, convex = solve(residual, progress), None
+    else:
+        found, convex = conjugate_gradients(system, solve, curvature.units(), residual, progress)
+    return Direction(found, found.progress.stage >= factors.policy.stages - 1, convex)
 
 
 def uses_tiles(

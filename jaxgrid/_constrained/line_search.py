@@ -17,7 +17,8 @@ def step_length(stiffened: System, penalties: dict[str, Penalty], step: Point) -
     """
     halo, moves = stiffened.halo, {key: getattr(step, key) for key in penalties}
     Hx, Hu = map(materialise, stiffened.hessian(step.x, step.u))
-    curvature = halo.sum(jnp.sum(Hx * step.x) + jnp.sum(Hu * step.u))
+    # With a remainder, it can be negative along a step that mends the dynamics.
+    curvature = jnp.abs(halo.sum(jnp.sum(Hx * step.x) + jnp.sum(Hu * step.u)))
 
     def slope(length: Scalar) -> Scalar:
         kinks = total(

@@ -60,6 +60,7 @@ class _State(NamedTuple):
     stalls: _Stalls
     infeasible: Bool[Array, ""]
     unbounded: Bool[Array, ""]
+    convex: Bool[Array, ""] | None
     progress: Progress
 
 
@@ -79,6 +80,7 @@ class _Step(NamedTuple):
     exact: Bool[Array, ""]  # it was taken whole, and changed no active set
     solved: Bool[Array, ""]
     last_method: Bool[Array, ""]
+    convex: Bool[Array, ""] | None
     progress: Progress
 
 
@@ -101,6 +103,7 @@ class _Newton:
             stalls=_Stalls(infinite, *[jnp.int32(0)] * 3),
             infeasible=no,
             unbounded=no,
+            convex=None if self.problem.system.remainder is None else ~no,
             progress=progress,
         )
 
@@ -111,6 +114,8 @@ class _Newton:
         _, steps, updates, failures = state.stalls
         progressing = (steps < _STEPS) & (updates < _UPDATES) & (failures < _FAILURES)
         decided = self.converged(state.iterate) | state.infeasible | state.unbounded
+        if state.convex is not None:
+            progressing &= state.convex
         if self.depth is not None:
             progressing &= state.progress.stage < self.depth
         return progressing & ~decided & (state.progress.steps < self.max_steps)
@@ -132,6 +137,7 @@ class _Newton:
             stalls=stalls,
             infeasible=self.is_infeasible(stalling, point, subproblem),
             unbounded=self.is_unbounded(stalling, step.move),
+            convex=step.convex,
             progress=progress,
         )
 
@@ -173,7 +179,9 @@ class _Newton:
         # Under vmap, finished members pass through here too, and must not hold up the rest.
         max_steps = jnp.where(self.unfinished(state), self.max_steps, 0)
         work = system, self.problem.curvature, task.residual, state.progress, max_steps
-        (direction, solved, progress), last = newton_direction(self.solver, self.depth, *work)
+        (direction, solved, progress), last, convex = newton_direction(
+            self.solver, self.depth, *work
+        )
         penalties = task.subproblem.penalties
         # From a cold start, a whole step meets the dynamics, and all later ones then keep to them.
         cold = jnp.isinf(state.iterate.accuracy.error)
@@ -181,7 +189,7 @@ class _Newton:
         same = [jnp.all(p.keeps_active_set(getattr(direction, k))) for k, p in penalties.items()]
         exact = (length == 1) & system.halo.all(jnp.stack(same))
         move = jax.tree.map(lambda a: length * a, direction)
-        return _Step(move, length, exact, solved, last, progress)
+        return _Step(move, length, exact, solved, last, convex, progress)
 
     def adapt(self, old: _Safeguards, task: _Task, step: _Step, iterate: Iterate) -> _Safeguards:
         curvature, rho = self.problem.curvature, task.subproblem.rho
@@ -237,7 +245,7 @@ class _Newton:
         )
 
     def is_unbounded(self, stalling: Array, move: Point) -> Array:
-        if self.depth is not None:
+        if self.depth is not None or self.problem.system.remainder is not None:
             return jnp.array(False)
         system, curvature, rhs = self.problem.system, self.problem.curvature, self.problem.rhs
         limits = self.problem.limits.items()
@@ -253,6 +261,7 @@ class _Newton:
         result = first_failure(
             (~end.infeasible, RESULTS.infeasible),
             (~end.unbounded, RESULTS.unbounded),
+            *([] if end.convex is None else [(converged | end.convex, RESULTS.nonconvex)]),
             (converged | (end.progress.steps < self.max_steps), RESULTS.max_steps_reached),
             (jnp.isfinite(accuracy.residual), RESULTS.nonfinite),
             (converged, RESULTS.stagnated),

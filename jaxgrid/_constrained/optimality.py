@@ -71,25 +71,22 @@ class Bounded(eqx.Module):
         return jnp.maximum(largest(forces) / largest(states * Q**0.5), 1)
 
     def assess(self, point: Point, multipliers: Multipliers) -> Iterate:
-        point, off = start_at(point, self.rhs), None
+        point = start_at(point, self.rhs)
         if "u" in self.limits:
             point = point._replace(
                 u=materialise(projection(self.limits["u"], point.u, multipliers["u"]))
             )
         if self.rates is not None:
-            copies = (
-                slice(1, 1 + len(self.rates.changes[0])),
-                slice(-self.system.added.copies, None),
-            )
-            point = point._replace(x=point.x.at[copies].set(self.rates.enforce(point.x[copies])))
+            point = point._replace(x=self.rates.enforce_on_copies(point.x))
+        residual = self.residual(point, multipliers)
+        return Iterate(point, multipliers, self.accuracy(point, multipliers, residual))
+
+    def accuracy(self, point: Point, multipliers: Multipliers, residual: Point) -> Accuracy:
+        system, off = self.system.blocks_alone(), None
         if "x" in self.limits:
             limit, y = self.limits["x"], multipliers["x"]
             off = OffBounds(materialise(point.x - projection(limit, point.x, y)), y, limit.softness)
-        residual = self.residual(point, multipliers)
-        accuracy = accuracy_of(
-            self.system, self.curvature, self.rhs, self.rhs_sizes, point, residual, off
-        )
-        return Iterate(point, multipliers, accuracy)
+        return accuracy_of(system, self.curvature, self.rhs, self.rhs_sizes, point, residual, off)
 
     def first_iterate(self, guess: tuple[Point, Multipliers] | None) -> Iterate:
         """The guess, unless it is far worse than zero."""

@@ -9,31 +9,36 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._grid.sharding import on_tiles
-from .._grid.trees import traceable
+from .._grid.trees import traceable, with_fields
 from .._linear.auto import Auto
 from .._linear.factorisation import Factorisation
 from .._linear.method import Solver
-from .._lq.grid_lq import (
-    GridLQ,
-    check_fits,
-    check_options,
-    halo_of,
-    initial_state,
-    previous_input,
-    shapes_of,
-    table_of,
-)
+from .._lq.arguments import check_fits, halo_of, initial_state, previous_input, shapes_of
+from .._lq.grid_lq import GridLQ, check_options, table_of
 from .._lq.launch import Status, launch
 from .._lq.solution import Solution
 from .._lq.solve import Options, set_up, solve_tile
+from .._nonlinear.grid_nlp import (
+    GridNLP,
+    as_it_is_now,
+    check_sqp,
+    data_of,
+    functions_of,
+    linear_part,
+)
+from .._nonlinear.solve import solve_nonlinear_tile
+from .._nonlinear.sqp import SQP
+from .._nonlinear.terms import Functions
 from .._problem.input_copy import needs_previous
-from .._problem.parts import Data, output_size, state_and_input_sizes
+from .._problem.parts import Data, output_size
 from .._problem.plans import Plan, guess_shapes
 from .._problem.precision import strongly_typed
 from .._problem.rate_limits import within_rates
 from .._problem.results import RESULTS
 from .._problem.shapes import as_real, check_type, optional_real
 from .._problem.table import Table, absent_value, each_output, has_bounds
+
+AnyProblem = GridLQ | GridNLP
 
 
 class MPCState(eqx.Module):
@@ -54,44 +59,50 @@ class MPC(eqx.Module):
 
     Attributes:
         problem: The model, cost and bounds.
-        solver: For a fixed step budget, give it `max_steps` and set `throw=False`.
+        solver: By default `Auto()`, or `SQP()` for a `GridNLP`. For a fixed budget, give it
+            `max_steps` or `max_iterations`, and set `throw=False`.
         throw: Whether a failed step raises. If not, the input still obeys its bounds and its
             rate limits.
         rate_penalty: W in a further cost 1/2 (u[t] - u[t-1])' W (u[t] - u[t-1]). It is a scalar,
             a diagonal, `(m, m)` or `(K, N, m, m)`.
     """
 
-    problem: GridLQ
+    problem: AnyProblem
     rate_penalty: Float[Array, "..."] | None
-    solver: Solver
+    solver: Solver | SQP
     throw: bool = eqx.field(static=True)
 
     def __init__(
         self,
-        problem: GridLQ,
+        problem: AnyProblem,
         *,
-        solver: Solver = Auto(),
+        solver: Solver | SQP | None = None,
         throw: bool = True,
         rate_penalty: Data | None = None,
     ):
         self.problem = problem
         self.rate_penalty = optional_real("rate_penalty", rate_penalty)
-        self.solver = solver
+        default = SQP() if isinstance(problem, GridNLP) else Auto()
+        self.solver = default if solver is None else solver
         self.throw = throw
 
     def __check_init__(self) -> None:
-        check_type("problem", self.problem, GridLQ)
-        check_options(self.solver, self.throw)
-        jax.eval_shape(lambda: _table(self, self.problem, 0, 0))
+        if not isinstance(self.problem, AnyProblem):
+            raise TypeError(
+                f"problem: expected a jg.GridLQ or a jg.GridNLP, got {type(self.problem).__name__}."
+            )
+        (check_sqp if isinstance(self.problem, GridNLP) else check_options)(self.solver, self.throw)
+        mpc = ready(self)
+        jax.eval_shape(lambda: _table(mpc, 0, 0))
 
     def init(self, u_previous: Data = 0) -> MPCState:
         """The state before the first step, given the input that was last applied."""
         previous = as_real("u_previous", u_previous)
         check_fits(self.problem, previous)
-        return _init(traceable(self), previous)
+        return _init(ready(self, previous), previous)
 
     def step(
-        self, x: Data, state: MPCState, problem: GridLQ | None = None
+        self, x: Data, state: MPCState, problem: AnyProblem | None = None
     ) -> tuple[Float[Array, "K N m"], MPCState, Solution]:
         """Plan from `x`; returns the first input, the next state and the whole plan.
 
@@ -104,15 +115,31 @@ class MPC(eqx.Module):
             problem: Replaces the data for this step: a new reference, forecast or linearisation.
         """
         check_type("state", state, MPCState)
-        problem = self.problem if problem is None else problem
-        check_type("problem", problem, GridLQ)
-        x, _ = strongly_typed((problem, self.rate_penalty), as_real("x", x), state.u_previous)
-        data = traceable(self), traceable(problem), x, state
-        return launch(control_step, self.solver, self.throw, *data)
+        if problem is not None:
+            check_replacement("problem", problem, self)
+        mpc = self if problem is None else with_fields(self, problem=problem)
+        x, _ = strongly_typed(mpc, as_real("x", x), state.u_previous)
+        return launch(
+            control_step, self.solver, self.throw, ready(mpc, x, state.u_previous), x, state
+        )
 
 
-def _outline(problem: GridLQ) -> dict[str, Any]:
-    n, m = state_and_input_sizes(problem.dynamics)
+def ready(mpc: MPC, *states: Array) -> MPC:
+    """With arrays for all its leaves, for work on these states."""
+    if isinstance(mpc.problem, GridNLP):
+        now = as_it_is_now(mpc.problem, *states, more_data=mpc.rate_penalty)
+        mpc = with_fields(mpc, problem=now)
+    return traceable(mpc)
+
+
+def check_replacement(name: str, problem: Any, mpc: MPC) -> None:
+    check_type(name, problem, GridNLP if isinstance(mpc.problem, GridNLP) else GridLQ)
+    if (found := _outline(problem)) != (outline := _outline(mpc.problem)):
+        raise ValueError(f"problem: expected the controller's {outline}, got {found}.")
+
+
+def _outline(problem: AnyProblem) -> dict[str, Any]:
+    n, m = problem._sizes
     outline = {"grid": problem.grid, "horizon": problem.horizon, "n": n, "m": m}
     outputs = [
         (output_size(part), "x" if part.D is None else "u") for part in each_output(problem.outputs)
@@ -120,8 +147,9 @@ def _outline(problem: GridLQ) -> dict[str, Any]:
     return outline | {"mesh": problem.mesh, "periodic": problem.periodic, "outputs": outputs}
 
 
-def _table(mpc: MPC, problem: GridLQ, x: Data, u_previous: Data) -> Table:
-    shapes, m = shapes_of(problem), state_and_input_sizes(problem.dynamics)[1]
+def _table(mpc: MPC, x: Data, u_previous: Data) -> Table:
+    problem = linear_part(mpc.problem) if isinstance(mpc.problem, GridNLP) else mpc.problem
+    shapes, m = shapes_of(problem), problem._sizes[1]
     x0, previous = initial_state(problem, "x", x), previous_input(problem, u_previous)
     table = table_of(problem, mpc.rate_penalty, x0=x0, u_previous=previous)
     if mpc.rate_penalty is not None:
@@ -147,7 +175,7 @@ def _admissible(u: Array, table: Table) -> Array:
 
 @eqx.filter_jit
 def _init(mpc: MPC, u_previous: Data) -> MPCState:
-    halo, T = halo_of(mpc.problem), mpc.problem.horizon
+    halo, T, solver = halo_of(mpc.problem), mpc.problem.horizon, mpc.solver
 
     def start(table: Table, *_: Any) -> tuple:
         guess = {
@@ -155,24 +183,24 @@ def _init(mpc: MPC, u_previous: Data) -> MPCState:
             for name, (times, size) in guess_shapes(table, T).items()
         }
         guess["u"] += table["u_previous"]
-        factors = set_up(_to_solve(table), halo, T, mpc.solver)
+        factors = None if isinstance(solver, SQP) else set_up(_to_solve(table), halo, T, solver)
         return (guess["u"][:1], lax.stop_gradient(guess)), None, factors
 
-    table = _table(mpc, mpc.problem, 0, u_previous)
+    table = _table(mpc, 0, u_previous)
     (previous, guess), _, factors = on_tiles(start, halo, mpc.problem.mesh, table)
     return MPCState(previous[0], guess, factors)
 
 
 @eqx.filter_jit
 def control_step(
-    mpc: MPC, problem: GridLQ, x: Array, state: MPCState, options: Options
+    mpc: MPC, x: Array, state: MPCState, options: Options
 ) -> tuple[tuple[Array, MPCState, Solution], Status]:
-    outline = _outline(mpc.problem)
-    if _outline(problem) != outline:
-        raise ValueError(f"problem: expected the controller's {outline}, got {_outline(problem)}.")
+    problem = mpc.problem
     halo, T = halo_of(problem), problem.horizon
+    nonlinear = isinstance(problem, GridNLP)
+    functions, cells = (functions_of(problem), data_of(problem)) if nonlinear else (None, [])
 
-    def control(data: tuple[Table, Plan], _: None, kept: Factorisation | None) -> tuple:
+    def control(data: tuple, functions: Functions | None, kept: Factorisation | None) -> tuple:
         table, old = _to_solve(data[0]), data[1]
         shapes = {k: (t, *halo.tile, size) for k, (t, size) in guess_shapes(table, T).items()}
         if any(old[name].shape != shapes[name] for name in old.keys() & shapes.keys()):
@@ -180,7 +208,11 @@ def control_step(
                 "state: expected one from this controller's init or step, got another's."
             )
         guess = jax.tree.map(lambda a: a.astype(table["A"].dtype), old)
-        plan, report, kept = solve_tile(table, guess, None, kept, halo=halo, T=T, options=options)
+        settings: dict[str, Any] = {"halo": halo, "T": T, "options": options}
+        if functions is None:
+            plan, report, kept = solve_tile(table, guess, None, kept, **settings)
+        else:
+            plan, report = solve_nonlinear_tile(table, functions, data[2], guess, **settings)
 
         held = _admissible(guess["u"][:1], table)
         u = jnp.where(jnp.isfinite(report.residual), plan["u"][:1], held)
@@ -192,9 +224,9 @@ def control_step(
             shifted[name] = lax.stop_gradient(jnp.concatenate([best[1:], best[-1:]]))
         return (u, shifted, plan), report, kept
 
-    data = _table(mpc, problem, x, state.u_previous), state._guess
+    data = _table(mpc, x, state.u_previous), state._guess, cells
     (u, guess, plan), report, kept = on_tiles(
-        control, halo, problem.mesh, data, None, state._factors
+        control, halo, problem.mesh, data, functions, state._factors
     )
     state = MPCState(u[0].astype(state.u_previous.dtype), guess, kept)
     solution = report.solution(plan, problem.outputs)

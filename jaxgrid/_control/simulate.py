@@ -1,7 +1,6 @@
 """The closed loop."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,20 +10,20 @@ from jaxtyping import Array, Float, Int
 
 from .._grid.loops import vary, varying_axes
 from .._grid.sharding import place
-from .._grid.trees import is_traced, traceable
-from .._lq.grid_lq import GridLQ, check_fits, halo_of, initial_state
+from .._grid.traced import Traced, trace
+from .._grid.trees import is_traced, with_fields
+from .._lq.arguments import check_fits, halo_of, initial_state
 from .._lq.launch import Status, launch
 from .._lq.solve import Options
 from .._problem.parts import Data
 from .._problem.precision import strongly_typed
 from .._problem.results import RESULTS
 from .._problem.shapes import as_count, as_real, check_type
-from .mpc import MPC, MPCState, control_step
-from .traced import Traced, trace
+from .mpc import MPC, AnyProblem, MPCState, check_replacement, control_step, ready
 
 Time = Int[Array, ""]
 Plant = Callable[[Float[Array, "K N n"], Float[Array, "K N m"], Time], Float[Array, "K N n"]]
-Schedule = Callable[[Time], GridLQ]
+Schedule = Callable[[Time], AnyProblem]
 
 
 class Rollout(eqx.Module):
@@ -71,11 +70,15 @@ def simulate(
     for name, function in [("plant", plant), ("schedule", schedule)]:
         if function is not None and not callable(function):
             raise TypeError(f"{name}: expected a function, got {type(function).__name__}.")
-    steps, mpc = as_count("steps", steps), traceable(mpc)
+    steps = as_count("steps", steps)
     x0, previous = strongly_typed(mpc, as_real("x0", x0), as_real("u_previous", u_previous))
     check_fits(mpc.problem, x0)
-    functions = _as_they_are_now(mpc, x0, previous, plant, schedule)
-    data = mpc, x0, previous, steps, *functions
+    now, functions = _as_they_are_now(mpc, x0, previous, plant, schedule)
+    # Under `shard_map`, a function that differs between devices makes every state differ.
+    if varying_axes((now, functions)) - varying_axes((x0, previous)):
+        x0, previous = vary((x0, previous), like=(now, functions))
+        now, functions = _as_they_are_now(mpc, x0, previous, plant, schedule)
+    data = now, x0, previous, steps, *functions
     if any(function is not None and function.has_effects for function in functions):
         # Side effects must happen once, and never after a failure.
         return _simulate(*data, Options(mpc.solver, mpc.throw))[0]
@@ -84,19 +87,19 @@ def simulate(
 
 def _as_they_are_now(
     mpc: MPC, x0: Array, u_previous: Array, plant: Plant | None, schedule: Schedule | None
-) -> tuple[Traced | None, Traced | None]:
+) -> tuple[MPC, tuple[Traced | None, Traced | None]]:
     """The user's functions, with the present values of whatever they close over."""
-    t = jax.ShapeDtypeStruct((), jnp.result_type(int))
+    mpc, t = ready(mpc, x0, u_previous), jax.ShapeDtypeStruct((), jnp.result_type(int))
     differentiable = is_traced((mpc, x0, u_previous))
 
-    def problem_at(t: Time) -> GridLQ:
+    def problem_at(t: Time) -> AnyProblem:
         assert schedule is not None
-        check_type("schedule's result", problem := schedule(t), GridLQ)
-        return traceable(problem)
+        check_replacement("schedule's result", problem := schedule(t), mpc)
+        return ready(with_fields(mpc, problem=problem), x0, u_previous).problem
 
     problems = None if schedule is None else trace(problem_at, (t,), differentiable)
     if plant is None:
-        return None, problems
+        return mpc, (None, problems)
 
     def next_state(x: Array, u: Array, t: Time) -> Array:
         moved = as_real("plant's result", plant(x, u, t))
@@ -104,18 +107,12 @@ def _as_they_are_now(
             raise ValueError(f"plant: expected it to return shape {x.shape}, got {moved.shape}.")
         return moved
 
-    def traced_beside(others: Any) -> Traced:
-        x, state = jax.eval_shape(lambda: vary(_start(mpc, x0, u_previous), like=others))
-        return trace(next_state, (x, state.u_previous, t), differentiable or is_traced(problems))
-
-    found = traced_beside((mpc, problems))
-    # Under `shard_map`, a plant that differs between devices makes its own arguments differ.
-    if varying_axes(found) - varying_axes((mpc, x0, u_previous, problems)):
-        found = traced_beside((mpc, problems, found))
-    return found, problems
+    x, state = jax.eval_shape(lambda: vary(_start(mpc, x0, u_previous)))
+    types = x, state.u_previous, t
+    return mpc, (trace(next_state, types, differentiable or is_traced(problems)), problems)
 
 
-def _carried(x: Array, problem: GridLQ, state: MPCState) -> Array:
+def _carried(x: Array, problem: AnyProblem, state: MPCState) -> Array:
     x, mesh = x.astype(state.u_previous.dtype), problem.mesh
     return x if mesh is None else place(x, (0, 1), halo_of(problem), mesh)
 
@@ -142,7 +139,9 @@ def _simulate(
     def advance(carry: tuple[Array, MPCState], t: Time) -> tuple[tuple[Array, MPCState], tuple]:
         x, state = carry
         problem = mpc.problem if schedule is None else schedule(t)
-        (u, state, plan), status = control_step(mpc, problem, x, state, options)
+        (u, state, plan), status = control_step(
+            with_fields(mpc, problem=problem), x, state, options
+        )
         x = problem.step(x, u) if plant is None else plant(x, state.u_previous, t)
         x, state = vary((_carried(x, mpc.problem, state), state), like=carry)
         return (x, state), (x, u, plan.result, plan.steps, status.stage)

@@ -1,13 +1,13 @@
 """Neighbour exchange and reductions: all that the solvers know about devices."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .blocks import largest, magnitude
+from .blocks import largest, magnitude, materialise, total
 
 Offset = tuple[int, int]
 
@@ -144,6 +144,10 @@ class Halo:
     def sum(self, data: Array, axis: int | tuple[int, ...] | None = None) -> Array:
         local = jnp.sum(data, axis)
         return lax.psum(local, self.split) if self.split else local
+
+    def dot(self, left: Sequence[Array], right: Sequence[Array]) -> Float[Array, ""]:
+        pairs = zip(left, right, strict=True)
+        return self.sum(total(jnp.sum(materialise(a * b)) for a, b in pairs))
 
     def _across(self, local: Array) -> Array:
         return lax.pmax(local, self.split) if self.split else local

@@ -23,3 +23,11 @@ def is_traced(tree: Any) -> bool:
 
 def select(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def with_fields(module: Tree, **changes: Any) -> Tree:
+    """A copy of an Equinox module, made without its constructor and its checks."""
+    copy = object.__new__(type(module))
+    for name, value in (vars(module) | changes).items():
+        object.__setattr__(copy, name, value)
+    return copy

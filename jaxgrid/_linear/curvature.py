@@ -56,7 +56,7 @@ class Curvature(NamedTuple):
         return jnp.maximum(share * self.R - self.least_R, 0)[None, :, None, None]
 
 
-def _weights(system: System) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
+def natural_weights(system: System) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
     """Spread the cost's weights along the dynamics to the variables that have none."""
 
     def peak(data: Array) -> Array:
@@ -115,6 +115,6 @@ def curvature_of(forms: Decoupled) -> Curvature:
         positive(lowered),
         definite_R,
         positive(lowered - eps**0.5 * size) & definite_R,
-        *_weights(system),
+        *natural_weights(system),
         jnp.maximum(-system.halo.max(-R, (0, 2, 3)), 0),
     )

@@ -103,9 +103,7 @@ class Solver(eqx.Module):
     history: bool = eqx.field(static=True, default=False)
 
     def __check_init__(self) -> None:
-        for name, value in [("rtol", 0 if self.rtol is None else self.rtol), ("atol", self.atol)]:
-            if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
-                raise ValueError(f"{name}: expected a finite Python number >= 0, got {value!r}.")
+        check_tolerances(self.rtol, self.atol)
         check_count("max_steps", self.max_steps)
         if self.history and self.max_steps > _LONGEST_HISTORY:
             raise ValueError(
@@ -136,6 +134,12 @@ class Solver(eqx.Module):
     def _start(self, dtype: Any, padding: float) -> Progress:
         history = jnp.full(self.max_steps, padding, dtype) if self.history else None
         return Progress(jnp.int32(0), jnp.int32(0), history)
+
+
+def check_tolerances(rtol: Any, atol: Any) -> None:
+    for name, value in [("rtol", 0 if rtol is None else rtol), ("atol", atol)]:
+        if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
+            raise ValueError(f"{name}: expected a finite Python number >= 0, got {value!r}.")
 
 
 def check_count(name: str, value: Any) -> None:

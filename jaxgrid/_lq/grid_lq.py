@@ -24,24 +24,33 @@ from .._problem.parts import (
     Data,
     Dynamics,
     Outputs,
-    output_size,
     state_and_input_sizes,
 )
 from .._problem.plans import Plan
 from .._problem.precision import strongly_typed, working_dtype
-from .._problem.shapes import Shapes, as_count, as_pair, as_periodic, as_real, check_type
+from .._problem.shapes import as_count, as_pair, as_periodic, as_real
 from .._problem.stages import ON_INPUTS, ON_STATES, grid_first, grid_last, next_state
 from .._problem.table import (
     EDGES,
     MATRICES,
     Table,
     each_output,
-    output_name,
     shaped_like,
     tabulate,
 )
+from .arguments import (
+    as_guess,
+    as_time,
+    check_fits,
+    check_throw,
+    halo_of,
+    if_needed,
+    initial_state,
+    layout_of,
+    previous_input,
+    shapes_of,
+)
 from .launch import Status, launch
-from .memory import check_memory
 from .qp import QP, assemble
 from .solution import Solution
 from .solve import Options, solve_tile
@@ -101,6 +110,10 @@ class GridLQ(eqx.Module):
         halo_for(self.grid, self.mesh)
         jax.eval_shape(lambda: table_of(self))
 
+    @property
+    def _sizes(self) -> tuple[int, int]:
+        return state_and_input_sizes(self.dynamics)
+
     def replace(self, **changes: Any) -> "GridLQ":
         """A checked copy with other constructor arguments, such as `cost=` or `bounds=`."""
         return dataclasses.replace(self, **changes)
@@ -128,9 +141,9 @@ class GridLQ(eqx.Module):
                 read `result`; the derivatives of a failed solve are NaN.
         """
         check_options(solver, throw)
-        start = strongly_typed(self, as_real("x0", x0), *_if_needed(self, u_previous))
+        start = strongly_typed(self, as_real("x0", x0), *if_needed(self, u_previous))
         check_fits(self, start[0])
-        plan, cut = _as_plan(self, guess), _as_cut(horizon, self.horizon)
+        plan, cut = as_guess(self, guess), _as_cut(horizon, self.horizon)
         return launch(_solve, solver, throw, traceable(self), start, plan, cut)
 
     def step(self, x: Data, u: Data, t: int | Int[ArrayLike, ""] = 0) -> Float[Array, "K N n"]:
@@ -138,11 +151,8 @@ class GridLQ(eqx.Module):
 
         From T on, it uses the data of the last time, T-1.
         """
-        time = jnp.asarray(min(t, self.horizon) if isinstance(t, int) and t > 1 else t)
-        if time.ndim or not jnp.issubdtype(time.dtype, jnp.integer):
-            raise ValueError(f"t: expected one integer, got {t!r}.")
         x, u = strongly_typed(self, as_real("x", x), as_real("u", u))
-        return _step(traceable(self), x, u, time)
+        return _step(traceable(self), x, u, as_time(t, self.horizon))
 
     def shard(self, mesh: Mesh) -> "GridLQ":
         """This problem, laid out in tiles over a mesh whose two axes split rows and columns.
@@ -173,8 +183,8 @@ class GridLQ(eqx.Module):
 
     def to_qp(self, x0: Data, *, u_previous: Data = 0) -> QP:
         """This problem as a standard sparse QP, in the form that OSQP takes."""
-        start = as_real("x0", x0), *_if_needed(self, u_previous)
-        table = _table_from(*jax.device_get((traceable(self), *start)))
+        start = as_real("x0", x0), *if_needed(self, u_previous)
+        table = table_from(*jax.device_get((traceable(self), *start)))
         return assemble(table, Halo(self.grid, periodic=self.periodic), self.horizon)
 
     def __repr__(self) -> str:
@@ -188,21 +198,9 @@ class GridLQ(eqx.Module):
         if not eqx.is_array(B) or B.ndim < 2:
             return super().__repr__()
         head = f"{self.grid[0]}x{self.grid[1]} cells, T={self.horizon}"
-        head += f", n={B.shape[-2]}, m={B.shape[-1]}, {B.dtype}"
-        if any(self.periodic):
-            head += f", periodic={self.periodic}"
-        if self.mesh is not None:
-            head += f", on {'x'.join(map(str, self.mesh.axis_sizes))} devices"
+        head += f", n={B.shape[-2]}, m={B.shape[-1]}, {B.dtype}{layout_of(self)}"
         parts = "".join(f"; {name}: {' '.join(keys)}" for name, keys in given if keys)
         return f"GridLQ({head}{parts})"
-
-
-def shapes_of(problem: GridLQ) -> Shapes:
-    return Shapes(*problem.grid, problem.horizon)
-
-
-def halo_of(problem: GridLQ) -> Halo:
-    return halo_for(problem.grid, problem.mesh, problem.periodic)
 
 
 def table_of(problem: GridLQ, more_data: Any = None, **states: Array) -> Table:
@@ -213,44 +211,12 @@ def table_of(problem: GridLQ, more_data: Any = None, **states: Array) -> Table:
     return {name: array.astype(dtype) for name, array in table.items()}
 
 
-def initial_state(problem: GridLQ, name: str, x: Data) -> Float[Array, "1 K N n"]:
-    return shapes_of(problem).vector(name, x, state_and_input_sizes(problem.dynamics)[0], None)
-
-
-def previous_input(problem: GridLQ, u: Data) -> Float[Array, "1 K N m"]:
-    m = state_and_input_sizes(problem.dynamics)[1]
-    return shapes_of(problem).vector("u_previous", u, m, None)
-
-
-def _has_rate_limits(problem: GridLQ) -> bool:
-    return problem.bounds.du_min is not None or problem.bounds.du_max is not None
-
-
-def _if_needed(problem: GridLQ, u_previous: Data) -> tuple[Array, ...]:
-    """`u_previous`, if the problem depends on it. It is checked either way."""
-    if _has_rate_limits(problem):
-        return (as_real("u_previous", u_previous),)
-    if not isinstance(u_previous, int | float):
-        previous_input(problem, u_previous)
-    return ()
-
-
-def check_fits(problem: GridLQ, x0: Array) -> None:
-    n, m = state_and_input_sizes(problem.dynamics)
-    outputs = [
-        o for o in each_output(problem.outputs) if jax.tree.leaves((o.weight, o.y_min, o.y_max))
-    ]
-    sizes = n + m * _has_rate_limits(problem) + sum(map(output_size, outputs)), m
-    check_memory(problem.grid, problem.horizon, sizes, problem, x0, problem.mesh)
-
-
 def check_options(solver: Any, throw: Any) -> None:
     if not isinstance(solver, Solver):
         raise TypeError(
             f"solver: expected jg.Auto(), jg.PCG(preconditioner) or jg.NBJM(), got {solver!r}."
         )
-    if not isinstance(throw, bool):
-        raise TypeError(f"throw: expected True or False, got {throw!r}.")
+    check_throw(throw)
 
 
 def _as_cut(horizon: Any, T: int) -> Int[Array, ""] | None:
@@ -268,28 +234,8 @@ def _as_cut(horizon: Any, T: int) -> Int[Array, ""] | None:
     return cut if cut.dtype.itemsize >= 4 else cut.astype(jnp.int32)
 
 
-def _as_plan(problem: GridLQ, guess: Solution | None) -> Plan | None:
-    if guess is None:
-        return None
-    check_type("guess", guess, Solution)
-    (n, m), T = state_and_input_sizes(problem.dynamics), problem.horizon
-    plan = {}
-    for name in ("x", "u", "costate", "x_multiplier", "u_multiplier", "du_multiplier"):
-        if (field := getattr(guess, name)) is not None:
-            shape = (T + 1, *problem.grid, n) if name[0] in "xc" else (T, *problem.grid, m)
-            if field.shape != shape:
-                raise ValueError(f"guess.{name}: expected shape {shape}, got {field.shape}.")
-            plan[name] = field
-    # A guess from a problem with other outputs is still a guess.
-    pairs = zip(each_output(problem.outputs), jax.tree.leaves(guess.y_multiplier), strict=False)
-    for index, (part, field) in enumerate(pairs):
-        if field.shape == (T + (part.D is None), *problem.grid, output_size(part)):
-            plan[output_name(index, "y_multiplier")] = field
-    return plan
-
-
 @eqx.filter_jit
-def _table_from(problem: GridLQ, x0: Data, u_previous: Data | None = None) -> Table:
+def table_from(problem: GridLQ, x0: Data, u_previous: Data | None = None) -> Table:
     previous = {} if u_previous is None else {"u_previous": previous_input(problem, u_previous)}
     return table_of(problem, x0=initial_state(problem, "x0", x0), **previous)
 
@@ -302,7 +248,7 @@ def _solve(
     cut: Array | None,
     options: Options,
 ) -> tuple[Solution, Status]:
-    table, halo = _table_from(problem, *start), halo_of(problem)
+    table, halo = table_from(problem, *start), halo_of(problem)
     guess = jax.tree.map(lambda a: a.astype(table["A"].dtype), guess)
     solve = functools.partial(solve_tile, halo=halo, T=problem.horizon, options=options)
     plan, report, _ = on_tiles(
@@ -315,13 +261,20 @@ def _solve(
     return report.solution(plan, problem.outputs), Status.of(report.result, report.stage)
 
 
-@eqx.filter_jit
-def _step(problem: GridLQ, x: Data, u: Data, t: Array) -> Array:
-    m, halo = state_and_input_sizes(problem.dynamics)[1], halo_of(problem)
-    x, u = initial_state(problem, "x", x), shapes_of(problem).vector("u", u, m, None)
+def step_table(problem: GridLQ, x: Data, u: Data, t: Array) -> Table:
+    """`x`, `u`, and what moves them at time `t`."""
+    x, u = (
+        initial_state(problem, "x", x),
+        shapes_of(problem).vector("u", u, problem._sizes[1], None),
+    )
     names = ["x", "u", "offset", *ON_STATES, *ON_INPUTS, *EDGES]
     table = table_of(problem, x=x, u=u)
-    table = {k: at_time(v[: problem.horizon], t)[None] for k, v in table.items() if k in names}
+    return {k: at_time(v[: problem.horizon], t)[None] for k, v in table.items() if k in names}
+
+
+@eqx.filter_jit
+def _step(problem: GridLQ, x: Data, u: Data, t: Array) -> Array:
+    table, halo = step_table(problem, x, u, t), halo_of(problem)
 
     def advance(table: Table, *_: None) -> tuple:
         data = {name: grid_last(array) for name, array in table.items()}

@@ -1,5 +1,6 @@
 """The derivative rule of every solver: differentiate the optimality conditions, not the steps."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -39,6 +40,7 @@ _FAILURES = (
 class Forward(NamedTuple):
     """What derivative solves take over from the solve itself."""
 
+    system: System  # with the Lagrangian's whole Hessian
     factors: Factorisation | None  # None with bounds, where it depends on the active set
     curvature: Curvature
     stage: Array
@@ -68,9 +70,9 @@ def _conditions(system: System, limits: Limits, active: dict[str, Array], z: Opt
 # Under `shard_map`, `custom_linear_solve` breaks on a constant that a `jit` does not hide from it.
 @functools.partial(jax.jit, static_argnums=1)
 def _derivative_solve(
-    solver: Solver, throw: bool, program: Program, active: dict, forward: Forward, rhs: Optimum
+    solver: Solver, throw: bool, limits: Limits, active: dict, forward: Forward, rhs: Optimum
 ) -> Optimum:
-    halo, dtype = program.system.halo, rhs[0].x.dtype
+    halo, dtype = forward.system.halo, rhs[0].x.dtype
     size = functools.reduce(jnp.maximum, map(halo.norm, jax.tree.leaves(rhs)))
     finite = jnp.isfinite(size)
     # At unit size, the products in the duality gap cannot overflow.
@@ -86,11 +88,11 @@ def _derivative_solve(
             key: Limit(
                 jnp.where(on, bound_rows[key], -jnp.inf),
                 jnp.where(on, bound_rows[key], jnp.inf),
-                program.limits[key].softness,
+                limits[key].softness,
             )
             for key, on in active.items()
         }
-        problem = Bounded(program.system, forward.curvature, rows, pinned)
+        problem = Bounded(forward.system, forward.curvature, rows, pinned)
         outcome, found = solve_bounded(solver, problem, None, *settings, progress, least_rho=_STIFF)
         multipliers = {key: jnp.where(active[key], y, bound_rows[key]) for key, y in found.items()}
     # After a failed solve this gives zero, and `only_if` marks the derivatives that are used.
@@ -122,19 +124,26 @@ def _attach_jvp(solver: Solver, throw: bool, primals: tuple, tangents: tuple) ->
     def residual(program: Program) -> Optimum:
         bounds = {key: _bound(program.limits[key], y) for key, y in signs.items()}
         rows = _conditions(program.system, program.limits, active, z)
-        return jax.tree.map(jnp.subtract, (program.rhs(), bounds), rows)
+        return jax.tree.map(jnp.subtract, (program.rhs_at(z[0]), bounds), rows)
 
     # JAX cannot transpose a solve whose right-hand side is a pytree with some constant leaves, as
     # when only x0 varies. A single vector has none.
     rhs, unravel = ravel_pytree(jax.jvp(residual, (program,), (tangents[0],))[1])
-    frozen, forward = vary((lax.stop_gradient(program), forward))
+    # The user's functions take their own arrays only as they were traced with them.
+    remainder, system = forward.system.remainder, forward.system.blocks_alone()
+    limits, forward = vary((lax.stop_gradient(program.limits), forward._replace(system=system)))
+    forward = forward._replace(system=dataclasses.replace(forward.system, remainder=remainder))
 
     def multiply(v: Array) -> Array:
-        return ravel_pytree(_conditions(program.system, program.limits, active, unravel(v)))[0]
+        rows, bound_rows = _conditions(program.system, program.limits, active, unravel(v))
+        if program.nonlinear is not None:
+            more = jax.jvp(jax.grad(program.nonlinear), z[:1], unravel(v)[:1])[1]
+            rows = jax.tree.map(jnp.add, rows, more)
+        return ravel_pytree((rows, bound_rows))[0]
 
     def solve(_: Any, v: Array) -> Array:
         rhs = unravel(v)
-        return ravel_pytree(_derivative_solve(solver, throw, frozen, active, forward, rhs))[0]
+        return ravel_pytree(_derivative_solve(solver, throw, limits, active, forward, rhs))[0]
 
     return z, unravel(lax.custom_linear_solve(multiply, rhs, solve, symmetric=True))
 
@@ -167,7 +176,7 @@ def _optimal_cost_jvp(primals: tuple, tangents: tuple) -> tuple:
         for key, y in multipliers.items():
             limit = program.limits[key]
             value -= jnp.sum(y * (_bound(limit, y) + 0.5 * limit.softness * y))
-        return value
+        return value if program.nonlinear is None else value + program.nonlinear(point)
 
     return optimal_cost(*primals), jax.jvp(lagrangian, (program,), (tangents[0],))[1]
 

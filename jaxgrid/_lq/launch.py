@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from .._grid.trees import is_traced
-from .._linear.method import Solver
 from .._problem.results import RESULTS
 from .solve import Options
 
@@ -33,7 +32,7 @@ class Status(NamedTuple):
 
 
 def launch(
-    program: Callable[..., tuple[Value, Status]], solver: Solver, throw: bool, *args: Any
+    program: Callable[..., tuple[Value, Status]], solver: Any, throw: bool, *args: Any
 ) -> Value:
     """The value of `program(*args, options)`, which is jitted and has no side effects.
 

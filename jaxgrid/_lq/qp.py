@@ -129,7 +129,7 @@ def _rate_rows(w: _Variables, data: dict[str, np.ndarray]) -> _Rows:
     return _Rows.of(w.select(w.U) - w.select(earlier), w.U.shape, low, high, 0.0)
 
 
-def _output_rows(matrix: Any, output: dict[str, np.ndarray], known: np.ndarray) -> _Rows:
+def _output_rows(matrix: Any, output: dict[str, Any], known: np.ndarray) -> _Rows:
     penalty = np.broadcast_to(output.get("penalty", np.inf), known.shape)
     binding = penalty > 0
     binding[0] &= "D" in output

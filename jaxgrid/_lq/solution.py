@@ -29,6 +29,7 @@ class Solution(eqx.Module):
         y: The outputs, `(time, K, N, p)`: one array or a tuple, as `problem.outputs` is.
         y_multiplier: The multipliers of their bounds, likewise; zero where there are none.
         du_multiplier: The multipliers of the rate limits, or `None`.
+        iterations: Those of `SQP`; `None` for a `GridLQ`.
     """
 
     x: Float[Array, "T+1 K N n"]
@@ -44,6 +45,7 @@ class Solution(eqx.Module):
     y: Any = None
     y_multiplier: Any = None
     du_multiplier: Float[Array, "T K N m"] | None = None
+    iterations: Int[Array, ""] | None = None
 
     def __repr__(self) -> str:
         if not all(eqx.is_array(leaf) for leaf in jax.tree.leaves(self)) or any(
@@ -55,9 +57,10 @@ class Solution(eqx.Module):
             return f"Solution({shapes})"
         if self.cost.ndim:
             return f"Solution({_count_successful(self.result)} successful, {shapes})"
+        iterations = "" if self.iterations is None else f"iterations={int(self.iterations)}, "
         return (
             f"Solution({NAMES[int(code_of(self.result))]}, cost={float(self.cost):.6g}, "
-            f"steps={int(self.steps)}, residual={float(self.residual):.1e}, {shapes})"
+            f"{iterations}steps={int(self.steps)}, residual={float(self.residual):.1e}, {shapes})"
         )
 
 

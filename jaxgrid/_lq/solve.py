@@ -22,7 +22,7 @@ from .._linear.driver import Outcome, solve_linear, start_at
 from .._linear.factorisation import Factorisation
 from .._linear.method import Solver
 from .._linear.progress import Progress
-from .._problem.lower import lower
+from .._problem.lower import Lowered, Multipliers, lower
 from .._problem.plans import Plan, optimum_near, plan_of
 from .._problem.results import MESSAGES, RESULTS, code_of
 from .._problem.system import Decoupled, Point
@@ -33,12 +33,17 @@ from .solution import Solution
 
 
 class Options(eqx.Module):
-    solver: Solver
+    solver: Any  # a `Solver`, or an `SQP`
     throw: bool = eqx.field(static=True)
     # If given, only this many of the solver's methods are compiled, and nothing for a singular R.
     depth: int | None = eqx.field(static=True, default=None)
     # As a field, this setting is part of the key under which a program is cached.
     debug_nans: bool = eqx.field(static=True, default_factory=lambda: bool(jax.debug_nans.value))
+
+    @property
+    def padding(self) -> float:
+        """What fills the rest of a history."""
+        return 0.0 if self.debug_nans else math.nan
 
 
 class Report(NamedTuple):
@@ -48,9 +53,11 @@ class Report(NamedTuple):
     residual: Array
     history: Array | None
     stage: Array  # the solve counts only in a program whose depth is greater
+    iterations: Array | None = None
 
     def solution(self, plan: Plan, outputs: AnyOutputs) -> Solution:
-        fields, indices = self._asdict() | plan, range(len(each_output(outputs)))
+        fields: dict[str, Any] = self._asdict() | plan
+        indices = range(len(each_output(outputs)))
         del fields["stage"]
         for name in ("y", "y_multiplier"):
             fields[name] = shaped_like(outputs, [fields.pop(output_name(k, name)) for k in indices])
@@ -112,7 +119,7 @@ def solve_tile(
 
     start = None if guess is None else optimum_near(lowered, guess)
     tolerance = solver._tolerance(rhs.x.dtype)
-    progress = solver._start(rhs.x.dtype, padding=0.0 if options.debug_nans else math.nan)
+    progress = solver._start(rhs.x.dtype, options.padding)
     beyond = valid & ~curvature.definite_R & (options.depth is not None)
     max_steps = jnp.where(valid & ~beyond, solver._step_limit, 0).astype(jnp.int32)
     if frozen.limits:
@@ -126,8 +133,30 @@ def solve_tile(
             options, forms, curvature, kept, task, progress
         )
 
-    z = start_at(outcome.point, rhs), multipliers
-    cost = local_cost(frozen, z[0])
+    outcome = outcome._replace(point=start_at(outcome.point, rhs))
+    forward = Forward(system, factors, curvature, outcome.progress.stage, valid)
+    found = outcome, multipliers, local_cost(frozen, outcome.point)
+    plan, report = conclude(
+        lowered._replace(program=program), diagnosis, found, forward, solver, throw
+    )
+    stage = report.stage
+    if factors is not None:
+        stage = jnp.where(stage < factors.policy.least_depth, 0, stage)
+    stage = jnp.where(beyond, jnp.iinfo(stage.dtype).max, stage)
+    return plan, report._replace(stage=stage), kept
+
+
+def conclude(
+    lowered: Lowered,
+    diagnosis: RESULTS,
+    found: tuple[Outcome, Multipliers, Array],
+    forward: Forward,
+    solver: Solver,
+    throw: bool,
+) -> tuple[Plan, Report]:
+    """Raise or attach derivatives. `found` ends with this device's share of the cost."""
+    (outcome, multipliers, cost), program = found, lowered.program
+    halo, valid = program.system.halo, diagnosis == RESULTS.successful
     # Every entry of x and u is a factor in the cost, and NaN survives a sum.
     overflowed = (outcome.result == RESULTS.successful) & ~jnp.isfinite(halo.sum(cost))
     result = RESULTS.where(overflowed, RESULTS.nonfinite, outcome.result)
@@ -139,15 +168,12 @@ def solve_tile(
         result, progress = after(mark, (result, progress))
     solved, meaningful = result == RESULTS.successful, valid & (result != RESULTS.nonfinite)
 
+    z = outcome.point, multipliers
     z = select(meaningful, z, jax.tree.map(jnp.zeros_like, z))
-    z = attach(solver, throw, program, z, Forward(factors, curvature, progress.stage, solved))
+    z = attach(solver, throw, program, z, forward._replace(solved=solved))
     cost = halo.sum(optimal_cost(program, z, cost))
     blank = jnp.where(meaningful, mark, jnp.nan).astype(cost.dtype)
     plan, cost, residual = plan_of(lowered, z, blank), cost + blank, outcome.residual + blank
     if not (throw and errors_raise()):
         plan, cost = jax.tree.map(lambda a: only_if(solved, a), (plan, cost))
-    steps, stage, history = progress
-    if factors is not None:
-        stage = jnp.where(stage < factors.policy.least_depth, 0, stage)
-    stage = jnp.where(beyond, jnp.iinfo(stage.dtype).max, stage)
-    return plan, Report(cost, result, steps, residual, history, stage), kept
+    return plan, Report(cost, result, progress.steps, residual, progress.history, progress.stage)

@@ -1,6 +1,6 @@
 """Lower one device's part of a table to the quadratic program that the solvers see."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -49,11 +49,19 @@ class Program(eqx.Module):
     reference: tuple[Field, Field] | None
     limits: Limits
     constant: Float[Array, ""] | None = None
+    # This device's share of further terms of the Lagrangian, as a function of a `Point`.
+    nonlinear: Any = None
 
     def rhs(self) -> Point:
         Hx, Hu = self.system.hessian(*self.reference) if self.reference else self.system.zero()[:2]
         q, r = self.linear
         return Point(Hx - q, Hu - r, -self.start_and_offsets)
+
+    def rhs_at(self, point: Point) -> Point:
+        """What `system(point)` and the multipliers add up to, if `point` is optimal."""
+        if self.nonlinear is None:
+            return self.rhs()
+        return jax.tree.map(jnp.subtract, self.rhs(), jax.grad(self.nonlinear)(point))
 
     def cost_terms(self, x: Field, u: Field) -> Float[Array, ""]:
         """This device's share of J, without the penalties of soft bounds."""
@@ -186,14 +194,17 @@ def program_of(stages: Stages, added: Added = Added()) -> tuple[Program, Checks]
 
 def lower(table: Table, halo: Halo, T: int, cut: Int[Array, ""] | None) -> Lowered:
     """For a table that includes "x0", and "u_previous" if anything depends on that."""
-    given, checks = _prepared(table, halo, T, cut)
-    stages, rates, added = given, None, Added()
+    return lowered_from(*_prepared(table, halo, T, cut))
+
+
+def lowered_from(given: Stages, checks: Checks) -> Lowered:
+    table, stages, rates, added = given.data, given, None, Added()
     if has_bounds(table, "du"):
         rates, more = rate_limits_of(given)
-        checks += more
+        checks = checks + more
     if stored := list(filter(is_stored, outputs_in(table))):
         stages, ordered = with_output_states(stages)
-        checks.append((ordered, RESULTS.crossed_y_bounds))
+        checks = [*checks, (ordered, RESULTS.crossed_y_bounds)]
         joint = any(output.keys() & NEIGHBOURS for output in stored)
         added = Added(stages.sizes[0] - given.sizes[0], 0, joint)
     if needs_previous(table):

@@ -77,7 +77,7 @@ def plan_of(lowered: Lowered, optimum: Optimum, blank: Array) -> Plan:
     return {name: grid_first(field) for name, field in plan.items()}
 
 
-def _with_further_states(lowered: Lowered, plan: Plan) -> Point:
+def with_further_states(lowered: Lowered, plan: Plan) -> Point:
     """All but the sinks, and the costates that lowering has added."""
     given, system = lowered.given, lowered.program.system
     (n, m), zero = given.sizes, system.zero()
@@ -98,7 +98,7 @@ def _with_further_states(lowered: Lowered, plan: Plan) -> Point:
 
 def _completed(lowered: Lowered, point: Point, multipliers: Multipliers) -> Point:
     """Find the unknowns that lowering has added, each from the condition in which it is alone."""
-    system, rhs = lowered.program.system, lowered.program.rhs()
+    system, rhs = lowered.program.system, lowered.program.rhs_at(point)
     rhs = rhs._replace(**{key: getattr(rhs, key) - y for key, y in multipliers.items()})
     sinks = jnp.zeros((1, 1, 1, 1), bool) if system.sinks is None else system.sinks
     direct = sinks | (times(system.horizon + 1) == 0)[:, None]
@@ -129,4 +129,4 @@ def optimum_near(lowered: Lowered, guess: Plan) -> Optimum:
             multipliers[key] = plan[name] if whole else multipliers[key].at[place].set(plan[name])
     if system.sinks is None and not system.added.copies:
         return Point(plan["x"], plan["u"], plan["costate"]), multipliers
-    return _completed(lowered, _with_further_states(lowered, plan), multipliers), multipliers
+    return _completed(lowered, with_further_states(lowered, plan), multipliers), multipliers

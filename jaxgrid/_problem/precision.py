@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -25,7 +26,8 @@ def working_dtype(data: Any, *states: ArrayLike) -> Any:
     The problem's scalars do not count beside its arrays. Equinox's files do not record that they
     were Python numbers, and a problem must solve the same once it is loaded.
     """
-    leaves = [a for a in jax.tree.leaves(data) if jnp.issubdtype(jnp.result_type(a), jnp.floating)]
+    leaves = filter(eqx.is_array_like, jax.tree.leaves(data))
+    leaves = [a for a in leaves if jnp.issubdtype(jnp.result_type(a), jnp.floating)]
     arrays = [a for a in leaves if jnp.ndim(a) and not is_weak(a)]
     return jnp.promote_types(jnp.result_type(0.0, *(arrays or leaves), *states), jnp.float32)
 

@@ -28,14 +28,16 @@ class RateLimits(NamedTuple):
     changes: Range
     viable: Range  # within the bounds, and such that the later ones can still be met
 
-    def enforce(self, u: Field) -> Field:
-        """The same plan, with what it misses them by taken off."""
+    def enforce_on_copies(self, x: Field) -> Field:
+        """The same states, with what the inputs' copies miss their limits by taken off."""
+        copies = slice(1, 1 + len(self.changes[0])), slice(-len(self.previous), None)
 
         def forward(previous: Array, now: tuple) -> tuple[Array, Array]:
-            return (within_rates(now[0], previous, *now[1]),) * 2
+            u = within_rates(now[0], previous, *now[1])
+            return u, u
 
-        steps = jnp.clip(u, *self.viable), self.changes
-        return lax.scan(forward, vary(self.previous, like=u), steps)[1]
+        steps = jnp.clip(x[copies], *self.viable), self.changes
+        return x.at[copies].set(lax.scan(forward, vary(self.previous, like=x), steps)[1])
 
 
 def _viable(bounds: Range, changes: Range, slack: float) -> tuple[Range, Range]:

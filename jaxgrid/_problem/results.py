@@ -10,19 +10,20 @@ class RESULTS(eqx.Enumeration):
 
     successful = ""
     max_steps_reached = (
-        "The solver reached max_steps before its tolerance. Raise max_steps, or loosen rtol or "
-        "atol. For a fixed step budget, pass throw=False and read `result`."
+        "The solver reached max_steps, or SQP its max_iterations, before its tolerance. Raise that "
+        "limit, or loosen rtol or atol. For a fixed budget, pass throw=False and read `result`."
     )
     stagnated = (
         "The residual stopped falling before it met the tolerance. Loosen rtol or atol, or work in "
         "float64: JAX uses float32 until jax.config.update('jax_enable_x64', True) is called. A "
         "larger R, or x_penalty, makes a problem better conditioned. PCG, NBJM and Schwarz each "
-        "suit fewer problems than the default solver does."
+        "suit fewer problems than the default solver does. A GridNLP's functions must be smooth, "
+        "and finite around its optimum; bound it away from where they are not, or give a guess."
     )
     nonfinite = (
         "x0 or the problem's data holds NaN or infinity, or the solution overflows. Check x0, "
         "u_previous, the dynamics, the cost, the outputs and the boundary; only bounds and their "
-        "penalties may be infinite."
+        "penalties may be infinite. A GridNLP's functions and their slopes must be finite near x0."
     )
     nonconvex = (
         "The cost is not convex, or not strictly so where it must be. Q_final and "
@@ -37,7 +38,8 @@ class RESULTS(eqx.Enumeration):
     infeasible = (
         "No inputs within their bounds and rate limits keep the state within x_min and x_max, and "
         "the outputs within y_min and y_max. Widen the bounds, or make them soft with "
-        "Bounds(x_penalty=...) or Outputs(penalty=...)."
+        "Bounds(x_penalty=...) or Outputs(penalty=...). For a GridNLP this holds of the plans near "
+        "the last one, and a guess may lead to others."
     )
     crossed_u_bounds = "Bounds: u_min exceeds u_max somewhere. Expected u_min <= u_max."
     crossed_x_bounds = "Bounds: x_min exceeds x_max somewhere. Expected x_min <= x_max."
@@ -46,7 +48,7 @@ class RESULTS(eqx.Enumeration):
     )
     unbounded = (
         "The cost has no lower bound: q or r rewards a direction that neither Q, R nor a bound "
-        "resists. Bound the inputs, or give them a weight in R."
+        "resists, or a GridNLP's cost falls without end. Bound the inputs, or give them a weight."
     )
     crossed_du_bounds = "Bounds: du_min exceeds du_max somewhere. Expected du_min <= du_max."
     crossed_y_bounds = "Outputs: y_min exceeds y_max somewhere. Expected y_min <= y_max."

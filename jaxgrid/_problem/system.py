@@ -1,6 +1,7 @@
 """The optimality (KKT) conditions of a grid LQ problem, as a symmetric linear system."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -72,6 +73,8 @@ class System(eqx.Module):
     added: Added = eqx.field(static=True, default=Added())
     # Sinks feed nothing, and Q is diagonal in them, so they need no weight even to invert Q.
     sinks: Bool[Array, "time n K N"] | None = None
+    # What the Hessian has beyond its blocks, which may join cells and need not be convex.
+    remainder: Callable[[Field, Field], tuple[Field, Field]] | None = None
 
     @property
     def halo(self) -> Halo:
@@ -91,8 +94,13 @@ class System(eqx.Module):
         x, u = (jnp.zeros((*lead, *self.halo.tile), self.B.dtype) for lead in [(T + 1, n), (T, m)])
         return Point(x, u, x)
 
+    def blocks_alone(self) -> "System":
+        return self if self.remainder is None else dataclasses.replace(self, remainder=None)
+
     def hessian(self, x: Field, u: Field) -> tuple[Field, Field]:
         Hx, Hu = matvec(self.Q, x), matvec(self.R, u)
+        if self.remainder is not None:
+            Hx, Hu = map(jnp.add, (Hx, Hu), self.remainder(x, u))
         if self.S is None:
             return Hx, Hu
         return Hx + pad_time(matvec(self.S, u), 0, 1), Hu + matvec(transpose(self.S), x[:-1])

@@ -1,10 +1,21 @@
-"""Ready-made problems: the paper's two cases, heat, a spreading process, and two networks."""
+"""Ready-made problems: the paper's two cases, heat, spreading, two networks, two nonlinear ones."""
 
 from ._building import building
+from ._epidemic import epidemic
 from ._heat import heat
 from ._irrigation import irrigation
 from ._mass_spring_damper import mass_spring_damper
+from ._pendulums import pendulums
 from ._spreading import spreading
 from ._storage import storage
 
-__all__ = ["building", "heat", "irrigation", "mass_spring_damper", "spreading", "storage"]
+__all__ = [
+    "building",
+    "epidemic",
+    "heat",
+    "irrigation",
+    "mass_spring_damper",
+    "pendulums",
+    "spreading",
+    "storage",
+]

@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import eval_jaxpr
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxprs_in_params
 from jaxtyping import Array
 
-from .._grid.trees import is_traced
+from .trees import is_traced
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,9 +41,25 @@ class Traced(eqx.Module):
     def has_effects(self) -> bool:
         return bool(self.operations.jaxpr.effects)
 
+    @property
+    def argument_types(self) -> list[jax.ShapeDtypeStruct]:
+        types = (variable.aval for variable in self.operations.jaxpr.invars)
+        return [jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in types]
+
+    def reads(self, index: int) -> bool:
+        """Whether it uses this leaf of its arguments."""
+        jaxpr = self.operations.jaxpr
+        used = [*jaxpr.outvars, *(variable for eqn in jaxpr.eqns for variable in eqn.invars)]
+        return any(variable is jaxpr.invars[index] for variable in used)
+
     def __call__(self, *arguments: Array) -> Any:
+        """It takes the leaves of the arguments that it was traced with."""
         leaves = eval_jaxpr(self.operations.jaxpr, self.arrays, *arguments)
         return self.operations.structure.unflatten(leaves)
+
+
+def _is_custom(eqn: Any) -> bool:
+    return eqn.primitive.name.startswith(("custom_jvp_call", "custom_vjp_call"))
 
 
 def _of_jaxpr(jaxpr: Any, rules: bool) -> Hashable:
@@ -57,7 +73,7 @@ def _of_jaxpr(jaxpr: Any, rules: bool) -> Hashable:
     def equation(eqn: Any) -> Hashable:
         parameters = eqn.params
         # A custom derivative rule is a new object at each trace, and idle unless it is used.
-        if not rules and eqn.primitive.name.startswith(("custom_jvp_call", "custom_vjp_call")):
+        if not rules and _is_custom(eqn):
             parameters = {"call": parameters.get("call_jaxpr", parameters)}
         variables = tuple(map(atom, [*eqn.invars, *eqn.outvars]))
         return eqn.primitive, variables, _fingerprint(tuple(parameters.items()), rules)
@@ -82,6 +98,11 @@ def _fingerprint(value: Any, rules: bool) -> Hashable:
     return type(value), value
 
 
+def _traced(closed: Any, result: Any, fingerprint: Hashable) -> Traced:
+    arrays = [jnp.asarray(constant) for constant in closed.consts]
+    return Traced(arrays, _Operations(fingerprint, jax.tree.structure(result), closed.jaxpr))
+
+
 def trace(function: Callable, arguments: tuple, differentiable: bool) -> Traced:
     """`function`, as it is now, for arguments of these types.
 
@@ -89,6 +110,28 @@ def trace(function: Callable, arguments: tuple, differentiable: bool) -> Traced:
     """
     # A new lambda gets past JAX's cache of traces.
     closed, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
-    arrays = [jnp.asarray(constant) for constant in closed.consts]
-    fingerprint = _of_jaxpr(closed.jaxpr, differentiable or is_traced(arrays))
-    return Traced(arrays, _Operations(fingerprint, jax.tree.structure(result), closed.jaxpr))
+    rules = differentiable or is_traced(closed.consts)
+    return _traced(closed, result, _of_jaxpr(closed.jaxpr, rules))
+
+
+def _has_rules(jaxpr: Any) -> bool:
+    return any(
+        _is_custom(eqn) or any(map(_has_rules, jaxprs_in_params(eqn.params))) for eqn in jaxpr.eqns
+    )
+
+
+def trace_with_rules(function: Callable, arguments: tuple) -> Traced:
+    """`trace`, for a function that is always differentiated.
+
+    Its custom rules are known by what they compute, so that a new trace need not compile again.
+    """
+    closed, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
+    fingerprint = _of_jaxpr(closed.jaxpr, False)
+    if _has_rules(closed.jaxpr):
+
+        def pulled_back(*arguments: Any) -> Any:
+            value, pull = eqx.filter_vjp(lambda given: function(*given), arguments)
+            return pull(value)
+
+        fingerprint = fingerprint, _of_jaxpr(jax.make_jaxpr(pulled_back)(*arguments).jaxpr, False)
+    return _traced(closed, result, fingerprint)

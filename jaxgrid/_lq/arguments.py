@@ -1,0 +1,109 @@
+"""Check what users pass to a problem's methods, be it linear or not."""
+
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, Int
+
+from .._grid.halo import Halo
+from .._grid.sharding import halo_for
+from .._problem.parts import Bounds, Data, output_size
+from .._problem.plans import Plan
+from .._problem.shapes import Shapes, as_real, check_type
+from .._problem.table import AnyOutputs, each_output, output_name
+from .memory import check_memory
+from .solution import Solution
+
+
+class Problem(Protocol):
+    bounds: Bounds
+    outputs: AnyOutputs
+    grid: tuple[int, int]
+    horizon: int
+    periodic: tuple[bool, bool]
+    mesh: Mesh | None
+
+    @property
+    def _sizes(self) -> tuple[int, int]:
+        """n and m."""
+        ...
+
+
+def shapes_of(problem: Problem) -> Shapes:
+    return Shapes(*problem.grid, problem.horizon)
+
+
+def halo_of(problem: Problem) -> Halo:
+    return halo_for(problem.grid, problem.mesh, problem.periodic)
+
+
+def initial_state(problem: Problem, name: str, x: Data) -> Float[Array, "1 K N n"]:
+    return shapes_of(problem).vector(name, x, problem._sizes[0], None)
+
+
+def previous_input(problem: Problem, u: Data) -> Float[Array, "1 K N m"]:
+    return shapes_of(problem).vector("u_previous", u, problem._sizes[1], None)
+
+
+def _has_rate_limits(problem: Problem) -> bool:
+    return problem.bounds.du_min is not None or problem.bounds.du_max is not None
+
+
+def if_needed(problem: Problem, u_previous: Data) -> tuple[Array, ...]:
+    """`u_previous`, if the problem depends on it. It is checked either way."""
+    if _has_rate_limits(problem):
+        return (as_real("u_previous", u_previous),)
+    if not isinstance(u_previous, int | float):
+        previous_input(problem, u_previous)
+    return ()
+
+
+def check_fits(problem: Problem, x0: Array) -> None:
+    n, m = problem._sizes
+    outputs = [
+        o for o in each_output(problem.outputs) if jax.tree.leaves((o.weight, o.y_min, o.y_max))
+    ]
+    sizes = n + m * _has_rate_limits(problem) + sum(map(output_size, outputs)), m
+    check_memory(problem.grid, problem.horizon, sizes, problem, x0, problem.mesh)
+
+
+def check_throw(throw: Any) -> None:
+    if not isinstance(throw, bool):
+        raise TypeError(f"throw: expected True or False, got {throw!r}.")
+
+
+def as_time(t: Any, T: int) -> Int[Array, ""]:
+    time = jnp.asarray(min(t, T) if isinstance(t, int) and t > 1 else t)
+    if time.ndim or not jnp.issubdtype(time.dtype, jnp.integer):
+        raise ValueError(f"t: expected one integer, got {t!r}.")
+    return time
+
+
+def as_guess(problem: Problem, guess: Solution | None) -> Plan | None:
+    if guess is None:
+        return None
+    check_type("guess", guess, Solution)
+    (n, m), T = problem._sizes, problem.horizon
+    plan = {}
+    for name in ("x", "u", "costate", "x_multiplier", "u_multiplier", "du_multiplier"):
+        if (field := getattr(guess, name)) is not None:
+            shape = (T + 1, *problem.grid, n) if name[0] in "xc" else (T, *problem.grid, m)
+            if field.shape != shape:
+                raise ValueError(f"guess.{name}: expected shape {shape}, got {field.shape}.")
+            plan[name] = field
+    # A guess from a problem with other outputs is still a guess.
+    pairs = zip(each_output(problem.outputs), jax.tree.leaves(guess.y_multiplier), strict=False)
+    for index, (part, field) in enumerate(pairs):
+        if field.shape == (T + (part.D is None), *problem.grid, output_size(part)):
+            plan[output_name(index, "y_multiplier")] = field
+    return plan
+
+
+def layout_of(problem: Problem) -> str:
+    """For a problem's repr: its rings and devices."""
+    rings = f", periodic={problem.periodic}" if any(problem.periodic) else ""
+    if problem.mesh is None:
+        return rings
+    return f"{rings}, on {'x'.join(map(str, problem.mesh.axis_sizes))} devices"

@@ -1,0 +1,1 @@
+"""Nonlinear problems, solved by a sequence of grid LQ problems."""

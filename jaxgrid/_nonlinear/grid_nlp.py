@@ -1,0 +1,323 @@
+"""The nonlinear problem on a grid."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from .._grid.blocks import at_time
+from .._grid.loops import vary, varying_axes
+from .._grid.sharding import on_tiles, place
+from .._grid.stencil import NEIGHBOURS
+from .._grid.traced import Traced
+from .._grid.trees import traceable, with_fields
+from .._lq.arguments import (
+    as_guess,
+    as_time,
+    check_fits,
+    check_throw,
+    halo_of,
+    if_needed,
+    layout_of,
+)
+from .._lq.grid_lq import GridLQ, step_table, table_from
+from .._lq.launch import Status, launch
+from .._lq.solution import Solution
+from .._lq.solve import Options
+from .._problem.parts import Boundary, Bounds, Cost, Data, Dynamics, Outputs
+from .._problem.plans import Plan
+from .._problem.precision import strongly_typed, working_dtype
+from .._problem.shapes import as_count, as_pair, as_periodic, as_real
+from .._problem.stages import grid_first, grid_last
+from .._problem.table import Table
+from .functions import check_differentiable, traced_cell
+from .solve import solve_nonlinear_tile
+from .sqp import SQP
+from .terms import Cells, Functions
+
+
+class GridNLP(eqx.Module):
+    """A nonlinear control problem on a K x N grid of coupled cells.
+
+    Each function is that of one cell. After the arguments below, it gets its part of `cell_data`
+    and then of `forecast`, each only if that is given. It may be an Equinox module, whose arrays
+    are then leaves of the problem.
+
+    Attributes:
+        dynamics: `dynamics(x, u, west, east, north, south)` returns the next state, `(n,)`.
+        cost: `cost(x, u)` returns the cost at each t = 0..T-1, a scalar. Or it is a `Cost`.
+        grid: `(K, N)`, the rows and columns.
+        horizon: T, the number of inputs in a plan.
+        states: n, the size of a cell's state.
+        inputs: m, the size of its input.
+        final_cost: `final_cost(x)` returns a further cost at T. It gets the forecast's last time.
+        cell_data: A pytree of `(K, N, ...)` arrays, where K and N may be 1.
+        forecast: A pytree of `(T, K, N, ...)` arrays, likewise.
+        boundary: The states just outside the grid.
+        bounds: Limits on the inputs, their rates, and the states.
+        outputs: One `Outputs` or a tuple of them, with their costs and bounds; or `None`.
+        periodic: For `(rows, columns)`, whether the last neighbours the first.
+        mesh: The devices that `shard` laid the problem out on, or `None`.
+    """
+
+    dynamics: Callable[..., Any]
+    cost: Callable[..., Any] | Cost
+    final_cost: Callable[..., Any] | None
+    cell_data: Any
+    forecast: Any
+    boundary: Boundary
+    bounds: Bounds
+    outputs: Outputs | tuple[Outputs, ...] | None
+    grid: tuple[int, int] = eqx.field(static=True)
+    horizon: int = eqx.field(static=True)
+    states: int = eqx.field(static=True)
+    inputs: int = eqx.field(static=True)
+    periodic: tuple[bool, bool] = eqx.field(static=True)
+    mesh: Mesh | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        dynamics: Callable[..., Any],
+        cost: Callable[..., Any] | Cost,
+        *,
+        grid: tuple[int, int],
+        horizon: int,
+        states: int,
+        inputs: int,
+        final_cost: Callable[..., Any] | None = None,
+        cell_data: Any = None,
+        forecast: Any = None,
+        boundary: Boundary | None = None,
+        bounds: Bounds | None = None,
+        outputs: Outputs | tuple[Outputs, ...] | None = None,
+        periodic: tuple[bool, bool] = (False, False),
+        mesh: Mesh | None = None,
+    ):
+        self.dynamics, self.cost, self.final_cost = dynamics, cost, final_cost
+        self.cell_data = _as_arrays("cell_data", cell_data)
+        self.forecast = _as_arrays("forecast", forecast)
+        self.boundary = Boundary() if boundary is None else boundary
+        self.bounds = Bounds() if bounds is None else bounds
+        self.outputs = tuple(outputs) if isinstance(outputs, list) else outputs
+        self.grid = as_pair("grid", grid)
+        self.horizon = as_count("horizon", horizon)
+        self.states = as_count("states", states)
+        self.inputs = as_count("inputs", inputs)
+        self.periodic = as_periodic(periodic)
+        self.mesh = mesh
+
+    def __check_init__(self) -> None:
+        now = as_it_is_now(self)
+        jax.eval_shape(lambda: linear_part(now))
+        for (name, function), count in zip(
+            functions_of(now)._asdict().items(), (6, 2, 1), strict=True
+        ):
+            if function is not None:
+                check_differentiable(name, function, count)
+
+    @property
+    def _sizes(self) -> tuple[int, int]:
+        return self.states, self.inputs
+
+    def replace(self, **changes: Any) -> "GridNLP":
+        """A checked copy with other constructor arguments, such as `forecast=` or `bounds=`."""
+        return dataclasses.replace(self, **changes)
+
+    def solve(
+        self,
+        x0: Data,
+        *,
+        solver: SQP = SQP(),
+        guess: Solution | None = None,
+        u_previous: Data = 0,
+        throw: bool = True,
+    ) -> Solution:
+        """Find a locally optimal plan from `x0`.
+
+        It is compiled once for each set of shapes and each computation that the functions do.
+
+        Args:
+            x0: The initial state, `(K, N, n)`; or `(n,)` or a scalar for every cell.
+            solver: The method and its tolerances.
+            guess: An earlier solution to start from. It can change which optimum is found.
+            u_previous: The input before the first, from which the rate limits count.
+            throw: Whether any result but `successful` raises, in derivative solves too. If not,
+                read `result`; the derivatives of a failed solve are NaN.
+        """
+        check_sqp(solver, throw)
+        given = strongly_typed(self, as_real("x0", x0), *if_needed(self, u_previous))
+        check_fits(self, given[0])
+        given = vary(given, like=(plan := as_guess(self, guess)))
+        return launch(_solve, solver, throw, as_it_is_now(self, *given), given, plan)
+
+    def step(self, x: Data, u: Data, t: int | Int[ArrayLike, ""] = 0) -> Float[Array, "K N n"]:
+        """The model's next state from `x` and `u`, with the forecast and boundary of time `t`.
+
+        From T on, it uses those of the last time, T-1.
+        """
+        time = as_time(t, self.horizon)
+        x, u = vary(strongly_typed(self, as_real("x", x), as_real("u", u)), like=time)
+        return _step(as_it_is_now(self, x, u), x, u, time)
+
+    def shard(self, mesh: Mesh) -> "GridNLP":
+        """This problem, laid out in tiles over a mesh whose two axes split rows and columns.
+
+        Every device gets the whole of the functions' own arrays.
+        """
+        linear = linear_part(as_it_is_now(self)).shard(mesh)
+
+        def laid_out(tree: Any, row: int) -> Any:
+            return jax.tree.map(lambda a: place(a, (row, row + 1), halo_of(linear), mesh), tree)
+
+        return self.replace(
+            cost=linear.cost if isinstance(self.cost, Cost) else self.cost,
+            cell_data=laid_out(self.cell_data, 0),
+            forecast=laid_out(self.forecast, 1),
+            **{name: getattr(linear, name) for name in ("boundary", "bounds", "outputs", "mesh")},
+        )
+
+    def __repr__(self) -> str:
+        head = "{}x{} cells".format(*self.grid)
+        head += f", T={self.horizon}, n={self.states}, m={self.inputs}{layout_of(self)}"
+        names = ["final_cost", "cell_data", "forecast", "boundary", "bounds", "outputs"]
+        given = ", ".join(name for name in names if jax.tree.leaves(getattr(self, name)))
+        return f"GridNLP({head}{given and '; '}{given})"
+
+
+def check_sqp(solver: Any, throw: Any) -> None:
+    if not isinstance(solver, SQP):
+        raise TypeError(
+            f"solver: expected jg.SQP() for a GridNLP, got {solver!r}. To choose the method of its "
+            "steps, write jg.SQP(inner)."
+        )
+    check_throw(throw)
+
+
+def _as_arrays(name: str, tree: Any) -> Any:
+    def array(path: tuple, leaf: Any) -> Array:
+        try:
+            return jnp.asarray(leaf) if not isinstance(leaf, jax.Array) else leaf
+        except (TypeError, ValueError) as error:
+            raise TypeError(
+                f"{name}{jax.tree_util.keystr(path)}: expected an array, got {leaf!r}."
+            ) from error
+
+    return jax.tree.map_with_path(array, tree)
+
+
+def _one_cell(name: str, tree: Any, sizes: dict[str, int]) -> Any:
+    """The types of what a function gets of it."""
+
+    def item(path: tuple, leaf: Array) -> jax.ShapeDtypeStruct:
+        shape = jnp.shape(leaf)
+        fits = [size in (1, full) for size, full in zip(shape, sizes.values(), strict=False)]
+        if len(fits) < len(sizes) or not all(fits):
+            raise ValueError(
+                f"{name}{jax.tree_util.keystr(path)}: expected shape ({', '.join(sizes)}, ...) = "
+                f"({', '.join(map(str, sizes.values()))}, ...), in which any of those may be 1; "
+                f"got {shape}."
+            )
+        return jax.ShapeDtypeStruct(shape[len(sizes) :], leaf.dtype)
+
+    return jax.tree.map_with_path(item, tree)
+
+
+def as_it_is_now(problem: GridNLP, *states: Array, more_data: Any = None) -> GridNLP:
+    """With its functions traced, for work on these states; every leaf is then an array."""
+    if isinstance(problem.dynamics, Traced):
+        return problem
+    dtype, (K, N) = working_dtype((problem, more_data), *states), problem.grid
+    x, u = (jax.ShapeDtypeStruct((size,), dtype) for size in (problem.states, problem.inputs))
+    data = {
+        name: _one_cell(name, tree, times | {"K": K, "N": N})
+        for name, times in [("cell_data", {}), ("forecast", {"T": problem.horizon})]
+        if (tree := getattr(problem, name)) is not None
+    }
+    kinds = {"dynamics": ({"x": x, "u": u} | dict.fromkeys(NEIGHBOURS, x), x.shape)}
+    if not isinstance(problem.cost, Cost):
+        kinds["cost"] = {"x": x, "u": u}, ()
+    if problem.final_cost is not None:
+        kinds["final_cost"] = {"x": x}, ()
+
+    def traced_beside(others: Any) -> list[Traced]:
+        found = []
+        for name, (arguments, shape) in kinds.items():
+            if not callable(function := getattr(problem, name)):
+                raise TypeError(f"{name}: expected a function, got {type(function).__name__}.")
+            types = arguments | data
+            if varying_axes(others):
+                zeros = jax.tree.map(jnp.zeros_like, types)
+                varied = jax.eval_shape(lambda zeros=zeros: vary(zeros, like=others))
+                types = {key: varied[key] for key in types}
+            found.append(traced_cell(name, function, types, shape))
+        return found
+
+    found = traced_beside(known := (problem, states, more_data))
+    # Under `shard_map`, a function that differs between devices makes its own arguments differ.
+    if varying_axes(found) - varying_axes(known):
+        found = traced_beside((known, found))
+    return traceable(with_fields(problem, **dict(zip(kinds, found, strict=True))))
+
+
+def functions_of(now: Any) -> Functions:
+    return Functions(now.dynamics, None if isinstance(now.cost, Cost) else now.cost, now.final_cost)
+
+
+def data_of(problem: GridNLP) -> list[Array]:
+    """The leaves that the functions get, with the axes (time, K, N, ...)."""
+    return [leaf[None] for leaf in jax.tree.leaves(problem.cell_data)] + jax.tree.leaves(
+        problem.forecast
+    )
+
+
+def linear_part(now: GridNLP) -> GridLQ:
+    """The problem without its functions, whose dynamics are zero."""
+    n, dtype = now.states, functions_of(now).dynamics.argument_types[0].dtype
+    return GridLQ(
+        Dynamics(jnp.zeros((n, n), dtype), jnp.zeros((n, now.inputs), dtype)),
+        now.cost if isinstance(now.cost, Cost) else Cost(0, 0),
+        **{
+            name: getattr(now, name)
+            for name in ("grid", "horizon", "boundary", "bounds", "outputs", "periodic", "mesh")
+        },
+    )
+
+
+@eqx.filter_jit
+def _solve(
+    now: GridNLP, start: tuple[Array, ...], guess: Plan | None, options: Options
+) -> tuple[Solution, Status]:
+    linear = linear_part(now)
+    table, halo = table_from(linear, *start), halo_of(linear)
+    guess = jax.tree.map(lambda a: a.astype(table["A"].dtype), guess)
+
+    def solve(
+        gridded: tuple[Table, list[Array], Plan | None], functions: Functions, _: None
+    ) -> tuple:
+        table, data, guess = gridded
+        settings = {"halo": halo, "T": now.horizon, "options": options}
+        return *solve_nonlinear_tile(table, functions, data, guess, **settings), None
+
+    gridded = table, data_of(now), guess
+    plan, report, _ = on_tiles(solve, halo, now.mesh, gridded, functions_of(now))
+    return report.solution(plan, now.outputs), Status.of(report.result, report.stage)
+
+
+@eqx.filter_jit
+def _step(now: GridNLP, x: Array, u: Array, t: Array) -> Array:
+    linear = linear_part(now)
+    table, halo = step_table(linear, x, u, t), halo_of(linear)
+
+    def advance(gridded: tuple[Table, list[Array]], functions: Functions, _: None) -> tuple:
+        arrays = {name: grid_last(array) for name, array in gridded[0].items()}
+        x, u = vary((halo.spread(arrays["x"]), halo.spread(arrays["u"])), like=functions)
+        cells = Cells.of(functions, gridded[1], arrays | {"x0": x, "u_previous": u}, halo)
+        return grid_first(cells.next_state(x, u)), None, None
+
+    data = [at_time(leaf, t)[None] for leaf in data_of(now)]
+    return on_tiles(advance, halo, now.mesh, (table, data), functions_of(now))[0][0]

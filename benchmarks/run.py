@@ -12,6 +12,7 @@ import bounded
 import devices
 import differentiable
 import networks_speed
+import nonlinear_speed
 import paper
 import progress
 import robustness
@@ -26,7 +27,8 @@ SECTIONS = {
         robustness.hard_problems, progress.run_time, progress.other_families, progress.batches,
         progress.start_up, progress.peak_memory, differentiable.differentiable_peers,
         robustness.random_networks, networks_speed.network_peers, networks_speed.network_scaling,
-        networks_speed.network_models,
+        networks_speed.network_models, nonlinear_speed.cold_starts, nonlinear_speed.nonlinear_peer,
+        nonlinear_speed.nonlinear_size,
     ]
 }  # fmt: skip
 

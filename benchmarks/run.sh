@@ -10,7 +10,7 @@ if [ ! -e /usr/include/suitesparse/cholmod.h ]; then
 fi
 python3 -m venv .venv-bench
 .venv-bench/bin/pip install -q -e ".[plot]" "${JAX:-jax}" \
-  "scikit-sparse<0.5" pypardiso osqp piqp clarabel moreau diffilqrax threadpoolctl
+  "scikit-sparse<0.5" pypardiso osqp piqp clarabel moreau diffilqrax casadi threadpoolctl
 
 # An OpenBLAS that takes a new processor for a Prescott would cripple CHOLMOD.
 if .venv-bench/bin/python -m threadpoolctl -i sksparse.cholmod | grep -q Prescott; then

@@ -23,8 +23,10 @@ from .direction import newton_direction, uses_tiles
 from .infeasibility import proves_infeasible
 from .line_search import step_length
 from .optimality import Bounded, Iterate, less_multipliers
-from .subproblem import Schedule, Subproblem
+from .subproblem import Schedule, Stiffness, Subproblem
 
+# The first penalties, over the weights.
+_SOFT = {"x": 10.0, "u": 10.0}
 # The share of its weight that every input's curvature starts with. It falls to eps^0.75.
 _SHIFT = 1e-4
 # After a step shorter than the first, bounds push back before they are reached, with the second
@@ -92,7 +94,7 @@ class _Newton:
     max_steps: Int[Array, ""]
     depth: int | None
 
-    def start(self, iterate: Iterate, least_rho: float, progress: Progress) -> _State:
+    def start(self, iterate: Iterate, least_rho: Stiffness, progress: Progress) -> _State:
         shift, zero, infinite = jnp.array([_SHIFT, 0, jnp.inf], iterate.point.x.dtype)
         no = jnp.array(False)
         return _State(
@@ -277,14 +279,14 @@ def solve_bounded(
     max_steps: Int[Array, ""],
     progress: Progress,
     *,
-    least_rho: float = 10.0,
+    least_rho: Stiffness | None = None,
     depth: int | None = None,
 ) -> tuple[Outcome, Multipliers]:
     """Success rests on the residual recomputed from the answer alone."""
     newton = _Newton(problem, solver, tolerance, max_steps, depth)
 
     def solve() -> tuple[Outcome, Multipliers]:
-        start = newton.start(problem.first_iterate(guess), least_rho, progress)
+        start = newton.start(problem.first_iterate(guess), least_rho or _SOFT, progress)
         return newton.outcome(while_loop(newton.unfinished, newton.advance, start))
 
     return per_member(problem.system, solve, rhs=problem, uneven=True)

@@ -1,6 +1,7 @@
 """The augmented Lagrangian between two updates of the multipliers, and how stiff to make it."""
 
 import functools
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,6 +19,9 @@ _WARM = 100.0
 # The limits on rho, as powers of 1 / eps. A stiffer penalty on x would hide the rest of Q in the
 # rounding of the Riccati recursion; one on u only fixes that input.
 _STIFFEST = {"x": 0.65, "u": 1.5}
+
+# Keyed by "x" and "u".
+Stiffness = Mapping[str, Scalar | float]
 
 
 class Schedule(NamedTuple):
@@ -44,13 +48,13 @@ class Subproblem(NamedTuple):
     costate: Field  # likewise
 
     @staticmethod
-    def first(problem: Bounded, iterate: Iterate, least_rho: float) -> "Subproblem":
+    def first(problem: Bounded, iterate: Iterate, least_rho: Stiffness) -> "Subproblem":
         halo, penalties, rho = problem.system.halo, {}, {}
         for key, y in iterate.multipliers.items():
             w, weight = getattr(iterate.point, key), problem.curvature.weight(key)
             # A penalty too soft for a guess's multipliers would let go of its active set.
             warm = _WARM * halo.norm(y / weight**0.5) / halo.norm(w * weight**0.5)
-            rho[key] = jnp.where((warm > least_rho) & jnp.isfinite(warm), warm, least_rho)
+            rho[key] = jnp.where((warm > least_rho[key]) & jnp.isfinite(warm), warm, least_rho[key])
             rho[key] = jnp.minimum(rho[key], _stiffest(problem, iterate, key))
             penalties[key] = Penalty.around(problem.limits[key], w, y, rho[key] * weight, 0)
         violation = {key: jnp.zeros_like(value) for key, value in rho.items()}

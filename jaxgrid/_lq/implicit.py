@@ -1,6 +1,5 @@
 """The derivative rule of every solver: differentiate the optimality conditions, not the steps."""
 
-import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -26,7 +25,7 @@ from .._problem.system import Point, System
 from .errors import after, raise_unless_zero
 
 # The active set is known in a derivative solve, so its penalties can start stiff.
-_STIFF = 1e4
+_STIFF = {"x": 1e4, "u": 1e4}
 
 _FAILURES = (
     "",
@@ -93,7 +92,9 @@ def _derivative_solve(
             for key, on in active.items()
         }
         problem = Bounded(forward.system, forward.curvature, rows, pinned)
-        outcome, found = solve_bounded(solver, problem, None, *settings, progress, least_rho=_STIFF)
+        # Only the penalty hides the curvature that a nonconvex problem has across a bound.
+        stiff = _STIFF | ({} if forward.system.remainder is None else {"u": 1e8})
+        outcome, found = solve_bounded(solver, problem, None, *settings, progress, least_rho=stiff)
         multipliers = {key: jnp.where(active[key], y, bound_rows[key]) for key, y in found.items()}
     # After a failed solve this gives zero, and `only_if` marks the derivatives that are used.
     failed = ~finite | (forward.solved & (outcome.result != RESULTS.successful))
@@ -129,10 +130,7 @@ def _attach_jvp(solver: Solver, throw: bool, primals: tuple, tangents: tuple) ->
     # JAX cannot transpose a solve whose right-hand side is a pytree with some constant leaves, as
     # when only x0 varies. A single vector has none.
     rhs, unravel = ravel_pytree(jax.jvp(residual, (program,), (tangents[0],))[1])
-    # The user's functions take their own arrays only as they were traced with them.
-    remainder, system = forward.system.remainder, forward.system.blocks_alone()
-    limits, forward = vary((lax.stop_gradient(program.limits), forward._replace(system=system)))
-    forward = forward._replace(system=dataclasses.replace(forward.system, remainder=remainder))
+    limits, forward = vary((lax.stop_gradient(program.limits), forward))
 
     def multiply(v: Array) -> Array:
         rows, bound_rows = _conditions(program.system, program.limits, active, unravel(v))

@@ -14,17 +14,16 @@ from .._grid.blocks import materialise
 from .._grid.halo import Halo
 from .._grid.loops import when, while_loop
 from .._grid.trees import select
-from .._linear.accuracy import Accuracy, Scalar, Tolerance
+from .._linear.accuracy import Accuracy, Scalar, Tolerance, component_norms
 from .._linear.batching import per_member
-from .._linear.curvature import Curvature
 from .._linear.driver import Outcome
 from .._linear.progress import Progress
 from .._problem.lower import Lowered, Multipliers
 from .._problem.plans import Optimum
 from .._problem.results import RESULTS, first_failure
-from .._problem.system import Point, System
+from .._problem.system import Point
 from .merit import Evaluation, Line, evaluate
-from .model import convex_model
+from .model import Model, model_at
 from .policy import Attempt, Policy
 from .sqp import SQP
 from .start import admissible, cold_start, simulated
@@ -32,8 +31,11 @@ from .subproblem import subproblem
 
 # The share of the residual that an inner solve may leave, at most.
 _FORCING = 0.03
-# The first stiffness of an inner solve's bounds. Its guess has the multipliers already.
+# The first stiffness of an inner solve's bounds. On inputs it grows as the active set settles, to
+# hide any negative curvature across them.
 _RHO = 100.0
+# A simulation is near a guess if it is within this share of each state's size.
+_NEAR = 0.1
 # A solve ends after this many of its policy's `stalls`, or of its `stuck` steps.
 _STALLS, _STUCK = 12, 7
 
@@ -56,7 +58,7 @@ class _Here(NamedTuple):
     """What is known at the present point."""
 
     evaluation: Evaluation
-    model: tuple[System, Curvature]
+    model: Model
     accuracy: Accuracy
     weights: Float[Array, " n"]  # what a squared unit of each state is worth
 
@@ -110,18 +112,24 @@ class _Iteration:
         )
 
     def simulate(self, state: _State) -> _State:
-        zero = jax.tree.map(jnp.zeros_like, state.z)
-        point = state.z[0]._replace(costate=zero[0].costate)
-        z = simulated(self.lowered, point, zero[0].costate), zero[1]
-        finite = evaluate(self.lowered.program, z[0]).finite
+        """A guess keeps its multipliers, and is replaced only if the simulation stays near it."""
+        point, zero = state.z[0], jax.tree.map(jnp.zeros_like, state.z)
+        z = select(state.warm, state.z, (point._replace(costate=zero[0].costate), zero[1]))
+        z = simulated(self.lowered, z[0], zero[0].costate), z[1]
+        # A shifted plan's last state is only a copy of the one before.
+        apart, sizes = (component_norms((x[:-1],), self.halo) for x in (z[0].x - point.x, point.x))
+        good = evaluate(self.lowered.program, z[0]).finite
+        good &= ~state.warm | jnp.all(apart <= _NEAR * sizes)
+        policy = state.policy
         return state._replace(
-            z=select(finite, z, state.z),
+            z=select(good, z, state.z),
             best=jnp.full_like(state.best, jnp.inf),
-            policy=state.policy.after_simulation(finite),
+            policy=select(state.warm, policy.trying_shooting(good), policy.after_simulation(good)),
         )
 
     def prepared(self, state: _State) -> _State:
-        state = when(state.policy.wants_simulation & ~state.ended, self.simulate, state)
+        wanted = (state.warm | state.policy.wants_simulation) & ~state.ended
+        state = when(wanted, self.simulate, state)
         # No iterate has a small relative residual on its way to an optimum of exactly zero.
         size = self.halo.norm(state.z[0].x)
         vanishing = (size < self.eps**0.5 * state.peak) & (self.halo.norm(state.z[0].x[0]) == 0)
@@ -132,13 +140,13 @@ class _Iteration:
     def examine(self, z: Optimum) -> _Here:
         program, (point, multipliers) = self.lowered.program, z
         evaluation = evaluate(program, point)
-        system, curvature = convex_model(self.lowered, self.solver.inner, point)
+        system, curvature, _ = model = model_at(self.lowered, self.solver.inner, point)
         # This linear problem has the same residual here, and terms of the same sizes.
         rhs = jax.tree.map(lambda a, b: materialise(a + b), evaluation.residual, system(point))
         problem = Bounded(system, curvature, rhs, program.limits)
         accuracy = problem.accuracy(*z, less_multipliers(evaluation.residual, multipliers))
         weights = curvature.Q * problem.force_ratio(Iterate(*z, accuracy), "x")
-        return _Here(evaluation, (system, curvature), accuracy, weights)
+        return _Here(evaluation, model, accuracy, weights)
 
     def advance(self, state: _State) -> _State:
         state = self.prepared(state)
@@ -188,10 +196,16 @@ class _Iteration:
         share = least if self.real_time else jnp.maximum(share, least)
         if self.solver.inner.rtol is not None:
             share = jnp.minimum(share, self.solver.inner.rtol)
+        n, m = self.lowered.program.system.B.shape[1:3]
+        on_x, on_u, dynamics, gap = jnp.split(accuracy.scale, [n, n + m, 2 * n + m])
         # The conditions on the elastic inputs are in the units of those on the states.
-        forces, scale = sum(self.lowered.program.system.B.shape[1:3]), accuracy.scale
-        scale = jnp.concatenate([scale[:forces], scale[:elastic], scale[forces:]])
-        return Tolerance(share, share * scale + 0.2 * atol)
+        forces = jnp.concatenate([on_x, on_u, on_x[:elastic]])
+        # What a step misses the dynamics by has to cost less, in the merit, than the step gains.
+        missed = jnp.where(policy.shooting | self.real_time, share, policy.tolerated_defects)
+        floor = jnp.where(policy.shooting, share, least)
+        relative = jnp.concatenate([share + 0 * forces, missed + 0 * dynamics, share + 0 * gap])
+        absolute = jnp.concatenate([share * forces, floor * dynamics, share * gap])
+        return Tolerance(relative, absolute + 0.2 * atol)
 
     def target(self, z: Optimum, change: Point, multipliers: Multipliers) -> Optimum:
         m, limits = z[0].u.shape[1], self.lowered.program.limits
@@ -202,6 +216,7 @@ class _Iteration:
 
     def step(self, state: _State, here: _Here, going: Bool[Array, ""]) -> _State:
         z, policy, (evaluation, model, accuracy, _) = state.z, state.policy, here
+        error = accuracy.relative(accuracy.sizes)
         problem, guess = subproblem(
             self.lowered.program, model, z, evaluation.residual, policy.elasticity, policy.caution
         )
@@ -213,7 +228,7 @@ class _Iteration:
             # Under vmap, finished members pass through here too, and must not hold up the rest.
             jnp.where(going, self.max_steps, 0),
             state.progress,
-            least_rho=_RHO,
+            least_rho={"x": _RHO, "u": _RHO / jnp.clip(10 * error, 1e-6, 1)},
             depth=self.depth,
         )
         # An inner solve that ended early may still have found a way down.
@@ -221,8 +236,9 @@ class _Iteration:
         usable = ~nonconvex & jnp.isfinite(outcome.residual)
         end = select(usable, self.target(z, outcome.point, multipliers), z)
         ends = z, jax.tree.map(materialise, end)
-        line = Line(self.lowered, policy.shooting, model[0], policy.elasticity, *ends, evaluation)
-        error = accuracy.relative(accuracy.sizes)
+        line = Line(
+            self.lowered, policy.shooting, model.convex, policy.elasticity, *ends, evaluation
+        )
         best = jnp.minimum(state.best, error)
         found = line.search(usable, accuracy, 10 * error if self.real_time else 0.5 * best)
         sizes = map(line.size, (evaluation.defects, evaluation.defects + line.change, z[0].x))

@@ -1,19 +1,19 @@
 """The grid LQ problem that stands for a nonlinear one near a point."""
 
 import dataclasses
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._grid.blocks import Field, materialise, symmetric
+from .._grid.blocks import Blocks, Field, materialise, matvec, pad_time, symmetric
 from .._grid.loops import cond
 from .._grid.stencil import Stencil
 from .._linear.curvature import Curvature, curvature_of, natural_weights
 from .._linear.method import Solver
 from .._problem.lower import Lowered, Program, lowered_from, program_of
-from .._problem.plans import Optimum
 from .._problem.stages import Stages, grown, times
 from .._problem.system import Point, System
 from .convexify import convexified
@@ -23,27 +23,69 @@ from .terms import Terms
 _DEFINITE = 1e-3
 
 
-class Remainder(eqx.Module):
-    """A share of what the Lagrangian's Hessian has beyond a convex one's blocks."""
+class _Hessian(eqx.Module):
+    """That of the user's functions. It is stored, since a product would repeat all their work."""
 
     terms: Terms
-    point: Point
+    steps: Blocks
+    final: Blocks | None
+
+    def __call__(self, x: Field, u: Field) -> tuple[Field, Field]:
+        def gather(x: Field, u: Field) -> tuple[Field, Field]:
+            x, u = self.terms.linear_variables(x, u)
+            return self.terms.cells.gathered(x[:-1], u), x[-1:]
+
+        (each, last), scatter = jax.vjp(gather, x, u)
+        last = jnp.zeros_like(last) if self.final is None else matvec(self.final, last)
+        return scatter((materialise(matvec(self.steps, materialise(each))), last))
+
+    def blocks(self) -> dict[str, Blocks]:
+        """The part within cells, where it is finite."""
+        (T, n, m), cells = self.terms.sizes, self.terms.cells
+
+        def part(row: int, rows: int, column: int, columns: int) -> Blocks:
+            M = self.steps[:, row : row + rows, column : column + columns]
+            return jnp.where(jnp.isfinite(M), M, 0)
+
+        Q = part(0, n, 0, n)
+        for index, (i, j) in enumerate(cells.sides.values(), 1):
+            Q += cells.halo.neighbour(part(m + index * n, n, m + index * n, n), (-i, -j))
+        Q = pad_time(Q, 0, 1)
+        if self.final is not None:
+            Q += pad_time(jnp.where(jnp.isfinite(self.final), self.final, 0), T, 0)
+        return {"Q": symmetric(Q), "S": part(0, n, n, m), "R": symmetric(part(n, m, n, m))}
+
+
+class _Remainder(eqx.Module):
+    """A share of what the Lagrangian's Hessian has beyond a convex one's blocks."""
+
+    functions: _Hessian
     linear: System  # the problem without its functions
     convex: System
     share: Float[Array, ""]
 
     def __call__(self, x: Field, u: Field) -> tuple[Field, Field]:
         """Any inputs after the problem's own have no part in it."""
-        u, more = u[:, : self.point.u.shape[1]], u.shape[1] - self.point.u.shape[1]
-        gradient = jax.grad(lambda pair: self.terms(self.point._replace(x=pair[0], u=pair[1])))
+        m = self.convex.R.shape[1]
+        u, more = u[:, :m], u.shape[1] - m
 
         def product() -> tuple[Field, Field]:
-            parts = jax.jvp(gradient, (self.point[:2],), ((x, u),))[1]
-            parts = parts, self.linear.hessian(x, u), self.convex.hessian(x, u)
+            parts = self.functions(x, u), self.linear.hessian(x, u), self.convex.hessian(x, u)
             return jax.tree.map(lambda a, b, c: materialise(self.share * (a + b - c)), *parts)
 
         on_x, on_u = cond(self.share > 0, product, lambda: (jnp.zeros_like(x), jnp.zeros_like(u)))
         return on_x, grown(on_u, more)
+
+
+class Model(NamedTuple):
+    convex: System  # the linearised dynamics, and each cell's own part of the Hessian, made convex
+    curvature: Curvature
+    functions: _Hessian
+
+    def system(self, program: Program, exact: Float[Array, ""]) -> System:
+        """With this share of the exact Hessian."""
+        remainder = _Remainder(self.functions, program.system, self.convex, exact)
+        return dataclasses.replace(self.convex, remainder=remainder)
 
 
 def _ending_at(system: System, T: int, n: int) -> System:
@@ -58,25 +100,19 @@ def _ending_at(system: System, T: int, n: int) -> System:
     return dataclasses.replace(system, A=A, A_transposed=A.transpose(), B=B)
 
 
-def with_remainder(program: Program, convex: System, z: Optimum, share: Float[Array, ""]) -> System:
-    remainder = Remainder(program.nonlinear, z[0], program.system, convex, share)
-    return dataclasses.replace(convex, remainder=remainder)
-
-
-def convex_model(lowered: Lowered, inner: Solver, point: Point) -> tuple[System, Curvature]:
-    """The linearised dynamics, and each cell's own part of the Hessian, made convex."""
+def model_at(lowered: Lowered, inner: Solver, point: Point) -> Model:
     return _model(lowered.given, lowered.program.nonlinear, point, any(inner._needs_definite))
 
 
 @eqx.filter_jit
-def _model(given: Stages, terms: Terms, point: Point, definite: bool) -> tuple[System, Curvature]:
+def _model(given: Stages, terms: Terms, point: Point, definite: bool) -> Model:
     x, u, costate = terms.variables(point)
     data = given.data | terms.cells.jacobians(x, u)
-    for name, M in terms.cells.hessians(x, u, costate).items():
-        data[name] = data.get(name, 0) + (M if name == "S" else symmetric(M))
+    functions = _Hessian(terms, terms.cells.hessian(x, u, costate), terms.cells.final_hessian(x))
+    data |= {name: data.get(name, 0) + M for name, M in functions.blocks().items()}
     weights = natural_weights(program_of(given.changed(data))[0].system)
     blocks = convexified(data["Q"], data["S"], data["R"], weights, _DEFINITE if definite else 0)
     data |= dict(zip("QSR", blocks, strict=True))
     system = lowered_from(given.changed(data), []).program.system
     system = _ending_at(system, given.T, given.sizes[0])
-    return system, curvature_of(system.decoupled())
+    return Model(system, curvature_of(system.decoupled()), functions)

@@ -3,6 +3,7 @@
 It starts with multiple shooting and soft dynamics, which stiffen as the steps get short. That can
 fail where a slightly impossible state is rewarded, as a negative infected share is. It then
 simulates the inputs, and goes on with single shooting, whose every iterate obeys the dynamics.
+A guess starts that way if it can, since its steps are then cheaper.
 """
 
 from typing import NamedTuple
@@ -19,12 +20,13 @@ from .subproblem import Caution, Elasticity
 Flag = Bool[Array, ""]
 Count = Int[Array, ""]
 
-# The first stiffness of the dynamics over the cost's weights: from a cold start, and from a guess.
-_COLD, _WARM = 10.0, 1e4
+# The first stiffness of the dynamics over the cost's weights: from a cold start, from a guess, and
+# where they are hardly to give way.
+_COLD, _WARM, _STIFF = 10.0, 1e4, 1e7
 # A step that is cut below the first is not taken, and below the second the next is more cautious.
 _REJECTED, _SHORT = 0.1, 0.3
-# Multiple shooting is given up after this many steps that left the defects above half of what they
-# were, and twice as many the next time. Single shooting is, after this many without progress.
+# Multiple shooting is given up after this many whole steps that did not halve the defects, and
+# twice as many the next time. Single shooting is, after this many attempts without progress.
 _PATIENCE, _SHOOTING_STALLS = 25, 6
 
 
@@ -44,6 +46,7 @@ class Policy(NamedTuple):
     least_rho: Scalar
     caution: Caution
     shooting: Flag
+    optional: Flag  # single shooting is only being tried, and one short step ends it
     retried: Flag  # the last attempt took no step
     record: Scalar  # the defects, when they last halved
     slow: Count  # the steps since then
@@ -58,29 +61,33 @@ class Policy(NamedTuple):
         elasticity = Elasticity(costate, jnp.zeros(costate.shape[1], costate.dtype), zero)
         caution = Caution(jnp.where(warm, zero, 1), zero)
         counts = none, jnp.int32(_PATIENCE), none, none
-        return Policy(elasticity, zero + _COLD, caution, no, no, zero + jnp.inf, *counts)
-
-    @property
-    def _stiff(self) -> float:
-        """The stiffness at which the dynamics hardly give way."""
-        return float(jnp.finfo(self.least_rho.dtype).eps) ** -0.5
+        return Policy(elasticity, zero + _COLD, caution, no, no, no, zero + jnp.inf, *counts)
 
     @property
     def wants_simulation(self) -> Flag:
         return self.slow >= self.patience
 
+    @property
+    def tolerated_defects(self) -> Scalar:
+        """Over the size of a step."""
+        return jnp.minimum(0.1 * ((1 + self.caution.proximal) / self.elasticity.rho) ** 0.5, 0.03)
+
     def with_weights(
         self, weights: Float[Array, " n"], error: Scalar, warm: Flag, stiff: bool
     ) -> "Policy":
         """Unless it has some already. Later ones would grow with the costate, and swell it."""
-        least = self._stiff if stiff else jnp.where(warm, _WARM, _COLD)
-        rho = jnp.minimum(jnp.maximum(1 / error, least), self._stiff**2)
+        least = jnp.where(stiff | self.shooting, _STIFF, jnp.where(warm, _WARM, _COLD))
+        rho = jnp.minimum(jnp.maximum(1 / error, least), 100 * _STIFF)
         new = self.elasticity._replace(weights=weights, rho=rho)
         return self._replace(elasticity=select(self.elasticity.rho > 0, self.elasticity, new))
 
+    def trying_shooting(self, near: Flag) -> "Policy":
+        """For a guess whose simulation is `near` it, which shows that the dynamics allow this."""
+        return self._replace(shooting=near, optional=near)
+
     def after_simulation(self, finite: Flag) -> "Policy":
         fresh = Policy.first(jnp.zeros_like(self.elasticity.prices), jnp.array(False))
-        rho = jnp.full_like(self.least_rho, self._stiff)
+        rho = jnp.full_like(self.least_rho, _STIFF)
         elasticity = fresh.elasticity._replace(weights=self.elasticity.weights, rho=rho)
         fresh = fresh._replace(elasticity=elasticity, shooting=finite)
         return select(finite, fresh, self)._replace(slow=fresh.slow, patience=2 * self.patience)
@@ -88,7 +95,7 @@ class Policy(NamedTuple):
     def _too_soft(self, attempt: Attempt) -> Flag:
         """Whether the step would rather add defects than mend them."""
         tolerated = jnp.maximum(1.1 * attempt.defects, 0.01 * attempt.states)
-        return (attempt.planned > tolerated) & (self.elasticity.rho < self._stiff)
+        return (attempt.planned > tolerated) & (self.elasticity.rho < _STIFF)
 
     def takes(self, attempt: Attempt) -> Flag:
         """A step that is cut very short has a poor direction too, which more caution mends."""
@@ -108,10 +115,13 @@ class Policy(NamedTuple):
         needed = attempt.planned / jnp.maximum(
             attempt.found.unplanned, jnp.finfo(length.dtype).tiny
         )
+        # A step that is held back errs little, but only for that reason.
+        needed = jnp.where(slow, needed, needed / (1 + self.caution.proximal) ** 2)
         growth = jnp.where(self.shooting, most, jnp.clip(needed, 1, most))
         # Stiff dynamics make the merit a narrow valley, which cuts steps short.
         growth = jnp.where(length == 1, growth, jnp.where(length > 0, 0.5, 1))
-        return jnp.clip(self.elasticity.rho * growth, self.least_rho, self._stiff**3)
+        stiffest = _STIFF / float(jnp.finfo(length.dtype).eps)
+        return jnp.clip(self.elasticity.rho * growth, self.least_rho, stiffest)
 
     def after(self, attempt: Attempt, first: Flag) -> "Policy":
         """`first` says that no step has been taken yet."""
@@ -122,6 +132,7 @@ class Policy(NamedTuple):
         adapted = self._replace(
             elasticity=old._replace(prices=prices, rho=self._next_rho(attempt, length)),
             caution=self._next_caution(attempt, length),
+            least_rho=jnp.maximum(self.least_rho * jnp.where(taken & (length < 1), 0.7, 1), _COLD),
             retried=~taken,
             stuck=jnp.where(length == 1, jnp.where(stuck, self.stuck + 1, 0), self.stuck),
         )
@@ -129,14 +140,17 @@ class Policy(NamedTuple):
         new = select(self._too_soft(attempt), stiffer, adapted)
 
         halved = attempt.defects < 0.5 * self.record
-        slow = taken & (attempt.planned > 0.5 * attempt.defects) & ~self.shooting
+        slow = (length == 1) & (attempt.planned > 0.5 * attempt.defects) & ~self.shooting
         slow = jnp.where(halved, 0, self.slow + slow.astype(jnp.int32))
-        hopeless = first & (self.caution.convex == 1) & (found.length < _REJECTED)
+        hopeless = first & (self.caution.convex == 1) & (found.length < _REJECTED) & ~self.shooting
         stalls = jnp.where(attempt.closer | (taken & found.felt), 0, self.stalls + 1)
-        leave = self.shooting & (stalls >= _SHOOTING_STALLS)
+        short = self.optional & (found.length < _SHORT)
+        leave = self.shooting & (short | (stalls >= _SHOOTING_STALLS))
+        softer = new.elasticity._replace(rho=jnp.minimum(new.elasticity.rho, _WARM))
         return new._replace(
             record=jnp.where(halved & (attempt.defects > 0), attempt.defects, self.record),
             slow=jnp.where(hopeless & (self.patience == _PATIENCE), _PATIENCE, slow),
             shooting=self.shooting & ~leave,
+            elasticity=select(leave & short, softer, new.elasticity),
             stalls=jnp.where(leave, 0, stalls),
         )

@@ -16,7 +16,7 @@ from .._problem.plans import Plan, optimum_near
 from .._problem.results import RESULTS
 from .._problem.table import Table
 from .iteration import solve_nonlinear
-from .model import convex_model, with_remainder
+from .model import model_at
 from .terms import Functions, Terms
 
 
@@ -62,9 +62,9 @@ def solve_nonlinear_tile(
     z = outcome.point, multipliers
     cost = local_cost(program, z[0]) + jnp.sum(program.nonlinear.with_costs(z[0])[1])
     # Without a derivative, nothing reads this model and it is not computed.
-    system, curvature = convex_model(frozen, solver.inner, z[0])
-    system = with_remainder(program, system, z, jnp.ones((), dtype))
-    forward = Forward(system, None, curvature, outcome.progress.stage, jnp.array(True))
+    model = model_at(frozen, solver.inner, z[0])
+    system = model.system(program, jnp.ones((), dtype))
+    forward = Forward(system, None, model.curvature, outcome.progress.stage, jnp.array(True))
     settings = solver._for_derivatives(dtype), options.throw
     plan, report = conclude(lowered, diagnosis, (outcome, multipliers, cost), forward, *settings)
     return plan, report._replace(iterations=iterations)

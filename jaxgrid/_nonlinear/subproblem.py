@@ -14,12 +14,11 @@ from jaxtyping import Array, Float
 from .._constrained.optimality import Bounded
 from .._grid.blocks import Field, add_diagonal
 from .._linear.accuracy import Scalar
-from .._linear.curvature import Curvature
 from .._problem.lower import Limit, Program
 from .._problem.plans import Optimum
 from .._problem.stages import grown, joined
-from .._problem.system import Point, System
-from .model import with_remainder
+from .._problem.system import Point
+from .model import Model
 
 
 class Elasticity(NamedTuple):
@@ -52,18 +51,18 @@ class Caution(NamedTuple):
 
 def subproblem(
     program: Program,
-    model: tuple[System, Curvature],
+    model: Model,
     z: Optimum,
     residual: Point,
     elasticity: Elasticity,
     caution: Caution,
 ) -> tuple[Bounded, Optimum]:
     """With a guess. The unknowns are the change in the point, and the bounds' new multipliers."""
-    (system, curvature), (point, multipliers), added = model, z, caution.proximal
+    system, curvature = model.system(program, 1 - caution.convex), model.curvature
+    (point, multipliers), added = z, caution.proximal
     # The copies of the inputs are not elastic.
     size = system.B.shape[1]
     count, m = size - system.added.copies, system.B.shape[2]
-    system = with_remainder(program, system, z, 1 - caution.convex)
     system = system.stiffened(*(added * curvature.weight(key) for key in "xu"))
     stiffness = elasticity.stiffness[:, :count]
     system = dataclasses.replace(

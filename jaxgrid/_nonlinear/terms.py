@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._grid.blocks import Blocks, Field, at_time, contiguous, materialise, pad_time
-from .._grid.halo import Halo
+from .._grid.halo import Halo, Offset
 from .._grid.loops import vary
-from .._grid.stencil import NEIGHBOURS, axis_of
+from .._grid.stencil import CENTRE, NEIGHBOURS, axis_of
 from .._grid.traced import Traced
 from .._problem.stages import Stages, masked
 from .._problem.system import Point
@@ -97,38 +98,58 @@ class Cells(eqx.Module):
             found += pad_time(self._at_the_end(final, x), len(u), 0)
         return self._real(found)
 
-    def jacobians(self, x: Field, u: Field) -> dict[str, Blocks]:
-        """The blocks of the dynamics, without those of neighbours that play no part."""
-        dynamics, halo = self.functions.dynamics, self.halo
-        used = {"A": 0, "B": 1} | {
-            side: index
+    @property
+    def sides(self) -> dict[str, Offset]:
+        """The neighbours that the dynamics read, and that some cell has."""
+        halo, reads = self.halo, self.functions.dynamics.reads
+        return {
+            side: at
             for index, (side, at) in enumerate(NEIGHBOURS.items(), 2)
-            if dynamics.reads(index) and (halo.grid[axis_of(at)] > 1 or halo.periodic[axis_of(at)])
+            if reads(index) and (halo.grid[axis_of(at)] > 1 or halo.periodic[axis_of(at)])
         }
+
+    def jacobians(self, x: Field, u: Field) -> dict[str, Blocks]:
+        names = ["A", "B", *NEIGHBOURS]
+        used = {"A": CENTRE, "B": CENTRE} | self.sides
         # In reverse mode, an infinite slope at a state outside the grid spoils no other block.
-        slopes = jax.jacrev(dynamics, tuple(used.values()))
+        slopes = jax.jacrev(self.functions.dynamics, tuple(map(names.index, used)))
         blocks = _over_cells(slopes, self._arguments(x[:-1], u), self.data)
         return {
-            name: self._real(masked(halo.inside(NEIGHBOURS.get(name, (0, 0)))[None], M, 0))
-            for name, M in zip(used, blocks, strict=True)
+            name: self._real(masked(self.halo.inside(at)[None], M, 0))
+            for (name, at), M in zip(used.items(), blocks, strict=True)
         }
 
-    def hessians(self, x: Field, u: Field, costate: Field) -> dict[str, Blocks]:
-        """The Lagrangian's second derivatives in each cell's own arguments, where finite."""
-        (dynamics, cost, final), n = self.functions, x.shape[1]
+    def gathered(self, x: Field, u: Field) -> Field:
+        """All that moves in each cell's arguments: x, u and its `sides`, one after another."""
+        around = self.halo.around(x)
+        return jnp.concatenate([x, u, *map(around, self.sides.values())], 1)
 
-        def lagrangian(own: Array, costate: Array, *others: Array) -> Array:
-            value = jnp.sum(costate * dynamics(own[:n], own[n:], *others))
-            return value if cost is None else value + cost(own[:n], own[n:], *others[4:])
+    def hessian(self, x: Field, u: Field, costate: Field) -> Blocks:
+        """Of each cell's terms at each step, in what is `gathered` for it."""
+        (dynamics, cost, _), n, m = self.functions, x.shape[1], u.shape[1]
+        places = [0, 1, *(2 + list(NEIGHBOURS).index(side) for side in self.sides)]
+        ends = np.cumsum([n, m] + [n] * len(self.sides))
 
-        state, inputs, *sides = self._arguments(x[:-1], u)
-        fields = jnp.concatenate([state, inputs], 1), costate, *sides
-        H = _over_cells(jax.hessian(lagrangian), fields, self.data)
-        Q = pad_time(H[:, :n, :n], 0, 1)
-        if final is not None:
-            Q += pad_time(self._at_the_end(jax.hessian(final), x), len(u), 0)
-        blocks = {"Q": Q, "S": H[:, :n, n:], "R": H[:, n:, n:]}
-        return {name: self._real(jnp.where(jnp.isfinite(M), M, 0)) for name, M in blocks.items()}
+        def lagrangian(moving: Array, costate: Array, *given: Array) -> Array:
+            parts = dict(zip(places, jnp.split(moving, ends[:-1]), strict=True))
+            values = [parts.get(place, value) for place, value in enumerate(given)]
+            value = jnp.sum(costate * dynamics(*values))
+            return value if cost is None else value + cost(*values[:2], *values[6:])
+
+        # One time after another, since each intermediate result has an axis for what is gathered.
+        def at(t: Int[Array, ""]) -> Array:
+            now = self.at_time(t)
+            given = now._arguments(x[t][None], u[t][None])
+            moving = jnp.concatenate([given[place] for place in places], 1)
+            H = _over_cells(jax.hessian(lagrangian), (moving, costate[t][None], *given), now.data)
+            inside = self.gathered(*(jnp.ones_like(a) for a in given[:2])) > 0
+            return self._real(jnp.where(inside[:, None] & inside[:, :, None], H, 0))[0]
+
+        return lax.map(at, jnp.arange(len(u), dtype=jnp.int32))
+
+    def final_hessian(self, x: Field) -> Blocks | None:
+        final = self.functions.final_cost
+        return None if final is None else self._real(self._at_the_end(jax.hessian(final), x))
 
 
 class Terms(eqx.Module):
@@ -143,15 +164,18 @@ class Terms(eqx.Module):
         cells = Cells.of(functions, data, given.data, given.halo)
         return Terms(cells, (given.T, *given.sizes), has_bounds(given.data, "du"))
 
-    def variables(self, point: Point) -> tuple[Field, Field, Field]:
-        """The user's states and inputs, and the costate of each step."""
+    def linear_variables(self, x: Field, u: Field) -> tuple[Field, Field]:
+        """The user's states and inputs."""
         T, n, m = self.sizes
-        u = point.u[:T]
+        return x[: T + 1, :n], u[:T] + x[:T, -m:] if self.in_changes else u[:T]
+
+    def variables(self, point: Point) -> tuple[Field, Field, Field]:
+        """Those, and the costate of each step."""
+        (T, n, m), (x, u) = self.sizes, self.linear_variables(point.x, point.u)
         if self.in_changes:
             # The value is that of the copy, which obeys every limit exactly.
-            u += point.x[:T, -m:]
             u = lax.stop_gradient(point.x[1 : T + 1, -m:]) + (u - lax.stop_gradient(u))
-        return point.x[: T + 1, :n], u, point.costate[1 : T + 1, :n]
+        return x, u, point.costate[1 : T + 1, :n]
 
     def with_costs(self, point: Point) -> tuple[Float[Array, ""], Float[Array, "T+1 K N"]]:
         x, u, costate = self.variables(point)

@@ -1,0 +1,125 @@
+"""Nonlinear problems: how often a cold start reaches IPOPT's optimum, and how fast."""
+
+import collections
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from measure import in_turns, isolated, timed
+from nonlinear import FAMILIES, Ipopt, draw
+from report import measures, publish, table
+
+import jaxgrid as jg
+
+STARTS = 20
+# The solver was developed on smaller seeds.
+FIRST_SEED = 1000
+
+
+def _verdict(ipopt: Ipopt, problem: jg.GridNLP, x0: np.ndarray) -> tuple[str, int, int]:
+    ours, theirs = problem.solve(x0, throw=False), ipopt(problem, x0)
+    if ours.result != jg.RESULTS.successful:
+        found = "unsolved"
+    elif not max(ipopt.errors(problem, x0, ours)) < 1e-8:
+        found = "wrong"
+    elif abs(ours.cost - theirs.cost) <= 1e-6 * abs(theirs.cost):
+        found = "same"
+    else:
+        found = "lower" if ours.cost < theirs.cost else "higher"
+    if not theirs.solved and found != "wrong":
+        found = "IPOPT failed"
+    return found, int(ours.iterations), theirs.iterations
+
+
+def _family(name: str) -> list[list]:
+    ipopt, rows = Ipopt(FAMILIES[name], draw(name, (4, 4), 20, 0)[0]), []
+    for bounded in (False, True):
+        seeds = range(FIRST_SEED, FIRST_SEED + STARTS)
+        runs = [_verdict(ipopt, *draw(name, (4, 4), 20, seed, bounded)) for seed in seeds]
+        verdicts, *iterations = zip(*runs, strict=True)
+        count = collections.Counter(verdicts)
+        counts = [
+            count[k] for k in ("same", "lower", "higher", "unsolved", "wrong", "IPOPT failed")
+        ]
+        medians = [round(np.median(each)) for each in iterations]
+        rows.append([name, "yes" if bounded else "no", *counts, *medians])
+        print(rows[-1], flush=True)
+    return rows
+
+
+def cold_starts() -> None:
+    # Nothing is timed here, so both cores can work.
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        rows = [row for rows in pool.map(_family, FAMILIES) for row in rows]
+    header = ["Family", "Bounds", "Same cost", "Lower", "Higher", "Unsolved", "Wrong"]
+    publish("cold starts", table([*header, "IPOPT failed", "Iterations", "IPOPT's"], rows))
+
+
+def _parts(problem: jg.GridNLP, function: object) -> tuple:
+    """For `timed`, which takes only arrays."""
+    return lambda data, x0: function(problem.replace(cell_data=data), x0), problem.cell_data
+
+
+def _solve(problem: jg.GridNLP, x0: jax.Array) -> jg.Solution:
+    return problem.solve(x0, throw=False)
+
+
+def nonlinear_peer() -> None:
+    rows = []
+    # From within 0.5 rad, the motors saturate but can catch most of the pendulums.
+    for reach in (0.5, 1.0):
+        problem, x0 = draw("pendulums", (16, 16), 20, FIRST_SEED)
+        ours = timed(*_parts(problem, _solve), reach * x0)
+        ipopt = Ipopt(FAMILIES["pendulums"], problem, 1e-8)
+        theirs, plan = ipopt(problem, reach * x0), ours.value
+        assert plan.result == jg.RESULTS.successful and theirs.solved
+        assert max(ipopt.errors(problem, reach * x0, plan)) < 1e-8
+        rows.append(
+            [
+                reach,
+                "jaxgrid",
+                ours.seconds,
+                plan.iterations,
+                f"{plan.cost:.4f}",
+                ours.compile_seconds,
+            ]
+        )
+        rows.append([reach, "IPOPT", theirs.seconds, theirs.iterations, f"{theirs.cost:.4f}", ""])
+        print(rows[-2:], flush=True)
+    header = ["Starts within", "Solver", "Seconds", "Iterations", "Cost", "Compile (s)"]
+    publish("nonlinear peer", table(header, rows))
+
+
+def _outbreaks(size: int) -> tuple[jg.GridNLP, np.ndarray]:
+    seeded = np.random.default_rng(0).random((size, size)) < 0.02
+    problem = jg.models.epidemic(size, size, 30, key=jax.random.key(0))
+    return problem, np.stack([0.3 * seeded, 0 * seeded], -1)
+
+
+def _solve_largest() -> None:
+    problem, x0 = _outbreaks(100)
+    problem.solve(x0).x.block_until_ready()
+
+
+def _gradient(problem: jg.GridNLP, x0: jax.Array) -> tuple:
+    def effort(data: dict, x0: jax.Array) -> jax.Array:
+        return jnp.sum(_solve(problem.replace(cell_data=data), x0).u ** 2)
+
+    return jax.value_and_grad(effort, (0, 1))(problem.cell_data, x0)
+
+
+def nonlinear_size() -> None:
+    problem, x0 = _outbreaks(100)
+    value, both = in_turns(*((*_parts(problem, f), x0) for f in (_solve, _gradient)))
+    assert value.value.result == jg.RESULTS.successful
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(both.value))
+    rows = [
+        (f"A solve, of {value.value.iterations} iterations", value.seconds, " s"),
+        ("Its compilation under `jit`", value.compile_seconds, " s"),
+        ("A process that solves it outside `jit`", isolated(_solve_largest)[1], " GB"),
+        ("Value and gradient, in solves", both.seconds / value.seconds, "x"),
+        ("Their compilation", both.compile_seconds, " s"),
+    ]
+    publish("nonlinear size", measures(rows))

@@ -14,6 +14,9 @@ from nonlinear import FAMILIES, Ipopt, as_nonlinear, as_problem, draw
 from reference import assert_trees_close
 
 import jaxgrid as jg
+from jaxgrid._grid.halo import Halo
+from jaxgrid._nonlinear.grid_nlp import as_it_is_now, functions_of
+from jaxgrid._nonlinear.terms import Cells
 
 QUICK = jg.SQP(jg.PCG(jg.Feedback()))
 slow = pytest.mark.slow
@@ -311,3 +314,23 @@ def test_functions_and_data_that_make_no_sense():
     ]:
         with pytest.raises((ValueError, TypeError), match=message):
             call()
+
+
+def test_the_stored_hessian_leaves_out_only_what_the_dynamics_do_not_read():
+    def dynamics(x, u, west, east, north, south):
+        slope = jax.jit(lambda a: jnp.sin(a[0] * a[2]))(west) * x[1] + jnp.prod(north) * east[1]
+        return x * (u[0] + slope)
+
+    problem = jg.GridNLP(dynamics, jg.Cost(1, 1), grid=(2, 2), horizon=1, states=3, inputs=1)
+    cells = Cells(functions_of(as_it_is_now(problem)), [], {}, None, Halo((2, 2)))
+    assert cells.sides == {"west": [0, 2], "east": [1], "north": [0, 1, 2]}
+
+    rng = np.random.default_rng(0)
+    x, u, costate, dx, du = (rng.normal(size=(1, size, 2, 2)) for size in (3, 1, 3, 3, 1))
+    H, moved = jax.jit(cells.hessian)(np.r_[x, x], u, costate), cells.gathered(dx, du)
+
+    def along(step):
+        return jnp.sum(costate * cells.next_state(x + step * dx, u + step * du))
+
+    expected = jax.jit(jax.hessian(along))(0.0)
+    assert np.einsum("takn,tabkn,tbkn", moved, H, moved) == pytest.approx(expected, rel=1e-12)

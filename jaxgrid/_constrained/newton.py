@@ -93,6 +93,7 @@ class _Newton:
     tolerance: Tolerance
     max_steps: Int[Array, ""]
     depth: int | None
+    enough: Int[Array, ""] | None
 
     def start(self, iterate: Iterate, least_rho: Stiffness, progress: Progress) -> _State:
         shift, zero, infinite = jnp.array([_SHIFT, 0, jnp.inf], iterate.point.x.dtype)
@@ -120,6 +121,8 @@ class _Newton:
             progressing &= state.convex
         if self.depth is not None:
             progressing &= state.progress.stage < self.depth
+        if self.enough is not None:
+            progressing &= state.progress.steps < self.enough
         return progressing & ~decided & (state.progress.steps < self.max_steps)
 
     def advance(self, state: _State) -> _State:
@@ -281,9 +284,13 @@ def solve_bounded(
     *,
     least_rho: Stiffness | None = None,
     depth: int | None = None,
+    enough: Int[Array, ""] | None = None,
 ) -> tuple[Outcome, Multipliers]:
-    """Success rests on the residual recomputed from the answer alone."""
-    newton = _Newton(problem, solver, tolerance, max_steps, depth)
+    """Success rests on the residual recomputed from the answer alone.
+
+    After `enough` steps, no further Newton step is begun.
+    """
+    newton = _Newton(problem, solver, tolerance, max_steps, depth, enough)
 
     def solve() -> tuple[Outcome, Multipliers]:
         start = newton.start(problem.first_iterate(guess), least_rho or _SOFT, progress)

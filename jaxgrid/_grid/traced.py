@@ -46,16 +46,35 @@ class Traced(eqx.Module):
         types = (variable.aval for variable in self.operations.jaxpr.invars)
         return [jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in types]
 
-    def reads(self, index: int) -> bool:
-        """Whether it uses this leaf of its arguments."""
-        jaxpr = self.operations.jaxpr
-        used = [*jaxpr.outvars, *(variable for eqn in jaxpr.eqns for variable in eqn.invars)]
-        return any(variable is jaxpr.invars[index] for variable in used)
+    def reads(self, index: int) -> list[int]:
+        """The entries of this leaf of its arguments, a vector, on which the result may depend."""
+        return sorted(_entries_read(self.operations.jaxpr, index))
 
     def __call__(self, *arguments: Array) -> Any:
         """It takes the leaves of the arguments that it was traced with."""
         leaves = eval_jaxpr(self.operations.jaxpr, self.arrays, *arguments)
         return self.operations.structure.unflatten(leaves)
+
+
+def _entries_read(jaxpr: Any, index: int) -> set[int]:
+    """All of them, unless the vector is only sliced, here or in functions that it is passed to."""
+    vector, found = jaxpr.invars[index], set()
+    entries, needed = range(vector.aval.size), set(map(id, jaxpr.outvars))
+    if id(vector) in needed:
+        return set(entries)
+    for eqn in reversed(jaxpr.eqns):
+        if needed.isdisjoint(map(id, eqn.outvars)):
+            continue
+        needed.update(map(id, eqn.invars))
+        name, given = eqn.primitive.name, eqn.params
+        for place in (k for k, variable in enumerate(eqn.invars) if variable is vector):
+            if name == "slice":
+                found.update(entries[given["start_indices"][0] : given["limit_indices"][0]])
+            elif name == "jit" or (name == "scan" and place < given.get("num_consts", 0)):
+                found |= _entries_read(given["jaxpr"].jaxpr, place)
+            else:
+                found.update(entries)
+    return found
 
 
 def _is_custom(eqn: Any) -> bool:

@@ -34,6 +34,8 @@ _FORCING = 0.03
 # The first stiffness of an inner solve's bounds. On inputs it grows as the active set settles, to
 # hide any negative curvature across them.
 _RHO = 100.0
+# The steps after which a rough inner solve leaves its active set as it is.
+_ROUGH = 40
 # A simulation is near a guess if it is within this share of each state's size.
 _NEAR = 0.1
 # A solve ends after this many of its policy's `stalls`, or of its `stuck` steps.
@@ -220,6 +222,7 @@ class _Iteration:
         problem, guess = subproblem(
             self.lowered.program, model, z, evaluation.residual, policy.elasticity, policy.caution
         )
+        rough = policy.is_rough & (not self.real_time and self.solver.inner.rtol is None)
         outcome, multipliers = solve_bounded(
             self.solver.inner,
             problem,
@@ -230,6 +233,7 @@ class _Iteration:
             state.progress,
             least_rho={"x": _RHO, "u": _RHO / jnp.clip(10 * error, 1e-6, 1)},
             depth=self.depth,
+            enough=jnp.where(rough, state.progress.steps + _ROUGH, self.max_steps),
         )
         # An inner solve that ended early may still have found a way down.
         nonconvex = outcome.result == RESULTS.nonconvex

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .._grid.blocks import Blocks, Field, materialise, matvec, pad_time, symmetric
 from .._grid.loops import cond
-from .._grid.stencil import Stencil
+from .._grid.stencil import NEIGHBOURS, Stencil
 from .._linear.curvature import Curvature, curvature_of, natural_weights
 from .._linear.method import Solver
 from .._problem.lower import Lowered, Program, lowered_from, program_of
@@ -21,6 +21,15 @@ from .terms import Terms
 
 # The least pivot, over its weight, for a method that needs a definite cost.
 _DEFINITE = 1e-3
+
+
+def _spread(M: Blocks, places: list[int], size: int, axis: int) -> Blocks:
+    """With its rows or columns at these places among `size`, and zeros between."""
+    if len(places) == size:
+        return M
+    parts = dict(zip(places, jnp.split(M, len(places), axis), strict=True))
+    zero = jnp.zeros_like(parts[places[0]])
+    return jnp.concatenate([parts.get(k, zero) for k in range(size)], axis)
 
 
 class _Hessian(eqx.Module):
@@ -47,9 +56,11 @@ class _Hessian(eqx.Module):
             M = self.steps[:, row : row + rows, column : column + columns]
             return jnp.where(jnp.isfinite(M), M, 0)
 
-        Q = part(0, n, 0, n)
-        for index, (i, j) in enumerate(cells.sides.values(), 1):
-            Q += cells.halo.neighbour(part(m + index * n, n, m + index * n, n), (-i, -j))
+        Q, first = part(0, n, 0, n), n + m
+        for side, read in cells.sides.items():
+            (i, j), count = NEIGHBOURS[side], len(read)
+            theirs = cells.halo.neighbour(part(first, count, first, count), (-i, -j))
+            Q, first = Q + _spread(_spread(theirs, read, n, 1), read, n, 2), first + count
         Q = pad_time(Q, 0, 1)
         if self.final is not None:
             Q += pad_time(jnp.where(jnp.isfinite(self.final), self.final, 0), T, 0)

@@ -68,6 +68,11 @@ class Policy(NamedTuple):
         return self.slow >= self.patience
 
     @property
+    def is_rough(self) -> Flag:
+        """Whether a rough step will do: it leaves no defects, and its Hessian is not yet exact."""
+        return self.shooting & (self.caution.convex > 0) & ~self.retried & (self.stalls == 0)
+
+    @property
     def tolerated_defects(self) -> Scalar:
         """Over the size of a step."""
         return jnp.minimum(0.1 * ((1 + self.caution.proximal) / self.elasticity.rho) ** 0.5, 0.03)

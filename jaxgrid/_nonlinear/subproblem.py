@@ -8,11 +8,12 @@ linearised dynamics would take it far away, as when saturated inputs face an uns
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._constrained.optimality import Bounded
-from .._grid.blocks import Field, add_diagonal
+from .._grid.blocks import Field, add_diagonal, contiguous
 from .._linear.accuracy import Scalar
 from .._problem.lower import Limit, Program
 from .._problem.plans import Optimum
@@ -83,5 +84,9 @@ def subproblem(
         limits[key] = Limit(*ends, softness)
     pull = (elasticity.prices - point.costate)[1:, :count]
     rhs = residual._replace(u=joined([residual.u, pull]))
-    guess = system.zero(), multipliers | {"u": grown(multipliers["u"], count)}
+    # XLA would spend seconds on folding the sums over a constant.
+    guess = (
+        jax.tree.map(contiguous, system.zero()),
+        multipliers | {"u": grown(multipliers["u"], count)},
+    )
     return Bounded(system, curvature, rhs, limits), guess

@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._grid.blocks import Blocks, Field, at_time, contiguous, materialise, pad_time
-from .._grid.halo import Halo, Offset
+from .._grid.halo import Halo
 from .._grid.loops import vary
 from .._grid.stencil import CENTRE, NEIGHBOURS, axis_of
 from .._grid.traced import Traced
@@ -99,18 +98,18 @@ class Cells(eqx.Module):
         return self._real(found)
 
     @property
-    def sides(self) -> dict[str, Offset]:
-        """The neighbours that the dynamics read, and that some cell has."""
-        halo, reads = self.halo, self.functions.dynamics.reads
-        return {
-            side: at
-            for index, (side, at) in enumerate(NEIGHBOURS.items(), 2)
-            if reads(index) and (halo.grid[axis_of(at)] > 1 or halo.periodic[axis_of(at)])
-        }
+    def sides(self) -> dict[str, list[int]]:
+        """The components that the dynamics read of each neighbour that some cell has."""
+        halo, found = self.halo, {}
+        for index, (side, at) in enumerate(NEIGHBOURS.items(), 2):
+            exists = halo.grid[axis_of(at)] > 1 or halo.periodic[axis_of(at)]
+            if exists and (read := self.functions.dynamics.reads(index)):
+                found[side] = read
+        return found
 
     def jacobians(self, x: Field, u: Field) -> dict[str, Blocks]:
         names = ["A", "B", *NEIGHBOURS]
-        used = {"A": CENTRE, "B": CENTRE} | self.sides
+        used = {"A": CENTRE, "B": CENTRE} | {side: NEIGHBOURS[side] for side in self.sides}
         # In reverse mode, an infinite slope at a state outside the grid spoils no other block.
         slopes = jax.jacrev(self.functions.dynamics, tuple(map(names.index, used)))
         blocks = _over_cells(slopes, self._arguments(x[:-1], u), self.data)
@@ -119,33 +118,45 @@ class Cells(eqx.Module):
             for (name, at), M in zip(used.items(), blocks, strict=True)
         }
 
+    def _moving(self, x: Field, u: Field, others: dict[str, Field]) -> Field:
+        read = [others[side][:, k : k + 1] for side, some in self.sides.items() for k in some]
+        return jnp.concatenate([x, u, *read], 1)
+
     def gathered(self, x: Field, u: Field) -> Field:
         """All that moves in each cell's arguments: x, u and its `sides`, one after another."""
         around = self.halo.around(x)
-        return jnp.concatenate([x, u, *map(around, self.sides.values())], 1)
+        return self._moving(x, u, {side: around(NEIGHBOURS[side]) for side in self.sides})
 
     def hessian(self, x: Field, u: Field, costate: Field) -> Blocks:
         """Of each cell's terms at each step, in what is `gathered` for it."""
-        (dynamics, cost, _), n, m = self.functions, x.shape[1], u.shape[1]
-        places = [0, 1, *(2 + list(NEIGHBOURS).index(side) for side in self.sides)]
-        ends = np.cumsum([n, m] + [n] * len(self.sides))
+        dynamics, cost, _ = self.functions
+        reads = [self.sides.get(side, []) for side in NEIGHBOURS]
 
-        def lagrangian(moving: Array, costate: Array, *given: Array) -> Array:
-            parts = dict(zip(places, jnp.split(moving, ends[:-1]), strict=True))
-            values = [parts.get(place, value) for place, value in enumerate(given)]
-            value = jnp.sum(costate * dynamics(*values))
-            return value if cost is None else value + cost(*values[:2], *values[6:])
+        def lagrangian(moving: list[Array], costate: Array, *given: Array) -> Array:
+            entries = iter(moving)
+            own = [jnp.stack([next(entries) for _ in range(len(a))]) for a in given[:2]]
+            others = [
+                jnp.stack([next(entries) if k in read else a[k] for k in range(len(a))])
+                for read, a in zip(reads, given[2:6], strict=True)
+            ]
+            value = jnp.sum(costate * dynamics(*own, *others, *given[6:]))
+            return value if cost is None else value + cost(*own, *given[6:])
 
-        # One time after another, since each intermediate result has an axis for what is gathered.
-        def at(t: Int[Array, ""]) -> Array:
-            now = self.at_time(t)
-            given = now._arguments(x[t][None], u[t][None])
-            moving = jnp.concatenate([given[place] for place in places], 1)
-            H = _over_cells(jax.hessian(lagrangian), (moving, costate[t][None], *given), now.data)
-            inside = self.gathered(*(jnp.ones_like(a) for a in given[:2])) > 0
-            return self._real(jnp.where(inside[:, None] & inside[:, :, None], H, 0))[0]
+        def gradient(moving: Field) -> Field:
+            def of_cell(moving: Array, *rest: Array) -> Array:
+                return jnp.stack(jax.grad(lagrangian)(list(moving), *rest))
 
-        return lax.map(at, jnp.arange(len(u), dtype=jnp.int32))
+            return _over_cells(of_cell, (moving, costate, *given), self.data)
+
+        given = self._arguments(x[:-1], u)
+        moving = self._moving(given[0], given[1], dict(zip(NEIGHBOURS, given[2:], strict=True)))
+        moving = vary(moving, like=(costate, self))
+        product, size = jax.linearize(gradient, moving)[1], moving.shape[1]
+        # One column after another, so that no intermediate result is larger than the gradient's.
+        units = jnp.eye(size, dtype=x.dtype)[:, None, :, None, None]
+        H = jnp.moveaxis(lax.map(lambda unit: product(jnp.zeros_like(moving) + unit), units), 0, 1)
+        inside = self.gathered(*(jnp.ones_like(a[:1]) for a in given[:2])) > 0
+        return self._real(jnp.where(inside[:, None] & inside[:, :, None], contiguous(H), 0))
 
     def final_hessian(self, x: Field) -> Blocks | None:
         final = self.functions.final_cost

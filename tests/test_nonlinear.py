@@ -326,11 +326,11 @@ def test_the_stored_hessian_leaves_out_only_what_the_dynamics_do_not_read():
     assert cells.sides == {"west": [0, 2], "east": [1], "north": [0, 1, 2]}
 
     rng = np.random.default_rng(0)
-    x, u, costate, dx, du = (rng.normal(size=(1, size, 2, 2)) for size in (3, 1, 3, 3, 1))
-    H, moved = jax.jit(cells.hessian)(np.r_[x, x], u, costate), cells.gathered(dx, du)
+    x, u, costate, dx, du = (jnp.array(rng.normal(size=(1, a, 2, 2))) for a in (3, 1, 3, 3, 1))
+    H, moved = eqx.filter_jit(cells.hessian)(jnp.r_[x, x], u, costate), cells.gathered(dx, du)
 
     def along(step):
         return jnp.sum(costate * cells.next_state(x + step * dx, u + step * du))
 
-    expected = jax.jit(jax.hessian(along))(0.0)
+    expected = float(jax.jit(jax.hessian(along))(0.0))
     assert np.einsum("takn,tabkn,tbkn", moved, H, moved) == pytest.approx(expected, rel=1e-12)

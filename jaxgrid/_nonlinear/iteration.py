@@ -34,7 +34,8 @@ _FORCING = 0.03
 # The first stiffness of an inner solve's bounds. On inputs it grows as the active set settles, to
 # hide any negative curvature across them.
 _RHO = 100.0
-# The steps after which a rough inner solve leaves its active set as it is.
+# The steps after which a rough inner solve leaves its active set as it is. On a large grid some
+# cell always cuts its Newton steps short, and a new linearisation is then worth more.
 _ROUGH = 40
 # A simulation is near a guess if it is within this share of each state's size.
 _NEAR = 0.1

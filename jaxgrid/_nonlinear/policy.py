@@ -69,8 +69,8 @@ class Policy(NamedTuple):
 
     @property
     def is_rough(self) -> Flag:
-        """Whether a rough step will do: it leaves no defects, and its Hessian is not yet exact."""
-        return self.shooting & (self.caution.convex > 0) & ~self.retried & (self.stalls == 0)
+        """Whether a rough step will do: simulation mends its defects, and the last one did well."""
+        return self.shooting & ~self.retried & (self.stalls == 0)
 
     @property
     def tolerated_defects(self) -> Scalar:

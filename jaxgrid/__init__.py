@@ -12,6 +12,7 @@ from ._building.tiles import split_tiles, stitch_tiles
 from ._building.weights import DiagonalWeight, FullWeight
 from ._control.mpc import MPC, MPCState
 from ._control.simulate import Rollout, simulate
+from ._estimation.estimator import Estimate, Estimator, EstimatorState
 from ._linear.auto import Auto
 from ._linear.feedback import Feedback
 from ._linear.method import Preconditioner, Solver
@@ -50,6 +51,9 @@ __all__ = [
     "Cost",
     "DiagonalWeight",
     "Dynamics",
+    "Estimate",
+    "Estimator",
+    "EstimatorState",
     "Feedback",
     "FullWeight",
     "GridLQ",

@@ -26,6 +26,7 @@ from jax.core import Tracer
 
 from .._control.mpc import MPC, MPCState
 from .._control.simulate import Rollout
+from .._estimation.estimator import Estimate, Estimator, EstimatorState
 from .._linear.auto import Auto
 from .._linear.feedback import Feedback
 from .._linear.method import Preconditioner, Solver
@@ -51,12 +52,13 @@ _CLASSES = {
     for kind in [
         GridLQ, Dynamics, Cost, Boundary, Bounds, MPC, Solution, Rollout, Layout, DiagonalWeight,
         FullWeight, Auto, Schwarz, PCG, NBJM, NestedJacobi, Feedback, TimeLine, Spectral, Riccati,
-        Outputs, SQP,
+        Outputs, SQP, Estimator, Estimate,
     ]
 }  # fmt: skip
 
 _HINTS = {
     MPCState: " It is a cache: save its u_previous, for mpc.init.",
+    EstimatorState: " It is a cache: save the last estimate, as a prior for estimator.init.",
     GridNLP: " Its functions are code: save its arrays with eqx.tree_serialise_leaves.",
 }
 
@@ -119,9 +121,9 @@ def save(path: str | os.PathLike, value: Any) -> None:
 
     Args:
         path: The file's name, which is used as it is. A file of that name is replaced.
-        value: A problem or one of its parts, an `MPC`, a solver, a `Solution`, a `Rollout`, a
-            weight or a `Layout`; or tuples, lists and dicts of these, of arrays and of numbers. A
-            sharded problem is saved whole, without its mesh.
+        value: A problem or one of its parts, an `MPC`, an `Estimator`, a solver, what any of these
+            returns but its state, a weight or a `Layout`; or tuples, lists and dicts of these, of
+            arrays and of numbers. A sharded problem is saved whole, without its mesh.
     """
     target, arrays = _as_path(path).resolve(), {}
     manifest = {"format": "jaxgrid", "version": _VERSION, "value": _encode(value, "value", arrays)}

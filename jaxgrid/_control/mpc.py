@@ -10,35 +10,34 @@ from jaxtyping import Array, Float
 
 from .._grid.sharding import on_tiles
 from .._grid.trees import traceable, with_fields
-from .._linear.auto import Auto
 from .._linear.factorisation import Factorisation
 from .._linear.method import Solver
 from .._lq.arguments import check_fits, halo_of, initial_state, previous_input, shapes_of
-from .._lq.grid_lq import GridLQ, check_options, table_of
+from .._lq.grid_lq import table_of
 from .._lq.launch import Status, launch
 from .._lq.solution import Solution
 from .._lq.solve import Options, set_up, solve_tile
-from .._nonlinear.grid_nlp import (
-    GridNLP,
-    as_it_is_now,
-    check_sqp,
-    data_of,
-    functions_of,
-    linear_part,
+from .._nonlinear.either import (
+    AnyProblem,
+    check_problem,
+    check_same,
+    check_same_kind,
+    default_solver,
+    outline,
+    prepared,
 )
+from .._nonlinear.grid_nlp import GridNLP, data_of, functions_of, linear_part
 from .._nonlinear.solve import solve_nonlinear_tile
 from .._nonlinear.sqp import SQP
 from .._nonlinear.terms import Functions
 from .._problem.input_copy import needs_previous
-from .._problem.parts import Data, output_size
+from .._problem.parts import Data
 from .._problem.plans import Plan, guess_shapes
 from .._problem.precision import strongly_typed
 from .._problem.rate_limits import within_rates
 from .._problem.results import RESULTS
 from .._problem.shapes import as_real, check_type, optional_real
-from .._problem.table import Table, absent_value, each_output, has_bounds
-
-AnyProblem = GridLQ | GridNLP
+from .._problem.table import Table, absent_value, has_bounds
 
 
 class MPCState(eqx.Module):
@@ -82,16 +81,11 @@ class MPC(eqx.Module):
     ):
         self.problem = problem
         self.rate_penalty = optional_real("rate_penalty", rate_penalty)
-        default = SQP() if isinstance(problem, GridNLP) else Auto()
-        self.solver = default if solver is None else solver
+        self.solver = default_solver(problem) if solver is None else solver
         self.throw = throw
 
     def __check_init__(self) -> None:
-        if not isinstance(self.problem, AnyProblem):
-            raise TypeError(
-                f"problem: expected a jg.GridLQ or a jg.GridNLP, got {type(self.problem).__name__}."
-            )
-        (check_sqp if isinstance(self.problem, GridNLP) else check_options)(self.solver, self.throw)
+        check_problem(self.problem, self.solver, self.throw)
         mpc = ready(self)
         jax.eval_shape(lambda: _table(mpc, 0, 0))
 
@@ -102,7 +96,12 @@ class MPC(eqx.Module):
         return _init(ready(self, previous), previous)
 
     def step(
-        self, x: Data, state: MPCState, problem: AnyProblem | None = None
+        self,
+        x: Data,
+        state: MPCState,
+        problem: AnyProblem | None = None,
+        *,
+        disturbance: Data | None = None,
     ) -> tuple[Float[Array, "K N m"], MPCState, Solution]:
         """Plan from `x`; returns the first input, the next state and the whole plan.
 
@@ -113,45 +112,38 @@ class MPC(eqx.Module):
             x: The measured state.
             state: From `init` or the last step.
             problem: Replaces the data for this step: a new reference, forecast or linearisation.
+            disturbance: Added to every next state of the plan, `(K, N, n)`: an `Estimate`'s last.
         """
         check_type("state", state, MPCState)
         if problem is not None:
             check_replacement("problem", problem, self)
         mpc = self if problem is None else with_fields(self, problem=problem)
-        x, _ = strongly_typed(mpc, as_real("x", x), state.u_previous)
-        return launch(
-            control_step, self.solver, self.throw, ready(mpc, x, state.u_previous), x, state
-        )
+        more = [] if disturbance is None else [as_real("disturbance", disturbance)]
+        x, _, *more = states = strongly_typed(mpc, as_real("x", x), state.u_previous, *more)
+        offset = more[0] if more else None
+        return launch(control_step, self.solver, self.throw, ready(mpc, *states), x, state, offset)
 
 
 def ready(mpc: MPC, *states: Array) -> MPC:
     """With arrays for all its leaves, for work on these states."""
-    if isinstance(mpc.problem, GridNLP):
-        now = as_it_is_now(mpc.problem, *states, more_data=mpc.rate_penalty)
-        mpc = with_fields(mpc, problem=now)
-    return traceable(mpc)
+    return traceable(with_fields(mpc, problem=prepared(mpc.problem, states, mpc.rate_penalty)))
 
 
 def check_replacement(name: str, problem: Any, mpc: MPC) -> None:
-    check_type(name, problem, GridNLP if isinstance(mpc.problem, GridNLP) else GridLQ)
-    if (found := _outline(problem)) != (outline := _outline(mpc.problem)):
-        raise ValueError(f"problem: expected the controller's {outline}, got {found}.")
+    check_same_kind(name, problem, mpc.problem)
+    check_same("problem", outline(problem), "controller", outline(mpc.problem))
 
 
-def _outline(problem: AnyProblem) -> dict[str, Any]:
-    n, m = problem._sizes
-    outline = {"grid": problem.grid, "horizon": problem.horizon, "n": n, "m": m}
-    outputs = [
-        (output_size(part), "x" if part.D is None else "u") for part in each_output(problem.outputs)
-    ]
-    return outline | {"mesh": problem.mesh, "periodic": problem.periodic, "outputs": outputs}
-
-
-def _table(mpc: MPC, x: Data, u_previous: Data) -> Table:
+def _table(mpc: MPC, x: Data, u_previous: Data, disturbance: Array | None = None) -> Table:
     problem = linear_part(mpc.problem) if isinstance(mpc.problem, GridNLP) else mpc.problem
     shapes, m = shapes_of(problem), problem._sizes[1]
     x0, previous = initial_state(problem, "x", x), previous_input(problem, u_previous)
-    table = table_of(problem, mpc.rate_penalty, x0=x0, u_previous=previous)
+    more = (
+        {} if disturbance is None else {"load": initial_state(problem, "disturbance", disturbance)}
+    )
+    table = table_of(problem, mpc.rate_penalty, x0=x0, u_previous=previous, **more)
+    if more:
+        table["offset"] = table.get("offset", 0) + table.pop("load")
     if mpc.rate_penalty is not None:
         W = shapes.weight("rate_penalty", mpc.rate_penalty, m, None)
         table["W"] = W.astype(table["A"].dtype)
@@ -193,7 +185,7 @@ def _init(mpc: MPC, u_previous: Data) -> MPCState:
 
 @eqx.filter_jit
 def control_step(
-    mpc: MPC, x: Array, state: MPCState, options: Options
+    mpc: MPC, x: Array, state: MPCState, disturbance: Array | None, options: Options
 ) -> tuple[tuple[Array, MPCState, Solution], Status]:
     problem = mpc.problem
     halo, T = halo_of(problem), problem.horizon
@@ -224,7 +216,7 @@ def control_step(
             shifted[name] = lax.stop_gradient(jnp.concatenate([best[1:], best[-1:]]))
         return (u, shifted, plan), report, kept
 
-    data = _table(mpc, x, state.u_previous), state._guess, cells
+    data = _table(mpc, x, state.u_previous, disturbance), state._guess, cells
     (u, guess, plan), report, kept = on_tiles(
         control, halo, problem.mesh, data, functions, state._factors
     )

@@ -50,6 +50,15 @@ class Traced(eqx.Module):
         """The entries of this leaf of its arguments, a vector, on which the result may depend."""
         return sorted(_entries_read(self.operations.jaxpr, index))
 
+    def moves(self) -> Any:
+        """For each leaf of its result, whether that may depend on its arguments."""
+        jaxpr = self.operations.jaxpr
+        moving = set(map(id, jaxpr.invars))
+        for eqn in jaxpr.eqns:
+            if not moving.isdisjoint(map(id, eqn.invars)):
+                moving.update(map(id, eqn.outvars))
+        return self.operations.structure.unflatten([id(v) in moving for v in jaxpr.outvars])
+
     def __call__(self, *arguments: Array) -> Any:
         """It takes the leaves of the arguments that it was traced with."""
         leaves = eval_jaxpr(self.operations.jaxpr, self.arrays, *arguments)

@@ -24,7 +24,7 @@ from .._linear.method import Solver
 from .._linear.progress import Progress
 from .._problem.lower import Lowered, Multipliers, lower
 from .._problem.plans import Plan, optimum_near, plan_of
-from .._problem.results import MESSAGES, RESULTS, code_of
+from .._problem.results import MESSAGES, RESULTS, Checks, code_of
 from .._problem.system import Decoupled, Point
 from .._problem.table import AnyOutputs, Table, each_output, output_name, shaped_like
 from .errors import after, errors_raise, raise_unless_zero
@@ -106,9 +106,10 @@ def solve_tile(
     halo: Halo,
     T: int,
     options: Options,
+    checks: Checks = (),
 ) -> tuple[Plan, Report, Factorisation | None]:
     solver, throw = options.solver, options.throw
-    lowered = lower(table, halo, T, cut)
+    lowered = lower(table, halo, T, cut, checks)
     program, guess, kept = vary((lowered.program, *lax.stop_gradient((guess, kept))))
     frozen = lax.stop_gradient(program)
     system, rhs = frozen.system, jax.tree.map(contiguous, frozen.rhs())

@@ -13,7 +13,7 @@ from .._lq.implicit import Forward, local_cost
 from .._lq.solve import Options, Report, conclude
 from .._problem.lower import Limit, Lowered, lower
 from .._problem.plans import Plan, optimum_near
-from .._problem.results import RESULTS
+from .._problem.results import RESULTS, Checks
 from .._problem.table import Table
 from .iteration import solve_nonlinear
 from .model import model_at
@@ -46,9 +46,10 @@ def solve_nonlinear_tile(
     halo: Halo,
     T: int,
     options: Options,
+    checks: Checks = (),
 ) -> tuple[Plan, Report]:
     solver, dtype = options.solver, table["A"].dtype
-    lowered = _with_functions(lower(table, halo, T, None), functions, data)
+    lowered = _with_functions(lower(table, halo, T, None, checks), functions, data)
     frozen = _frozen(lowered)
     program = frozen.program
     diagnosis = curvature_of(program.system.decoupled()).diagnosis(lowered.diagnosis, False, False)

@@ -82,6 +82,7 @@ def simulated(lowered: Lowered, point: Point, defects: Field) -> Point:
 
     def advance(state: Field, t: Array) -> tuple[Field, Field]:
         state = program.nonlinear.cells.at_time(t).next_state(state, u[t][None])
+        state += program.start_and_offsets[t + 1, :n][None]
         now = jax.tree.map(lambda a: at_time(a, t + 1)[None], limit)
         state = clipped(state - defects[t + 1, :n][None], now)
         return state, state[0]

@@ -192,16 +192,22 @@ def program_of(stages: Stages, added: Added = Added()) -> tuple[Program, Checks]
     return Program(system, known, linear, reference, limits, constant), checks
 
 
-def lower(table: Table, halo: Halo, T: int, cut: Int[Array, ""] | None) -> Lowered:
-    """For a table that includes "x0", and "u_previous" if anything depends on that."""
-    return lowered_from(*_prepared(table, halo, T, cut))
+def lower(
+    table: Table, halo: Halo, T: int, cut: Int[Array, ""] | None, checks: Checks = ()
+) -> Lowered:
+    """For a table that includes "x0", and "u_previous" if anything depends on that.
+
+    `checks` concern what the table was made from, and come first.
+    """
+    given, more = _prepared(table, halo, T, cut)
+    return lowered_from(given, [*checks, *more])
 
 
 def lowered_from(given: Stages, checks: Checks) -> Lowered:
     table, stages, rates, added = given.data, given, None, Added()
     if has_bounds(table, "du"):
         rates, more = rate_limits_of(given)
-        checks = checks + more
+        checks = [*checks, *more]
     if stored := list(filter(is_stored, outputs_in(table))):
         stages, ordered = with_output_states(stages)
         checks = [*checks, (ordered, RESULTS.crossed_y_bounds)]

@@ -305,7 +305,11 @@ class Outputs(eqx.Module):
 
 
 def output_size(outputs: Outputs) -> int:
-    shape = as_real("C", outputs.C).shape
+    return rows_of_C(outputs.C)
+
+
+def rows_of_C(C: Data) -> int:
+    shape = as_real("C", C).shape
     if len(shape) < 2 or shape[-2] == 0:
         hint = " For one output, write C[None]." if len(shape) == 1 else ""
         raise ValueError(f"C: expected shape (..., p, n) with p >= 1; got {shape}.{hint}")

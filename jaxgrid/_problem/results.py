@@ -1,5 +1,7 @@
 """The outcomes of a solve."""
 
+from collections.abc import Sequence
+
 import equinox as eqx
 import jax
 from jaxtyping import Array, Bool, Int
@@ -23,7 +25,8 @@ class RESULTS(eqx.Enumeration):
     nonfinite = (
         "x0 or the problem's data holds NaN or infinity, or the solution overflows. Check x0, "
         "u_previous, the dynamics, the cost, the outputs and the boundary; only bounds and their "
-        "penalties may be infinite. A GridNLP's functions and their slopes must be finite near x0."
+        "penalties may be infinite. A GridNLP's functions and their slopes must be finite near x0. "
+        "For an Estimator, check u, prior and C; its prior takes the place of x0."
     )
     nonconvex = (
         "The cost is not convex, or not strictly so where it must be. Q_final and "
@@ -56,6 +59,20 @@ class RESULTS(eqx.Enumeration):
         "No inputs that start from u_previous, and change by du_min to du_max in each step, stay "
         "within u_min and u_max. Check u_previous, which is 0 unless given, or widen the limits."
     )
+    invalid_process_cov = (
+        "Estimator: process_cov is not finite and positive definite in every cell. Give a state "
+        "that has no noise a small variance."
+    )
+    invalid_sensor_cov = (
+        "Estimator: sensor_cov is not finite and positive definite in every cell. Where there is "
+        "no sensor, give any variance, and NaN as the reading."
+    )
+    invalid_prior_cov = "Estimator: prior_cov is not finite and positive definite in every cell."
+    invalid_drift_cov = (
+        "Estimator: drift_cov is not finite and positive definite in every cell. Give a "
+        "disturbance that does not drift a small variance."
+    )
+    infinite_reading = "Estimator: y holds an infinite reading. Give a missing one as NaN."
 
 
 # In the order of their codes. Equinox has no public way to list the members.
@@ -64,7 +81,7 @@ MESSAGES: tuple[str, ...] = tuple(RESULTS[getattr(RESULTS, name)] for name in NA
 
 
 # Conditions, each with the result if it is false.
-Checks = list[tuple[Bool[Array, ""], RESULTS]]
+Checks = Sequence[tuple[Bool[Array, ""], RESULTS]]
 
 
 def code_of(result: RESULTS) -> Int[Array, "..."]:

@@ -1,0 +1,105 @@
+"""The part of a closed loop that leads from the plant's state to an estimate of it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._estimation.estimator import (
+    Estimator,
+    EstimatorState,
+    as_reading,
+    check_fits,
+    estimation_step,
+    first_state,
+    noise_of,
+    ready,
+)
+from .._estimation.model import Model
+from .._grid.traced import Traced, trace
+from .._grid.trees import is_traced, select
+from .._lq.launch import Status
+from .._lq.solve import Options
+from .._nonlinear.either import AnyProblem, check_same, layout
+from .._problem.shapes import check_type
+
+Time = Int[Array, ""]
+Sensor = Callable[[Float[Array, "K N n"], Time], Float[Array, "K N p"]]
+# With a schedule, the second part is the model that the controller had at the last step.
+Memory = tuple[EstimatorState, Model | None]
+
+
+def check_estimator(estimator: Any, problem: AnyProblem, **its_own: Any) -> None:
+    if estimator is not None:
+        check_type("estimator", estimator, Estimator)
+        check_same("estimator", layout(estimator.problem), "controller", layout(problem))
+    elif given := [name for name, value in its_own.items() if value is not None]:
+        raise ValueError(f"{given[0]}: expected an estimator to give it to, but got none.")
+
+
+def _time() -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct((), jnp.result_type(int))
+
+
+def _models(schedule: Traced) -> Traced:
+    return trace(lambda t: Model.of(schedule(t), 1), (_time(),), True)
+
+
+class Observer(NamedTuple):
+    estimator: Estimator
+    sensor: Traced | None
+    prior: Array
+
+    @staticmethod
+    def of(
+        estimator: Estimator,
+        sensor: Sensor | None,
+        prior: Array,
+        x0: Array,
+        x: jax.ShapeDtypeStruct,
+        differentiable: bool,
+    ) -> "Observer":
+        """`x` is the type of the plant's state, and the rest is as for `trace`."""
+        check_fits(estimator, x0)
+        now = Observer(ready(estimator, x0), None, prior.astype(x0.dtype))
+        if sensor is None:
+            return now
+
+        def read(x: Array, t: Time) -> Array:
+            return as_reading("sensor's result", sensor(x, t), estimator).astype(x.dtype)
+
+        return now._replace(sensor=trace(read, (x, _time()), differentiable or is_traced(now)))
+
+    def start(self, schedule: Traced | None) -> Memory:
+        if schedule is None:
+            return first_state(self.estimator, self.prior), None
+        models = _models(schedule)
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda t: models(t), _time()))
+        return first_state(self.estimator, self.prior, (blank, models.moves())), blank
+
+    def step(
+        self,
+        memory: Memory,
+        x: Array,
+        u_last: Array,
+        t: Time,
+        problem: AnyProblem,
+        schedule: Traced | None,
+        options: Options,
+    ) -> tuple[Array, Array | None, Memory, Status]:
+        """The estimates of `x` and of the disturbance. `problem` is the controller's, for `t`."""
+        estimator, (state, last) = self.estimator, memory
+        if self.sensor is None:
+            y = jnp.sum(noise_of(estimator)["C"][0] * x[:, :, None], -1).astype(x.dtype)
+        else:
+            y = self.sensor(x, t)
+        model, present = Model.of(estimator.problem, 1), None
+        if schedule is not None:
+            present = Model.of(problem, 1)
+            model = model.following(select(t > 0, last, present), _models(schedule).moves())
+        (x, state, _), status, disturbance = estimation_step(
+            estimator, model, y, u_last, state, options
+        )
+        return x, disturbance, (state, present), status

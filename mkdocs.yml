@@ -4,6 +4,7 @@ theme:
   highlightjs: false
 nav:
   - Overview: index.md
+  - A first controller: first_controller.md
   - The problem: problem.md
   - Networks: networks.md
   - Nonlinear problems: nonlinear.md
@@ -12,6 +13,7 @@ nav:
   - Derivatives: derivatives.md
   - Batches and tiles: batches.md
   - Control: control.md
+  - Estimation: estimation.md
   - Compiling: compiling.md
   - Devices: devices.md
   - Interchange: interchange.md

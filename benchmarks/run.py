@@ -11,6 +11,7 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import bounded
 import devices
 import differentiable
+import estimation_speed
 import networks_speed
 import nonlinear_speed
 import paper
@@ -28,7 +29,8 @@ SECTIONS = {
         progress.start_up, progress.peak_memory, differentiable.differentiable_peers,
         robustness.random_networks, networks_speed.network_peers, networks_speed.network_scaling,
         networks_speed.network_models, nonlinear_speed.cold_starts, nonlinear_speed.nonlinear_peer,
-        nonlinear_speed.nonlinear_size,
+        nonlinear_speed.nonlinear_size, estimation_speed.estimator_peer,
+        estimation_speed.window_lengths,
     ]
 }  # fmt: skip
 

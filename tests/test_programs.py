@@ -45,6 +45,11 @@ def test_learning_helps_on_unseen_data(script, share):
     assert after < share * before
 
 
+def test_a_model_learned_from_sensors_estimates_as_well_as_the_true_one():
+    before, after, true = first_figures("learn_from_sensors.py")
+    assert after < 1.5 * true < 0.1 * before
+
+
 def test_the_cluster_example_on_one_process():
     assert "successful" in output_of("cluster.py")
 

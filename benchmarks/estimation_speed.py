@@ -16,11 +16,13 @@ NOISE = {"process_cov": 1e-3, "sensor_cov": 1e-2}
 DENSE = 80
 
 
-def _run(estimator: jg.Estimator, steps: int, load: float = 0.0) -> dict[str, np.ndarray]:
+def _run(
+    estimator: jg.Estimator, steps: int, load: float = 0.0, seed: int = 0
+) -> dict[str, np.ndarray]:
     """Both on one record, taking turns: the seconds and the mean squared error of each step."""
-    problem, rng = estimator.problem, np.random.default_rng(0)
+    problem, rng = estimator.problem, np.random.default_rng([seed, 0])
     x0 = rng.normal(size=(*problem.grid, problem.dynamics.A.shape[-1]))
-    x, y, u = kalman.record(estimator, x0, steps, 1, load * rng.normal(size=x0.shape))
+    x, y, u = kalman.record(estimator, x0, steps, seed + 1, load * rng.normal(size=x0.shape))
     state, found, dense = estimator.init(), [], None
     if problem.grid[0] <= DENSE:
         dense, transition = kalman.Filter(estimator), kalman.transitions(problem)[0]
@@ -40,8 +42,9 @@ def _run(estimator: jg.Estimator, steps: int, load: float = 0.0) -> dict[str, np
     return dict(zip(names, np.transpose(found), strict=True))
 
 
-def _error_ratio(run: dict[str, np.ndarray], first: int) -> str:
-    return f"{(run['error'][first:].mean() / run['their error'][first:].mean()) ** 0.5:.2f}"
+def _error_ratio(runs: list[dict[str, np.ndarray]], first: int) -> str:
+    ours, theirs = (np.mean([run[k][first:] for run in runs]) for k in ("error", "their error"))
+    return f"{(ours / theirs) ** 0.5:.2f}"
 
 
 def estimator_peer() -> None:
@@ -49,8 +52,10 @@ def estimator_peer() -> None:
     for size in (10, 20, 40, DENSE, 200):
         problem = jg.models.heat(size, size, 10, key=jax.random.key(0))
         run = _run(jg.Estimator(problem, kalman.sparse_sensors(size), **NOISE), 40)
-        ours, theirs, steps = (np.median(run[k][20:]) for k in ("seconds", "their seconds", "steps"))
-        peer = [1e3 * theirs, _error_ratio(run, 20)] if size <= DENSE else ["", ""]
+        ours, theirs, steps = (
+            np.median(run[k][20:]) for k in ("seconds", "their seconds", "steps")
+        )
+        peer = [1e3 * theirs, _error_ratio([run], 20)] if size <= DENSE else ["", ""]
         rows.append([f"{size}x{size}", 1e3 * ours, *peer, round(steps), run["seconds"][0] - ours])
         print(rows[-1], flush=True)
     header = ["Grid", "`step` (ms)", "Filter (ms)", "Error over the filter's", "Krylov steps"]
@@ -78,7 +83,8 @@ def window_lengths() -> None:
     }
     rows = []
     for name, (model, C, noise, load) in cases.items():
-        runs = [_run(jg.Estimator(model(T), C, **noise), 100, load) for T in (5, 10, 20)]
-        rows.append([name, *(_error_ratio(run, 40) for run in runs)])
+        rows.append([name])
+        for estimator in (jg.Estimator(model(T), C, **noise) for T in (5, 10, 20)):
+            rows[-1].append(_error_ratio([_run(estimator, 100, load, i) for i in range(8)], 40))
         print(rows[-1], flush=True)
     publish("window lengths", table(["Model", "T = 5", "T = 10", "T = 20"], rows))

@@ -151,18 +151,39 @@ def test_a_window_is_exact_until_it_is_full_and_compiles_once(monkeypatch):
     assert len(traces) == 1
 
 
-def test_a_moving_window_on_one_cell_is_the_kalman_filter():
-    problem = plain_problem(0, 1, 1, 2)[0]
-    options = {"process_cov": 0.01, "sensor_cov": 0.1, "prior_cov": 100.0, "drift_cov": 1e-3}
-    estimator = jg.Estimator(problem, np.eye(2), solver=FEEDBACK, **options)
-    _, y, u = kalman.record(estimator, np.ones((1, 1, 2)), 12, 0, load=0.5)
-    y[5:7], y[8, ..., 0] = np.nan, np.nan
-    state, dense = estimator.init(), kalman.Filter(estimator)
-    for t in range(13):
+def beside_the_filter(estimator, y, u):
+    """Our fields and the dense filter's, at each time; and our last state and estimate."""
+    state, dense, found = estimator.init(), kalman.Filter(estimator), []
+    transition = kalman.transitions(estimator.problem)[0]
+    for t in range(len(y)):
         _, state, estimate = estimator.step(y[t], u[t - 1], state)
         if t:
-            dense.predict(kalman.transitions(problem)[0], u[t - 1])
-        np.testing.assert_allclose([a[-1] for a in fields(estimate)], dense.read(y[t]), atol=1e-8)
+            dense.predict(transition, u[t - 1])
+        found.append([[a[-1] for a in fields(estimate)], dense.read(y[t])])
+    return *np.moveaxis(found, 0, 2), state, estimate
+
+
+def rms(a):
+    return np.mean(a**2) ** 0.5
+
+
+def test_a_moving_window_on_one_cell_is_the_kalman_filter():
+    options = {"process_cov": 0.01, "sensor_cov": 0.1, "prior_cov": 100.0, "solver": FEEDBACK}
+    estimator = jg.Estimator(plain_problem(0, 1, 1, 2)[0], np.eye(2), **options)
+    _, y, u = kalman.record(estimator, np.ones((1, 1, 2)), 12, 0, load=0.5)
+    y[5:7], y[8, ..., 0] = np.nan, np.nan
+    np.testing.assert_allclose(*beside_the_filter(estimator, y, u)[:2], atol=1e-8)
+
+
+@slow
+def test_a_disturbance_between_sparse_sensors_does_not_wander():
+    options = {"process_cov": 1e-3, "sensor_cov": 1e-2, "drift_cov": 1e-5, "solver": FEEDBACK}
+    problem = jg.models.heat(6, 6, 5, key=jax.random.key(0))
+    estimator = jg.Estimator(problem, kalman.sparse_sensors(6), **options)
+    x0, load = np.random.default_rng(0).normal(size=(2, 6, 6, 1))
+    _, y, u = kalman.record(estimator, x0, 80, 1, load)
+    ours, best, *_ = beside_the_filter(estimator, y, u)
+    assert rms(np.diff(ours[1, 40:], axis=0)) < 1.5 * rms(np.diff(best[1, 40:], axis=0))
 
 
 @slow
@@ -170,15 +191,8 @@ def test_a_plate_with_one_sensor_in_nine_is_nearly_the_kalman_filter():
     problem = jg.models.heat(9, 9, 5, key=jax.random.key(0))
     estimator = jg.Estimator(problem, kalman.sparse_sensors(9), process_cov=1e-3, sensor_cov=1e-2)
     x, y, u = kalman.record(estimator, np.random.default_rng(0).normal(size=(9, 9, 1)), 60, 1)
-    state, dense, errors = estimator.init(), kalman.Filter(estimator), []
-    transition = kalman.transitions(problem)[0]
-    for t in range(61):
-        found, state, estimate = estimator.step(y[t], u[t - 1], state)
-        if t:
-            dense.predict(transition, u[t - 1])
-        errors.append([np.mean((a - x[t]) ** 2) for a in (found, dense.read(y[t])[0])])
-    ours, best = np.mean(errors[20:], 0) ** 0.5
-    assert ours < 1.05 * best
+    ours, best, state, estimate = beside_the_filter(estimator, y, u)
+    assert rms((ours[0] - x)[20:]) < 1.05 * rms((best[0] - x)[20:])
 
     # A reading that tells nothing leaves the warm start with little to do.
     assert estimator.step(y[0] * np.nan, u[0], state)[2].steps < estimate.steps

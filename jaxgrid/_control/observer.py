@@ -96,7 +96,7 @@ class Observer(NamedTuple):
         else:
             y = self.sensor(x, t)
         model, present = Model.of(estimator.problem, 1), None
-        if schedule is not None:
+        if schedule is not None and last is not None:
             present = Model.of(problem, 1)
             model = model.following(select(t > 0, last, present), _models(schedule).moves())
         (x, state, _), status, disturbance = estimation_step(

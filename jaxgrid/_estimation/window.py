@@ -15,7 +15,7 @@ from .._problem.plans import Plan
 from .._problem.results import Checks
 from .._problem.stages import grid_first, grid_last, times
 from .._problem.table import EDGES, Table
-from .arrival import after_reading, after_step
+from .arrival import after_reading, after_step, consistent_mean, first_ceiling, next_ceiling
 from .likelihood import Prior, most_likely
 from .model import Model, with_drift
 from .noise import first_covariance, reading_costs
@@ -24,13 +24,14 @@ from .noise import first_covariance, reading_costs
 class Window(NamedTuple):
     """Its newest time is the last. All but the forecast and the guess has the grid last."""
 
-    count: Int[Array, ""]  # of the readings so far, up to T+1
+    readings: Int[Array, ""]  # how many so far, up to T+1
     y: Field
     table: Table  # the inputs, and the arrays of the model that may change from step to step
     forecast: list[Array]
-    # What was expected of each time before it was read: the prior, once that time is the oldest.
-    means: Field
+    # The next window's prior, and each time's covariance before it was read.
+    mean: Field
     covariances: Blocks
+    ceiling: Field  # on the variances
     # What is believed of the newest.
     x: Field
     P: Blocks
@@ -54,12 +55,13 @@ def empty_window(
             table[name] = room(T, n, *((tile[0], 1) if axis_of(at) else (1, tile[1])))
     lengths = {"x": T + 2, "u": T + 1, "costate": T + 2}
     return Window(
-        count=jnp.int32(0),
+        readings=jnp.int32(0),
         y=room(T + 1, p, *tile) + jnp.nan,
         table=table,
         forecast=[jnp.zeros((T, *tile, *a.shape[3:]), a.dtype) for a in model.forecast],
-        means=room(T + 1, size, *tile),
+        mean=halo.spread(mean),
         covariances=room(T + 1, size, size, *tile),
+        ceiling=halo.spread(first_ceiling(noise, T)),
         x=halo.spread(mean),
         P=halo.spread(first_covariance(noise)),
         guess={name: room(count, *tile, size) for name, count in lengths.items()},
@@ -70,16 +72,14 @@ def _pushed(old: Array, new: Array) -> Array:
     return jnp.concatenate([old[1:], jnp.broadcast_to(new, old[:1].shape)])
 
 
-def _predicted(
-    window: Window, model: Model, noise: Table, T: int, halo: Halo
-) -> tuple[Field, Blocks]:
+def _predicted(window: Window, model: Model, noise: Table, halo: Halo) -> tuple[Field, Blocks]:
     """The first prior concerns the first reading itself, so no step comes before that."""
     x, n = window.x, noise["C"].shape[2]
     moved, slopes = model.advanced(x[:, :n], halo)
     if "drift_cov" in noise:
         moved, slopes = jnp.concatenate([moved + x[:, n:], x[:, n:]], 1), with_drift(slopes)
-    P = after_step(window.P, slopes, noise, T, halo)
-    started = window.count > 0
+    P = after_step(window.P, slopes, noise, window.ceiling, halo)
+    started = window.readings > 0
     return jnp.where(started, moved, x), jnp.where(started, P, window.P)
 
 
@@ -90,7 +90,7 @@ def _shifted_guess(window: Window, expected: Field, prior: Prior) -> Plan:
     guess["x"] = guess["x"].at[-1:].set(grid_first(expected))
     first = (times(len(old["u"])) == prior.first)[..., None]
     guess["u"] = jnp.where(first, guess["x"][1:] - mean, guess["u"])
-    return jax.tree.map(lambda a: jnp.where(window.count > 0, a, 0), guess)
+    return jax.tree.map(lambda a: jnp.where(window.readings > 0, a, 0), guess)
 
 
 def advance(
@@ -116,32 +116,36 @@ def advance(
 
     def extended(old: Array, new: Array) -> Array:
         # The steps before the first real one are copies of it, at which the functions have values.
-        return jnp.where(window.count > 1, _pushed(old, new), new)
+        return jnp.where(window.readings > 1, _pushed(old, new), new)
 
     usable = jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(b), b, a[-1:]), old, new)
-    expected, P = _predicted(window, with_times(*usable), noise, T, halo)
+    expected, P = _predicted(window, with_times(*usable), noise, halo)
     expected = jnp.where(jnp.isfinite(expected), expected, window.x)
     P = jnp.where(jnp.isfinite(P).all((1, 2), keepdims=True), P, first_covariance(noise))
-    means, covariances = _pushed(window.means, expected), _pushed(window.covariances, P)
-    first = jnp.maximum(T - window.count, 0)
-    prior = Prior(at_time(means, first)[None], at_time(covariances, first)[None], first)
+    covariances, first = _pushed(window.covariances, P), jnp.maximum(T - window.readings, 0)
+    prior = Prior(window.mean, at_time(covariances, first)[None], first)
 
     guess = lax.stop_gradient(_shifted_guess(window, expected, prior))
     record = with_times(*jax.tree.map(extended, old, new)), noise, _pushed(window.y, y)
     plan, report = most_likely(*record, prior, guess, checks, halo=halo, options=options)
     found, x = jnp.isfinite(report.residual), plan["x"][1:]
 
+    kept = {name: jnp.where(found, plan[name], a) for name, a in guess.items()}
+    second = grid_last(kept["x"][2:3]), grid_last(kept["u"][1:2]), covariances[1:2]
+    Q = reading_costs(noise, y)[0]
+    ceiling = next_ceiling(window.ceiling, noise, Q, halo)
     table, forecast = jax.tree.map(extended, old, usable)
     following = Window(
-        count=jnp.minimum(window.count + 1, T + 1),
+        readings=jnp.minimum(window.readings + 1, T + 1),
         y=_pushed(window.y, jnp.where(jnp.isinf(y), jnp.nan, y)),
         table=table,
         forecast=forecast,
-        means=means,
+        mean=jnp.where(first > 0, window.mean, consistent_mean(*second, noise)),
         covariances=covariances,
+        ceiling=jnp.where(found & (window.readings > 0), ceiling, window.ceiling),
         x=jnp.where(found, grid_last(x[-1:]), expected),
-        P=jnp.where(found, after_reading(P, reading_costs(noise, y)[0]), P),
-        guess={k: lax.stop_gradient(jnp.where(found, plan[k], a)) for k, a in guess.items()},
+        P=jnp.where(found, after_reading(P, Q), P),
+        guess=lax.stop_gradient(kept),
     )
     before = (times(T + 1) < first)[..., None]
     return following, jnp.where(before, at_time(x, first)[None], x), report

@@ -27,7 +27,8 @@ class Filter:
         self.shape = (*estimator.problem.grid, self.n)
         x, P = np.broadcast_to(prior, self.shape).ravel(), self.whole("prior_cov", self.n, 0)
         self.x = np.concatenate([x, 0 * x][: 1 + self.drifts], dtype=float)
-        self.P = sp.block_diag([P, P][: 1 + self.drifts]).toarray()
+        D = P if estimator.disturbance_cov is None else self.whole("disturbance_cov", self.n, 0)
+        self.P = sp.block_diag([P, D][: 1 + self.drifts]).toarray()
 
     def whole(self, name, rows, t):
         M = np.asarray(getattr(self.estimator, name), float)

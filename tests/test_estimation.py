@@ -37,6 +37,7 @@ def case(seed, drift=False, varying=True, K=3, N=4, T=4, periodic=(False, True),
         sensor_cov=covariance(3, T + 1),
         prior_cov=covariance(2),
         drift_cov=covariance(2, T, scale=0.01) if drift else None,
+        disturbance_cov=covariance(2) if drift and varying else None,
         **options,
     )
     y = np.where(rng.random((T + 1, K, N, 3)) < 1 / 3, np.nan, rng.normal(size=(T + 1, K, N, 3)))
@@ -71,7 +72,7 @@ def test_smoothing_and_each_fault_by_its_name():
         assert np.isnan(estimate.x).all()
         return estimate.result
 
-    for name in ("process_cov", "sensor_cov", "prior_cov", "drift_cov"):
+    for name in ("process_cov", "sensor_cov", "prior_cov", "drift_cov", "disturbance_cov"):
         good = getattr(estimator, name)
         for block in (
             0.0,
@@ -321,6 +322,7 @@ def test_arguments_that_make_no_sense():
         r"write C\[None\]": lambda: changed(estimator, C=np.ones(2)),
         r"sensor_cov: expected shape \(3, 3\)": lambda: changed(estimator, sensor_cov=np.eye(2)),
         r"drift_cov: expected a scalar": lambda: changed(estimator, drift_cov=np.ones(3)),
+        r"disturbance_cov: expected a drift_cov": lambda: changed(estimator, disturbance_cov=1),
         r"problem: expected a jg.GridLQ": lambda: changed(estimator, problem=mpc),
         r"solver: expected jg.Auto": lambda: changed(estimator, solver=jg.SQP()),
         r"y: .* = \(5, 3, 4, 3\), got \(4, .* horizon": lambda: estimator.smooth(y[1:], u),
@@ -348,7 +350,7 @@ def pinned():
     """Every leaf of the estimator's modules. In the file, each holds its position."""
     one, result = jnp.ones((1, 1)), jg.RESULTS.successful
     problem = jg.GridLQ(jg.Dynamics(one, one), jg.Cost(one, one), grid=(1, 1), horizon=1)
-    covariances = dict.fromkeys(["process_cov", "sensor_cov", "prior_cov", "drift_cov"], one)
+    covariances = {f"{k}_cov": one for k in ("process", "sensor", "prior", "drift", "disturbance")}
     run = jg.Rollout(one, one, result, one, one, one)
     return jg.Estimator(problem, one, **covariances), jg.Estimate(one, result, one, one), run
 
@@ -356,10 +358,10 @@ def pinned():
 def test_stored_estimators_still_load(tmp_path):
     path = Path(__file__).parent / "data" / "estimation_1.eqx"
     e, estimate, run = stored = eqx.tree_deserialise_leaves(path, like=pinned())
-    leaves = [e.C, e.process_cov, e.sensor_cov, e.prior_cov, e.drift_cov, estimate.x]
-    leaves += [estimate.steps, estimate.disturbance, run.x_estimate, run.disturbance]
-    assert [leaf.item() for leaf in leaves] == [4, 5, 6, 7, 8, 9, 11, 12, 17, 18]
+    leaves = [e.C, e.process_cov, e.sensor_cov, e.prior_cov, e.drift_cov, e.disturbance_cov]
+    leaves += [estimate.x, estimate.steps, estimate.disturbance, run.x_estimate, run.disturbance]
+    assert [leaf.item() for leaf in leaves] == [4, 5, 6, 7, 8, 9, 10, 12, 13, 18, 19]
     assert estimate.result == jg.RESULTS.invalid_process_cov
-    assert run.result == jg.RESULTS.infinite_reading
+    assert run.result == jg.RESULTS.invalid_disturbance_cov
     jg.save(tmp_path / "now.npz", stored)
     assert eqx.tree_equal(jg.load(tmp_path / "now.npz"), stored)

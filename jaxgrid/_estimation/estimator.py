@@ -74,9 +74,10 @@ class Estimator(eqx.Module):
         C: What each cell's sensors read, `(p, n)` or `(K, N, p, n)`.
         process_cov: Of the noise that each step adds to the state, `(n, n)`.
         sensor_cov: Of the noise in a reading, `(p, p)`.
-        prior_cov: Of the first state about `prior`, and of the first disturbance about zero.
+        prior_cov: Of the first state about `prior`.
         drift_cov: If given, each step also adds an unknown disturbance to the state, and this is
             the covariance of that disturbance's change from one step to the next.
+        disturbance_cov: Of the first disturbance about zero. By default it is `prior_cov`.
         solver: By default `Auto()`, or `SQP()` for a `GridNLP`.
         throw: Whether any result but `successful` raises.
     """
@@ -87,6 +88,7 @@ class Estimator(eqx.Module):
     sensor_cov: Float[Array, "..."]
     prior_cov: Float[Array, "..."]
     drift_cov: Float[Array, "..."] | None
+    disturbance_cov: Float[Array, "..."] | None
     solver: Solver | SQP
     throw: bool = eqx.field(static=True)
 
@@ -99,6 +101,7 @@ class Estimator(eqx.Module):
         sensor_cov: Data,
         prior_cov: Data = 1.0,
         drift_cov: Data | None = None,
+        disturbance_cov: Data | None = None,
         solver: Solver | SQP | None = None,
         throw: bool = True,
     ):
@@ -108,11 +111,17 @@ class Estimator(eqx.Module):
         self.sensor_cov = as_real("sensor_cov", sensor_cov)
         self.prior_cov = as_real("prior_cov", prior_cov)
         self.drift_cov = optional_real("drift_cov", drift_cov)
+        self.disturbance_cov = optional_real("disturbance_cov", disturbance_cov)
         self.solver = default_solver(problem) if solver is None else solver
         self.throw = throw
 
     def __check_init__(self) -> None:
         check_problem(self.problem, self.solver, self.throw)
+        if self.drift_cov is None and self.disturbance_cov is not None:
+            raise ValueError(
+                "disturbance_cov: expected a drift_cov too, without which there is no "
+                "disturbance; got none. Make it small if the disturbance is constant."
+            )
         jax.eval_shape(lambda: noise_of(self))
 
     def smooth(self, y: Data, u: Data, prior: Data = 0.0) -> Estimate:
@@ -206,6 +215,7 @@ def noise_of(estimator: Estimator) -> Table:
         ("sensor_cov", p, "T+1"),
         ("prior_cov", n, None),
         ("drift_cov", n, "T"),
+        ("disturbance_cov", n, None),
     ]:
         if (value := getattr(estimator, name)) is not None:
             table[name] = shapes.weight(name, value, size, time)

@@ -25,6 +25,7 @@ _FAULTS = {
     "sensor_cov": RESULTS.invalid_sensor_cov,
     "prior_cov": RESULTS.invalid_prior_cov,
     "drift_cov": RESULTS.invalid_drift_cov,
+    "disturbance_cov": RESULTS.invalid_disturbance_cov,
 }
 
 
@@ -53,7 +54,7 @@ def step_covariance(noise: Table) -> Blocks:
 
 def first_covariance(noise: Table) -> Blocks:
     P = noise["prior_cov"]
-    return block_diagonal(P, P) if "drift_cov" in noise else P
+    return block_diagonal(P, noise.get("disturbance_cov", P)) if "drift_cov" in noise else P
 
 
 def _whitened(V: Blocks, rows: Blocks) -> Blocks:

@@ -73,6 +73,9 @@ class RESULTS(eqx.Enumeration):
         "disturbance that does not drift a small variance."
     )
     infinite_reading = "Estimator: y holds an infinite reading. Give a missing one as NaN."
+    invalid_disturbance_cov = (
+        "Estimator: disturbance_cov is not finite and positive definite in every cell."
+    )
 
 
 # In the order of their codes. Equinox has no public way to list the members.

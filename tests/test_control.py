@@ -122,3 +122,23 @@ def test_the_gradient_through_a_saturating_loop_over_scenarios():
     value, slope = jax.jit(jax.value_and_grad(performance))(2.0)
     assert value == pytest.approx(reference(2.0), rel=1e-8)
     assert slope == pytest.approx((reference(2.0001) - reference(1.9999)) / 2e-4, rel=1e-5)
+
+
+@pytest.mark.parametrize("kind", ["load", "consensus"])
+def test_a_loop_that_settles_where_its_cost_is_zero_but_its_plan_is_not(kind):
+    """The cost's terms cancel there, and some conditions have no term above others' rounding."""
+    rng, sides = np.random.default_rng(0), dict.fromkeys(["west", "east", "north", "south"], 0.1)
+    blocks = {name: np.array([[value]]) for name, value in (sides | {"A": 0.6, "B": 1.0}).items()}
+    options = {"grid": (6, 6), "horizon": 6, "periodic": (True, True)}
+    if kind == "load":
+        dynamics = jg.Dynamics(**blocks, offset=0.1 * rng.normal(size=(6, 6, 1)))
+        mpc = jg.MPC(
+            jg.GridLQ(dynamics, jg.Cost(1, 0), **options), rate_penalty=0.1, solver=FEEDBACK
+        )
+    else:
+        gaps = jg.Outputs(C=[[1], [1]], west=[[-1], [0]], north=[[0], [-1]], weight=1)
+        problem = jg.GridLQ(jg.Dynamics(**blocks), jg.Cost(0, 0.1), outputs=gaps, **options)
+        mpc = jg.MPC(problem, solver=FEEDBACK)
+    end = jg.simulate(mpc, 1 + rng.normal(size=(6, 6, 1)), 200).x[-1]
+    np.testing.assert_allclose(end, 0 if kind == "load" else end.mean(), atol=1e-13)
+    assert kind == "load" or end.mean() > 0.5

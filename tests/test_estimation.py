@@ -90,6 +90,30 @@ def test_smoothing_and_each_fault_by_its_name():
 
 
 @slow
+def test_single_precision_is_as_good_in_kelvin_as_about_zero():
+    edges = jg.Boundary(**dict.fromkeys(SIDES, 300.0))
+    problem = jg.models.heat(6, 6, 8, key=jax.random.key(3)).replace(boundary=edges)
+    options = {"process_cov": 1e-2, "sensor_cov": 1e-6, "solver": FEEDBACK}
+    estimator = jg.Estimator(problem, kalman.sparse_sensors(6), **options)
+    _, y, u = kalman.record(estimator, 300 + np.random.default_rng(0).normal(size=(6, 6, 1)), 8, 1)
+    record = estimator, y, u, 300.0
+    single, *data = jax.tree.map(lambda a: np.asarray(a, np.float32), record)
+    np.testing.assert_allclose(single.smooth(*data).x, kalman.smooth(*record)[0], rtol=1e-6)
+
+
+@pytest.mark.large
+def test_accurate_sensors_in_one_cell_of_nine_on_springs():
+    problem, C = (
+        jg.models.mass_spring_damper(24, 24, 20, key=jax.random.key(3)),
+        np.zeros((3, 3, 2, 4)),
+    )
+    C[1, 1] = np.eye(4)[::2]
+    estimator = jg.Estimator(problem, np.tile(C, (8, 8, 1, 1)), process_cov=1e-5, sensor_cov=1e-5)
+    x, y, u = kalman.record(estimator, np.random.default_rng(0).normal(size=(24, 24, 4)), 20, 1)
+    assert rms((estimator.smooth(y, u).x - x)[:, 1::3, 1::3, ::2]) < 1e-5**0.5
+
+
+@slow
 def test_derivatives_on_four_devices_under_vmap():
     records = [case(seed, drift=True, solver=FEEDBACK) for seed in (0, 1)]
 

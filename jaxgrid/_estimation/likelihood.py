@@ -5,31 +5,32 @@ more than the record, which leads from the prior's mean to the first state. Inde
 therefore ends at the record's time k.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
-from .._grid.blocks import Blocks, Field, identity, invert, pad_time, total
+from .._grid.blocks import Blocks, Field, identity, invert, matvec, pad_time
 from .._grid.halo import Halo
 from .._grid.loops import vary
 from .._grid.traced import Traced, trace
+from .._linear.auto import expecting_tiles
 from .._lq.solve import Options, Report, solve_tile
 from .._nonlinear.solve import solve_nonlinear_tile
 from .._nonlinear.terms import Functions
 from .._problem.plans import Plan
 from .._problem.results import RESULTS, Checks
 from .._problem.stages import (
-    ON_INPUTS,
     ON_STATES,
     Time,
     grid_first,
     grown,
-    known_terms,
     masked,
+    next_state,
     repeated,
-    stencil_of,
     times,
 )
 from .._problem.table import EDGES, Table
@@ -45,12 +46,12 @@ class Prior(NamedTuple):
     first: Time  # earlier times have no readings, and mean nothing
 
 
-def _linear_steps(model: Model, prior: Prior, n: int, T: int, halo: Halo) -> Table:
-    """States are zero until an offset brings in the prior's mean, so A need not vary in time."""
+def _linear_steps(model: Model, prior: Prior, origin: Field, n: int, T: int, halo: Halo) -> Table:
+    """Of the states less `origin`. They are zero until the prior comes in, whatever A is."""
     table, more, k = model.table, prior.mean.shape[1] - n, times(T + 1)
-    driven = stencil_of(table, ON_INPUTS, halo)(halo.spread(table["u"]))
-    known = grown(repeated(total([driven, *known_terms(table, halo)]), 1, 0), more)
-    offset = masked(k > prior.first, known, masked(k == prior.first, prior.mean, 0))
+    known = next_state(table, halo, origin[:, :n], halo.spread(table["u"])) - origin[:, :n]
+    known = grown(repeated(known + origin[:, n:] if more else known, 1, 0), more)
+    offset = masked(k > prior.first, known, masked(k == prior.first, prior.mean - origin, 0))
     slopes = {name: repeated(table[name], 1, 0) for name in ON_STATES if name in table}
     B = identity(prior.covariance)
     B = B if isinstance(prior.first, int) else masked(k >= prior.first, B, 0)
@@ -98,7 +99,10 @@ def most_likely(
 ) -> tuple[Plan, Report]:
     """For data with the grid last. The plan has the grid first, as a guess does."""
     T, n = len(y) - 1, noise["C"].shape[2]
-    (Q, q), more = reading_costs(noise, y), prior.mean.shape[1] - n
+    # Tolerances are relative, so a linear model is solved about the prior's mean, not about zero.
+    origin, more = lax.stop_gradient(prior.mean), prior.mean.shape[1] - n
+    at_origin = matvec(noise["C"], origin[:, :n]) if model.dynamics is None else 0
+    Q, q = reading_costs(noise, y - at_origin)
     R = repeated(invert(step_covariance(noise))[0], 1, 0)
     cost = {
         "Q": pad_time(grown(Q, more, more), 1, 0),
@@ -107,11 +111,15 @@ def most_likely(
     }
     checks = [*checks, (halo.all(~jnp.isinf(y)), RESULTS.infinite_reading)]
     if model.dynamics is None:
-        table = jax.tree.map(grid_first, cost | _linear_steps(model, prior, n, T, halo))
-        found = solve_tile(
+        table = jax.tree.map(grid_first, cost | _linear_steps(model, prior, origin, n, T, halo))
+        shift = grid_first(masked(times(T + 2) > prior.first, origin, 0))
+        guess = None if guess is None else guess | {"x": guess["x"] - shift}
+        # Sparse sensors make Q singular, and accurate ones make it large.
+        options = dataclasses.replace(options, solver=expecting_tiles(options.solver))
+        plan, report, *_ = solve_tile(
             table, guess, None, None, halo=halo, T=T + 1, options=options, checks=checks
         )
-        return found[:2]
+        return plan | {"x": plan["x"] + shift}, report
     steps, functions, data = _nonlinear_steps(model, model.dynamics, prior, n, T)
     table = jax.tree.map(grid_first, cost | steps)
     return solve_nonlinear_tile(

@@ -153,6 +153,17 @@ class Accuracy(NamedTuple):
         """At most 1 if the tolerance is met."""
         return largest(self.sizes / tolerance.allowed(self.scale))
 
+    def worth_correcting(self, residual: Point, tolerance: Tolerance) -> Point:
+        """Without the components that are only rounding, and pass; unless that is all of them.
+
+        Correcting them would spill errors of their size into conditions whose own terms are tiny.
+        """
+        rounding = 16 * jnp.finfo(self.scale.dtype).eps * self.scale
+        noise = (self.sizes <= jnp.minimum(rounding, tolerance.allowed(self.scale) / 2))[:-1]
+        ends = np.cumsum([field.shape[1] for field in residual[:2]])
+        pairs = zip(jnp.split(noise & ~jnp.all(noise), ends), residual, strict=True)
+        return Point(*(jnp.where(part[:, None, None], 0, field) for part, field in pairs))
+
     def beats_zero(self, data: Sizes) -> Bool[Array, ""]:
         """Whether the point is worth starting from."""
         return self.relative(self.sizes) < _GUESS_LIMIT * self.relative(data)
@@ -166,6 +177,17 @@ class OffBounds(NamedTuple):
     softness: Field
 
 
+def _slopes(data: Sizes, scale: Sizes, curvature: Curvature) -> Sizes:
+    """The size of the cost's slopes, as far as the data accounts for it.
+
+    Those of its quadratic part cancel where the optimum costs nothing, as when a steady input
+    offsets a load. They count only up to those of a plan as large as x0 and the offsets.
+    """
+    n, roots = len(curvature.Q), jnp.concatenate([curvature.Q, curvature.R]) ** 0.5
+    implied = roots * largest(roots[:n] * data[-n:])
+    return jnp.maximum(_with_floor(data, curvature)[:-n], jnp.minimum(scale[:-n], implied))
+
+
 def _duality_gap(
     system: System,
     rhs: Point,
@@ -175,7 +197,7 @@ def _duality_gap(
     off: OffBounds | None,
     terms: Sizes,
 ) -> tuple[Scalar, Scalar]:
-    """The gap, and the cost's terms; `slopes` bound the linear ones, in case those cancel.
+    """The gap, and the cost's terms; `slopes` bound them, in case they cancel.
 
     Both are divided by the point's size, which makes the gap a mean residual that `atol` can bound.
     `terms` are the sizes of those in the dynamics.
@@ -219,7 +241,7 @@ def accuracy_of(
     if off is not None:
         sizes = sizes.at[-n:].max(component_norms((off.distance,), halo))
     scale = _with_floor(data + _term_sizes(system, point), curvature)
-    slopes = _with_floor(data, curvature)[:-n]
+    slopes = _slopes(data, scale, curvature)
     gap, cost = _duality_gap(system, rhs, slopes, point, residual, off, scale[-n:])
     sizes = jnp.append(sizes, gap)
     scale = jnp.append(scale, _GAP * cost + jnp.finfo(sizes.dtype).tiny)

@@ -1,7 +1,9 @@
 """The default solver: which methods it tries, in what order, and when it moves on."""
 
+import dataclasses
 import math
 from collections.abc import Iterator
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
@@ -50,9 +52,9 @@ def _tiles(system: System) -> Iterator[TileSchwarz]:
                 yield method
 
 
-def _dense_candidates(system: System, direct: TileSchwarz, bounded: bool) -> list[Candidate]:
+def _dense_candidates(system: System, direct: TileSchwarz, roomy: bool) -> list[Candidate]:
     """The best tiles that fit, then the direct method if it is affordable."""
-    quick = not bounded and TileSchwarz.of(system, (2, 2), 0).memory <= _QUICK_MEMORY
+    quick = not roomy and TileSchwarz.of(system, (2, 2), 0).memory <= _QUICK_MEMORY
     memory = _QUICK_MEMORY if quick else _MEMORY
     tiles = next((method for method in _tiles(system) if method.memory <= memory), None)
     if not (direct.exact and direct.memory <= memory and direct.work <= _WORK):
@@ -105,6 +107,8 @@ class Auto(Solver):
     tiles.
     """
 
+    _roomy: ClassVar[bool] = False
+
     def _policy(self, system: System, curvature: Curvature, bounded: bool) -> Polyalgorithm:
         grid = system.halo.grid
         direct = TileSchwarz.of(system, grid, 0)
@@ -118,7 +122,7 @@ class Auto(Solver):
             )
         if grid == (1, 1) or (direct.exact and direct.tiling.count * direct.states <= _TINY):
             return Polyalgorithm((Candidate(direct, direct.stall_limit),))
-        dense = _dense_candidates(system, direct, bounded)
+        dense = _dense_candidates(system, direct, bounded or self._roomy)
         ends_direct = bool(dense) and dense[-1].method is direct
         states = direct.states if ends_direct else math.inf
         if states <= _SMALL:
@@ -131,3 +135,12 @@ class Auto(Solver):
             return Polyalgorithm((*definite, dense[-1]), depth)
         cells = Candidate(CellSchwarz(), StallLimit(_CELLS) if dense else CellSchwarz.stall_limit)
         return Polyalgorithm((*definite, cells, *dense), depth)
+
+
+class _RoomyAuto(Auto):
+    _roomy: ClassVar[bool] = True
+
+
+def expecting_tiles(solver: Solver) -> Solver:
+    """For a problem that is likely to need large tiles, even at the cost of a quick solve."""
+    return _RoomyAuto(**dataclasses.asdict(solver)) if isinstance(solver, Auto) else solver

@@ -65,7 +65,7 @@ class _Refinement:
         accuracy = accuracy_of(
             system, self.factors.curvature, self.rhs, self.rhs_sizes, point, residual
         )
-        return _Iterate(point, residual, accuracy)
+        return _Iterate(point, accuracy.worth_correcting(residual, self.tolerance), accuracy)
 
     def start(self, guess: Point | None, progress: Progress) -> _State:
         zero = jax.tree.map(jnp.zeros_like, self.rhs)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from measure import in_turns, isolated, timed
 from nonlinear import FAMILIES, Ipopt, draw
-from report import measures, publish, table
+from report import measures, number, publish, table
 
 import jaxgrid as jg
 
@@ -67,7 +67,7 @@ def _solve(problem: jg.GridNLP, x0: jax.Array) -> jg.Solution:
 
 
 def nonlinear_peer() -> None:
-    rows = []
+    rows, compiling = [], []
     # From within 0.5 rad, the motors saturate but can catch most of the pendulums.
     for reach in (0.5, 1.0):
         problem, x0 = draw("pendulums", (16, 16), 20, FIRST_SEED)
@@ -76,20 +76,13 @@ def nonlinear_peer() -> None:
         theirs, plan = ipopt(problem, reach * x0), ours.value
         assert plan.result == jg.RESULTS.successful and theirs.solved
         assert max(ipopt.errors(problem, reach * x0, plan)) < 1e-8
-        rows.append(
-            [
-                reach,
-                "jaxgrid",
-                ours.seconds,
-                plan.iterations,
-                f"{plan.cost:.4f}",
-                ours.compile_seconds,
-            ]
-        )
-        rows.append([reach, "IPOPT", theirs.seconds, theirs.iterations, f"{theirs.cost:.4f}", ""])
+        compiling.append(ours.compile_seconds)
+        rows.append([reach, "jaxgrid", ours.seconds, plan.iterations, f"{plan.cost:.4f}"])
+        rows.append([reach, "IPOPT", theirs.seconds, theirs.iterations, f"{theirs.cost:.4f}"])
         print(rows[-2:], flush=True)
-    header = ["Starts within", "Solver", "Seconds", "Iterations", "Cost", "Compile (s)"]
-    publish("nonlinear peer", table(header, rows))
+    header = ["Starts within", "Solver", "Seconds", "Iterations", "Cost"]
+    remark = f"Compiling took {number(compiling[0])} s."
+    publish("nonlinear peer", table(header, rows), remark)
 
 
 def _outbreaks(size: int) -> tuple[jg.GridNLP, np.ndarray]:

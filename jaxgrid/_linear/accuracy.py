@@ -153,15 +153,16 @@ class Accuracy(NamedTuple):
         """At most 1 if the tolerance is met."""
         return largest(self.sizes / tolerance.allowed(self.scale))
 
-    def worth_correcting(self, residual: Point, tolerance: Tolerance) -> Point:
-        """Without the components that are only rounding, and pass; unless that is all of them.
+    def less_rounding(self, residual: Point, tolerance: Tolerance, wanted: Array) -> Point:
+        """If `wanted`, without the components that pass and are only rounding, unless all are.
 
-        Correcting them would spill errors of their size into conditions whose own terms are tiny.
+        Correcting them spills errors of their size into conditions whose own terms are tiny. But it
+        also helps cells with light weights, so they are left out only once the solve has stalled.
         """
         rounding = 16 * jnp.finfo(self.scale.dtype).eps * self.scale
         noise = (self.sizes <= jnp.minimum(rounding, tolerance.allowed(self.scale) / 2))[:-1]
         ends = np.cumsum([field.shape[1] for field in residual[:2]])
-        pairs = zip(jnp.split(noise & ~jnp.all(noise), ends), residual, strict=True)
+        pairs = zip(jnp.split(wanted & noise & ~jnp.all(noise), ends), residual, strict=True)
         return Point(*(jnp.where(part[:, None, None], 0, field) for part, field in pairs))
 
     def beats_zero(self, data: Sizes) -> Bool[Array, ""]:

@@ -39,6 +39,7 @@ class _State(NamedTuple):
     iterate: _Iterate
     best: Sizes
     finite: Bool[Array, ""]  # whether any correction was
+    stalled: Bool[Array, ""]  # whether one that reached its target has failed to help
     at_rounding: Bool[Array, ""]
     unbounded: Bool[Array, ""]
     progress: Progress
@@ -65,7 +66,7 @@ class _Refinement:
         accuracy = accuracy_of(
             system, self.factors.curvature, self.rhs, self.rhs_sizes, point, residual
         )
-        return _Iterate(point, accuracy.worth_correcting(residual, self.tolerance), accuracy)
+        return _Iterate(point, residual, accuracy)
 
     def start(self, guess: Point | None, progress: Progress) -> _State:
         zero = jax.tree.map(jnp.zeros_like, self.rhs)
@@ -74,7 +75,8 @@ class _Refinement:
             warm = self.assess(guess)
             first = select(warm.accuracy.beats_zero(self.rhs_sizes), warm, first)
         no = jnp.array(False)
-        return _State(first, jnp.full_like(first.accuracy.sizes, jnp.inf), no, no, no, progress)
+        best = jnp.full_like(first.accuracy.sizes, jnp.inf)
+        return _State(first, best, no, no, no, no, progress)
 
     def converged(self, state: _State) -> Bool[Array, ""]:
         return state.iterate.accuracy.excess(self.tolerance) <= 1
@@ -113,15 +115,18 @@ class _Refinement:
         limit = jnp.where(gave_up, 1, 1e3) * accuracy.relative(old.accuracy.sizes)
         keep = finite & (accuracy.relative(accuracy.sizes) <= limit)
         improved = keep & (accuracy.error < 0.9 * largest(state.best / accuracy.scale))
+        iterate, stalled = select(keep, new, old), state.stalled | (reached & finite & ~improved)
+        residual = iterate.accuracy.less_rounding(iterate.residual, tolerance, stalled)
+        abandoned = (~keep & (stalled == state.stalled)) | (gave_up & ~(stage.last & improved))
         state = _State(
-            iterate=select(keep, new, old),
+            iterate=iterate._replace(residual=residual),
             best=jnp.where(improved, accuracy.sizes, state.best),
             finite=finite | state.finite,
+            stalled=stalled,
             at_rounding=~improved & (accuracy.error < 2 * jnp.finfo(step.x.dtype).eps),
             unbounded=self.is_unbounded(step, accuracy),
             progress=progress,
         )
-        abandoned = ~keep | (gave_up & ~(stage.last & improved))
         return state, jnp.where(abandoned, _STALLS, jnp.where(improved, 0, stalls + 1))
 
     def is_unbounded(self, step: Point, accuracy: Accuracy) -> Bool[Array, ""]:

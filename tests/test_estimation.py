@@ -212,6 +212,18 @@ def test_a_disturbance_between_sparse_sensors_does_not_wander():
 
 
 @slow
+def test_a_step_budget_does_not_spoil_the_prior():
+    options = {"process_cov": 1e-5, "sensor_cov": 1e-2, "drift_cov": 1e-7, "disturbance_cov": 1e-3}
+    options |= {"solver": jg.PCG(jg.Feedback(), max_steps=10), "throw": False}
+    problem = jg.models.heat(9, 9, 8, key=jax.random.key(0))
+    estimator = jg.Estimator(problem, kalman.sparse_sensors(9), **options)
+    x, y, u = kalman.record(estimator, np.random.default_rng(0).normal(size=(9, 9, 1)), 60, 1, 0.02)
+    ours, best, _, estimate = beside_the_filter(estimator, y, u)
+    assert estimate.result == jg.RESULTS.max_steps_reached
+    assert rms((ours[0] - x)[30:]) < 3 * rms((best[0] - x)[30:])
+
+
+@slow
 def test_a_plate_with_one_sensor_in_nine_is_nearly_the_kalman_filter():
     problem = jg.models.heat(9, 9, 5, key=jax.random.key(0))
     estimator = jg.Estimator(problem, kalman.sparse_sensors(9), process_cov=1e-3, sensor_cov=1e-2)

@@ -12,7 +12,7 @@ from .._grid.halo import Halo
 from .._grid.stencil import NEIGHBOURS, axis_of
 from .._lq.solve import Options, Report
 from .._problem.plans import Plan
-from .._problem.results import Checks
+from .._problem.results import RESULTS, Checks
 from .._problem.stages import grid_first, grid_last, times
 from .._problem.table import EDGES, Table
 from .arrival import after_reading, after_step, consistent_mean, first_ceiling, next_ceiling
@@ -131,7 +131,9 @@ def advance(
     found, x = jnp.isfinite(report.residual), plan["x"][1:]
 
     kept = {name: jnp.where(found, plan[name], a) for name, a in guess.items()}
-    second = grid_last(kept["x"][2:3]), grid_last(kept["u"][1:2]), covariances[1:2]
+    # The prior would magnify an unfinished solve's errors in the noise, so its state alone counts.
+    step_noise = jnp.where(report.result == RESULTS.successful, plan["u"][1:2], 0)
+    second = grid_last(kept["x"][2:3]), grid_last(step_noise), covariances[1:2]
     Q = reading_costs(noise, y)[0]
     ceiling = next_ceiling(window.ceiling, noise, Q, halo)
     table, forecast = jax.tree.map(extended, old, usable)

@@ -24,6 +24,7 @@ from ._linear.spectral import Spectral
 from ._linear.time_line import TimeLine
 from ._lq.conditioning import condition_number
 from ._lq.grid_lq import GridLQ
+from ._lq.guess import Guess
 from ._lq.qp import QP
 from ._lq.solution import Solution
 from ._nonlinear.grid_nlp import GridNLP
@@ -58,6 +59,7 @@ __all__ = [
     "FullWeight",
     "GridLQ",
     "GridNLP",
+    "Guess",
     "Layout",
     "MPCState",
     "NestedJacobi",

@@ -7,9 +7,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Float, Int
 
 from . import Solution
+from ._problem.shapes import masked_as_nan
 
 try:
     import matplotlib.pyplot as plt
@@ -25,12 +26,17 @@ except ImportError as error:
 __all__ = ["animate", "cell_values", "convergence", "snapshots", "trajectories"]
 
 
+def _numbers(values: Any) -> np.ndarray:
+    """Floats, with NaN for what is masked. True is 1."""
+    return np.asarray(masked_as_nan(values), float)
+
+
 def _component(field: Any, component: int) -> Float[np.ndarray, "time K N"]:
     if isinstance(field, tuple) and any(np.ndim(part) == 4 for part in field):
         raise ValueError(
             f"field: expected one array, got a tuple of {len(field)}. Choose one, as in sol.y[0]."
         )
-    field = np.asarray(field)
+    field = _numbers(field)
     if field.ndim == 3:
         field = field[..., None]
     if field.ndim != 4:
@@ -69,7 +75,7 @@ def snapshots(
     field: Float[ArrayLike, "time K N a"],
     component: int = 0,
     *,
-    times: Sequence[int] | None = None,
+    times: Sequence[int] | Int[ArrayLike, " count"] | None = None,
     label: str | None = None,
     axes: Sequence[Axes] | None = None,
 ) -> list[Axes]:
@@ -86,9 +92,16 @@ def snapshots(
     panels = None if axes is None else list(np.ravel(np.array(axes, object)))
     if times is None:
         count = min(5, len(values)) if panels is None else len(panels)
-        times = np.linspace(0, len(values) - 1, count).round().astype(int).tolist()
-    if not times or not all(0 <= t < len(values) for t in times):
+        times = np.linspace(0, len(values) - 1, count).round().astype(int)
+    shown = np.asarray(times)
+    if not (
+        shown.ndim == 1
+        and shown.dtype.kind in "iu"
+        and np.isin(shown, range(len(values))).all()
+        and shown.size
+    ):
         raise ValueError(f"times: expected integers in 0..{len(values) - 1}, got {times}.")
+    times = [int(t) for t in shown]
     if panels is None:
         size = (2 * len(times) + 1, 0.9 + 1.6 * min(values.shape[1] / values.shape[2], 2))
         row = plt.subplots(1, len(times), figsize=size, squeeze=False, layout="compressed")[1][0]
@@ -161,7 +174,7 @@ def trajectories(
     for name, bound in [("lower", lower), ("upper", upper)]:
         if bound is not None:
             try:
-                full = _component(np.broadcast_to(bound, np.shape(field)), component)
+                full = _component(np.broadcast_to(_numbers(bound), np.shape(field)), component)
             except ValueError as error:
                 raise ValueError(
                     f"{name}: expected a shape that broadcasts to the field's {np.shape(field)}, "
@@ -226,7 +239,7 @@ def cell_values(
         label: The colour bar's label.
         ax: Where to draw.
     """
-    array = np.asarray(values)
+    array = _numbers(values)
     index = (0,) * (array.ndim - 2) if entry is None else tuple(np.atleast_1d(entry))
     fits = len(index) == array.ndim - 2 and all(
         0 <= k < s for k, s in zip(index, array.shape[2:], strict=True)

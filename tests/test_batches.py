@@ -1,5 +1,7 @@
 """vmap over states, problems, windows, horizons and tiles."""
 
+import re
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -35,6 +37,19 @@ def test_horizons(solver, varying):
         batch = solve(ragged, np.arange(6))
         assert_optimal(member(batch, 2), problem, x0, 2)
         assert member(batch, 3).result == jg.RESULTS.nonfinite
+
+
+def test_a_batch_takes_turns_only_where_it_is_lowered_for_a_cpu():
+    problem, x0 = plain_problem(bounds=jg.Bounds(u_max=0.1))
+    solve = jax.vmap(lambda s: problem.solve(s * x0, solver=jg.PCG(jg.Feedback()), throw=False).u)
+    traced = jax.jit(jax.vmap(solve)).trace(np.ones((7, 11)))
+    # Side by side, each member has a count of its own in the loops of the solve.
+    for platform in ("cpu", "cuda", "tpu"):
+        loops = re.findall(
+            "stablehlo.while.*", traced.lower(lowering_platforms=(platform,)).as_text()
+        )
+        counts = sum("tensor<7x11xi32>" in loop for loop in loops)
+        assert counts <= 1 if platform == "cpu" else counts > 2
 
 
 def test_windows_of_a_long_record():

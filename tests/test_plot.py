@@ -3,6 +3,7 @@
 import importlib
 import sys
 
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -26,6 +27,23 @@ def test_snapshots_share_a_labelled_scale():
     assert images[0].colorbar.ax.get_ylabel() == "level"
     given = plt.subplots(2, 2)[1]
     assert jg.plot.snapshots(FIELD, axes=given) == list(given.ravel())
+
+
+def test_booleans_masks_and_arrays_of_times():
+    burning = FIELD > 0
+    for times in (np.array([0, 5]), jnp.arange(0, 6, 5), range(0, 6, 5)):
+        axes = jg.plot.snapshots(burning, times=times)
+        np.testing.assert_array_equal(axes[1].images[0].get_array(), burning[5, :, :, 0])
+        assert axes[1].get_title() == "t = 5" and axes[1].images[0].get_clim() == (0, 1)
+    assert (
+        jg.plot.cell_values(burning[0], 1).images[0].get_array().sum() == burning[0, ..., 1].sum()
+    )
+    assert len(jg.plot.trajectories(burning).lines) == 12
+    image = jg.plot.cell_values(np.ma.array(FIELD, mask=burning)[0], 0).images[0]
+    np.testing.assert_array_equal(image.get_array().mask, burning[0, ..., 0])
+    for times in ([], [0.5], np.array([6]), np.ones((2, 2), int)):
+        with pytest.raises(ValueError, match=r"times: expected integers in 0\.\.5"):
+            jg.plot.snapshots(FIELD, times=times)
 
 
 def test_the_animation_reaches_the_last_frame(tmp_path):

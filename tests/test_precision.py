@@ -55,6 +55,26 @@ def test_half_precision_weights_return_what_they_were_given(dtype):
     np.testing.assert_allclose(narrowed.matrix(), np.float32(full), rtol=rtol)
 
 
+@pytest.mark.parametrize(
+    "name", ["heat", *(pytest.param(n, marks=pytest.mark.slow) for n in ("storage", "epidemic"))]
+)
+def test_strict_promotion_in_float64(name):
+    def everything(x0):
+        # The plate is large enough to take steps in float32.
+        problem = getattr(jg.models, name)(
+            *[80 if name == "heat" else 3] * 2, 8, key=jax.random.key(0)
+        )
+        if name == "storage":
+            limited = problem.replace(bounds=jg.Bounds(u_max=1, du_max=1))
+            return limited.solve(x0, horizon=jnp.int64(2), guess=jg.Guess(u=1)).u.sum()
+        noise = {"process_cov": 1, "sensor_cov": 1, "drift_cov": 1}
+        estimator = jg.Estimator(problem, np.eye(problem._sizes[0], dtype=int), **noise)
+        return jg.simulate(jg.MPC(problem), x0, 2, estimator=estimator).u.sum()
+
+    with jax.numpy_dtype_promotion("strict"):
+        assert jax.eval_shape(jax.grad(everything), 0.1).dtype == np.float64
+
+
 def test_a_closed_loop_asks_for_no_64_bit_type(float32):
     problem = single()
 

@@ -1,9 +1,11 @@
 """A failure is raised wherever the solve runs, and is marked where errors are turned off."""
 
+import contextlib
 import os
 import subprocess
 import sys
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -53,10 +55,34 @@ def test_a_failure_on_one_device_raises_on_all(how):
         values = np.array(values)
         return float(program(values if how == "in_shardings" else jax.device_put(values, sharding)))
 
-    for values in [(1.0, np.nan), (np.nan, 1.0)]:
-        with pytest.raises(Exception, match="NaN or infinity"):
+    for member, values in enumerate([(np.nan, 1.0), (1.0, np.nan)]):
+        with pytest.raises(Exception, match=f"member {member} of the batch.*NaN or infinity"):
             run(*values)
     assert run(1.0, 2.0) == pytest.approx(-1.5 if how == "derivative" else 3.75)
+
+
+def test_a_failure_in_nested_batches_names_the_first_member():
+    starts = np.array([[1, 2, 3], [4, np.nan, np.nan]])
+    with pytest.raises(eqx.EquinoxRuntimeError, match="In member 4 of the batch"):
+        jax.vmap(jax.vmap(lambda x0: one_cell().solve(x0, solver=FEEDBACK).cost))(starts)
+
+
+def test_a_batch_along_an_explicit_axis_is_sent_to_shard_map():
+    mesh = jax.make_mesh((2,), ("batch",), (AxisType.Explicit,))
+    starts = jax.device_put(np.ones(2), jax.NamedSharding(mesh, jax.P("batch")))
+
+    def cost(x0):
+        return one_cell().solve(x0, solver=FEEDBACK).cost
+
+    def loop(x0):
+        return jg.simulate(jg.MPC(one_cell()), x0, 1).x
+
+    for call in (cost, jax.jit(cost), jax.grad(cost), loop):
+        for context in (contextlib.nullcontext, lambda: jax.set_mesh(mesh)):
+            with context(), pytest.raises(ValueError, match=r"Explicit axis 'batch'.*shard_map"):
+                jax.jit(jax.vmap(call))(starts)
+    whole = jax.device_put(np.ones(2), jax.NamedSharding(mesh, jax.P()))
+    np.testing.assert_allclose(jax.vmap(cost)(whole), 0.75)
 
 
 WITHOUT_ERRORS = """

@@ -2,6 +2,8 @@
 
 import json
 import os
+import re
+import zipfile
 from pathlib import Path
 
 import equinox as eqx
@@ -72,21 +74,66 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     assert jg.load(tmp_path / "file") == 1 and os.listdir(tmp_path) == ["file"]
 
 
-def test_a_broken_file_is_refused_or_read_rightly(tmp_path):
-    path, value = tmp_path / "file", jg.Cost(np.arange(4.0), 1.0)
-    jg.save(path, value)
+def test_damage_anywhere_is_refused(tmp_path):
+    path = tmp_path / "file"
+    jg.save(path, jg.Cost(np.arange(4.0), 1.0))
     whole = path.read_bytes()
-    for end in range(0, len(whole), 7):
-        path.write_bytes(whole[:end])
-        with pytest.raises(ValueError, match=r"path: expected a file from jg\.save"):
-            jg.load(path)
-        path.write_bytes(whole[:end] + bytes([whole[end] ^ 0x10]) + whole[end + 1 :])
+    for end, byte in enumerate(whole):
+        for broken in [whole[:end], whole[:end] + bytes([byte ^ 1 << end % 8]) + whole[end + 1 :]]:
+            path.write_bytes(broken)
+            with pytest.raises(ValueError, match=r"path: expected a file from jg\.save"):
+                jg.load(path)
+
+
+def test_an_old_file_is_refused_or_read_rightly_if_it_is_damaged(tmp_path):
+    path, whole = tmp_path / "file", PINNED.read_bytes()
+    headers = [found.start() + 10 for found in re.finditer(rb"'shape': \(\d", whole)]
+    for place in [*headers, *range(len(whole) - 400, len(whole), 13)]:
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ 1]) + whole[place + 1 :])
         try:
             found = jg.load(path)
         except ValueError as error:
             assert "path: expected" in str(error)
         else:
-            assert_same(found, value)
+            assert place not in headers
+            assert_same(found, everything())
+
+
+@pytest.mark.parametrize("count", [1, 10**14])
+def test_a_header_has_to_match_its_array(count, tmp_path):
+    node = {"array": "a", "dtype": "float64", "weak": False}
+    np.savez(
+        tmp_path / "file.npz",
+        manifest=json.dumps({"format": "jaxgrid", "version": 1, "value": node}),
+    )
+    with zipfile.ZipFile(tmp_path / "file.npz", "a") as archive, archive.open("a.npy", "w") as file:
+        header = {"descr": "<f8", "fortran_order": False, "shape": (count,)}
+        np.lib.format.write_array_header_1_0(file, header)
+        file.write(bytes(16))
+    with pytest.raises(ValueError, match=f"claims {8 * count} bytes, where it has 16"):
+        jg.load(tmp_path / "file.npz")
+
+
+def test_saving_over_a_file_keeps_its_permissions(tmp_path):
+    jg.save(path := tmp_path / "file", 1)
+    for mode in (0o600, 0o664):
+        path.chmod(mode)
+        jg.save(path, mode)
+        assert path.stat().st_mode & 0o777 == mode == jg.load(path)
+
+
+def test_keys_that_numpy_would_confuse(tmp_path):
+    keys = ["x0", "x0.npy", "x0.npy.npy", "manifest.npy", "a\0b", "a\0c"]
+    value = {key: jnp.full(2, float(index), float) for index, key in enumerate(keys)}
+    jg.save(tmp_path / "file", value)
+    assert_same(jg.load(tmp_path / "file"), value)
+    with np.load(tmp_path / "file") as arrays:
+        assert len({arrays[name].tobytes() for name in arrays}) == len(keys) + 1
+
+
+def test_the_pinned_file_with_a_checksum_and_a_guess_opens():
+    expected = jg.Guess(np.asfortranarray(np.arange(6.0).reshape(1, 2, 3)), 7.0)
+    assert_same(jg.load(PINNED.with_name("guess_1.npz")), expected)
 
 
 @pytest.mark.parametrize(
@@ -121,6 +168,12 @@ def test_mistakes_are_named(tmp_path):
 def test_rounding_to_float32_is_not_silent(float32):
     with pytest.warns(UserWarning, match="float64, now float32"):
         assert jg.load(PINNED)["mpc"].problem.dynamics.A.dtype == np.float32
+
+
+def test_nor_is_that_of_python_numbers(tmp_path):
+    jg.save(tmp_path / "file", jg.Cost(0.1, 1e-50))
+    with jax.enable_x64(False), pytest.warns(UserWarning, match="Q .float64, now float32"):
+        jg.load(tmp_path / "file")
 
 
 def test_integers_that_wrap_are_not_silent(float32, tmp_path):

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._grid.stencil import NEIGHBOURS
+from .._grid.traced import full_precision
 from .._problem.parts import Boundary, Data, Dynamics
-from .._problem.shapes import Shapes, as_periodic, as_real
+from .._problem.shapes import Shapes, as_periodic, as_real, unmasked
 from .._problem.table import edge_name, neighbour_states, tabulate_boundary
 
 
@@ -53,6 +54,7 @@ def linearise(
     T, K, N, n = states.shape
     boundary, periodic = Boundary() if boundary is None else boundary, as_periodic(periodic)
     edges = tabulate_boundary(boundary, n, Shapes(K, N, T), periodic)
+    cell_data = jax.tree.map(lambda leaf: unmasked("cell_data", leaf), cell_data)
     for leaf in jax.tree.leaves(cell_data):
         if jnp.shape(leaf)[:2] != (K, N):
             raise ValueError(f"cell_data: expected shapes ({K}, {N}, ...), got {jnp.shape(leaf)}.")
@@ -75,6 +77,7 @@ def linearise(
         )
 
     point = (states, inputs, *map(neighbours, NEIGHBOURS))
-    found = jax.vmap(jax.vmap(jax.vmap(cell)), (0, None))(point, cell_data)
+    with full_precision():
+        found = jax.vmap(jax.vmap(jax.vmap(cell)), (0, None))(point, cell_data)
     (A, B, *sides), offset = jax.tree.map(lambda a: a[0], found) if at_point else found
     return Dynamics(A, B, offset=offset, **dict(zip(NEIGHBOURS, sides, strict=True)))

@@ -11,9 +11,7 @@ number or a string, which stands for itself; or else it is one of
 import dataclasses
 import json
 import os
-import secrets
 import warnings
-import zipfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -37,12 +35,15 @@ from .._linear.solvers import NBJM, PCG
 from .._linear.spectral import Spectral
 from .._linear.time_line import TimeLine
 from .._lq.grid_lq import GridLQ
+from .._lq.guess import Guess
 from .._lq.solution import Solution
 from .._nonlinear.grid_nlp import GridNLP
 from .._nonlinear.sqp import SQP
 from .._problem.parts import Boundary, Bounds, Cost, Dynamics, Outputs
 from .._problem.precision import is_weak, weakly_typed
 from .._problem.results import NAMES, RESULTS, code_of
+from .._problem.shapes import unmasked
+from .archive import read_arrays, write_arrays
 from .cells import Layout
 from .weights import DiagonalWeight, FullWeight
 
@@ -52,7 +53,7 @@ _CLASSES = {
     for kind in [
         GridLQ, Dynamics, Cost, Boundary, Bounds, MPC, Solution, Rollout, Layout, DiagonalWeight,
         FullWeight, Auto, Schwarz, PCG, NBJM, NestedJacobi, Feedback, TimeLine, Spectral, Riccati,
-        Outputs, SQP, Estimator, Estimate,
+        Outputs, SQP, Estimator, Estimate, Guess,
     ]
 }  # fmt: skip
 
@@ -72,12 +73,18 @@ def _encode_array(value: Any, where: str, arrays: dict[str, np.ndarray]) -> dict
         raise TypeError(f"{where}: expected a concrete array, got a traced one. Save outside jit.")
     if not (jnp.issubdtype(value.dtype, jnp.number) or value.dtype == bool):
         raise TypeError(f"{where}: expected an array of numbers, got one of {value.dtype}.")
-    name, array = where.removeprefix("value."), np.asarray(value)
-    while name in arrays or name == _MANIFEST:
+    # A zip archive ends a name at NUL, and `numpy.load` takes "a.npy" for the file of "a".
+    name = where.removeprefix("value.").replace("\0", "_").replace("\\", "_")
+    array = np.asarray(unmasked(where, value))
+    while name in arrays or name == _MANIFEST or name.endswith(".npy"):
         name += "_"
     # NumPy's files know no bfloat16, all of whose values a float32 holds.
     arrays[name] = array if array.dtype.kind in "biufc" else array.astype(np.float32)
-    weak = is_weak(value) and jnp.issubdtype(value.dtype, jnp.floating)
+    weak = (
+        isinstance(value, jax.Array)
+        and is_weak(value)
+        and jnp.issubdtype(value.dtype, jnp.floating)
+    )
     return {"array": name, "dtype": array.dtype.name, "weak": bool(weak)}
 
 
@@ -120,27 +127,17 @@ def save(path: str | os.PathLike, value: Any) -> None:
     The file appears whole or not at all. It holds no code and no pickle.
 
     Args:
-        path: The file's name, which is used as it is. A file of that name is replaced.
+        path: The file's name, which is used as it is. A file of that name is replaced, and its
+            permissions are kept.
         value: A problem or one of its parts, an `MPC`, an `Estimator`, a solver, what any of these
-            returns but its state, a weight or a `Layout`; or tuples, lists and dicts of these, of
-            arrays and of numbers. A sharded problem is saved whole, without its mesh.
+            returns but its state, a `Guess`, a weight or a `Layout`; or tuples, lists and dicts of
+            these, of arrays and of numbers. A sharded problem is saved whole, without its mesh.
     """
     target, arrays = _as_path(path).resolve(), {}
     manifest = {"format": "jaxgrid", "version": _VERSION, "value": _encode(value, "value", arrays)}
     if not target.parent.is_dir():
         raise FileNotFoundError(f"path: expected a folder that exists, got {target.parent}.")
-    scratch = target.with_name(f".{secrets.token_hex(8)}.part")
-    try:
-        with scratch.open("xb") as file:
-            with zipfile.ZipFile(file, "w") as archive:
-                for name, array in ({_MANIFEST: np.array(json.dumps(manifest))} | arrays).items():
-                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                        np.lib.format.write_array(member, array, allow_pickle=False)
-            file.flush()
-            os.fsync(file.fileno())
-        scratch.replace(target)
-    finally:
-        scratch.unlink(missing_ok=True)
+    write_arrays(target, {_MANIFEST: np.array(json.dumps(manifest))} | arrays)
 
 
 def _as_path(path: Any) -> Path:
@@ -176,7 +173,7 @@ def _decode(node: Any, arrays: Mapping[str, np.ndarray], narrowed: list[str]) ->
             return node
         case {"array": name, "dtype": dtype, "weak": weak}:
             array = jnp.asarray(stored := arrays[name].astype(dtype, copy=False))
-            cast = array.dtype != stored.dtype and not weak
+            cast = array.dtype != stored.dtype
             if cast and not (stored.dtype.kind in "iu" and np.array_equal(array, stored)):
                 narrowed.append(f"{name} ({dtype}, now {array.dtype})")
             return weakly_typed(array) if weak else array
@@ -201,23 +198,22 @@ def _read(file: Any, narrowed: list[str]) -> Any:
         raise ValueError("it holds bare arrays. For Equinox's, use eqx.tree_deserialise_leaves")
     if not start.startswith(b"PK"):
         raise ValueError("it is not an .npz file" if start else "it is empty")
-    file.seek(0)
-    with np.load(file, allow_pickle=False) as arrays:
-        if _MANIFEST not in arrays:
-            raise ValueError("it has no manifest")
-        manifest = json.loads(arrays[_MANIFEST].item())
-        if manifest["format"] != "jaxgrid":
-            raise ValueError("its manifest is another program's")
-        if manifest["version"] > _VERSION:
-            raise _NewerError(f"format {manifest['version']}, where this one reads {_VERSION}")
-        return _decode(manifest["value"], arrays, narrowed)
+    arrays = read_arrays(file)
+    if _MANIFEST not in arrays:
+        raise ValueError("it has no manifest")
+    manifest = json.loads(arrays[_MANIFEST].item())
+    if manifest["format"] != "jaxgrid":
+        raise ValueError("its manifest is another program's")
+    if manifest["version"] > _VERSION:
+        raise _NewerError(f"format {manifest['version']}, where this one reads {_VERSION}")
+    return _decode(manifest["value"], arrays, narrowed)
 
 
 def load(path: str | os.PathLike) -> Any:
     """What `save` wrote to `path`, with its arrays on the default device.
 
     It raises `ValueError` for a file that is truncated, damaged or from a newer jaxgrid, and warns
-    if arrays lose digits because JAX is in its 32-bit mode.
+    if any array is narrowed because JAX is in its 32-bit mode.
     """
     narrowed: list[str] = []
     with _as_path(path).open("rb") as file:

@@ -13,8 +13,9 @@ from jaxtyping import Array, Bool, Int
 
 from .._grid.blocks import Field, largest, materialise
 from .._grid.loops import while_loop
-from .._linear.accuracy import Scalar, component_norms
+from .._linear.accuracy import Scalar
 from .._linear.progress import Correction, Progress
+from .._linear.sizes import component_norms
 from .._problem.system import Point, System
 
 Pair = tuple[Field, Field]

@@ -31,21 +31,24 @@ def _costate(problem: Bounded, given: Field, carried: Bool[Array, ""]) -> tuple[
     return lax.scan(back, jnp.zeros_like(given[0]), steps, reverse=True)[1]
 
 
-def _separates(
-    problem: Bounded, point: Point, costate: Field, on_x: Field, multiple: Scalar
-) -> Bool[Array, ""]:
+def _reach(problem: Bounded, point: Point) -> Scalar:
+    """The size of input that the present plan and the bounds suggest."""
+    halo = problem.system.halo
+    push = total(map(halo.norm, problem.system.input_blocks.values()))
+    demanded = halo.norm(jnp.clip(point.x, *problem.limits["x"][:2]))
+    size = jnp.maximum(halo.norm(point.x), demanded) / jnp.where(push > 0, push, 1)
+    return jnp.maximum(halo.norm(point.u), size)
+
+
+def _separates(problem: Bounded, costate: Field, on_x: Field, reach: Array) -> Bool[Array, ""]:
     """Whether the dynamics, weighted by `costate`, fail for every plan within the bounds.
 
-    An iterative solve gives no exact zeros, so unbounded inputs are searched only up to a large
-    `multiple` of the size that the present plan and the bounds suggest.
+    An iterative solve gives no exact zeros, so unbounded inputs are searched only up to `reach`.
     """
     system, limits = problem.system, problem.limits
-    halo, eps = system.halo, jnp.finfo(point.x.dtype).eps
-    push = total(map(halo.norm, system.input_blocks.values()))
-    demanded = halo.norm(jnp.clip(point.x, *limits["x"][:2]))
-    size = jnp.maximum(halo.norm(point.x), demanded) / jnp.where(push > 0, push, 1)
+    halo, eps = system.halo, jnp.finfo(costate.dtype).eps
     slope = system.driven_transposed(costate[1:])
-    far = -jnp.sign(slope) * jnp.maximum(halo.norm(point.u), size) * multiple
+    far = -jnp.sign(slope) * reach
     if "u" in limits:
         bound = jnp.where(slope > 0, limits["u"].lower, limits["u"].upper)
         far = jnp.where(jnp.isfinite(bound), bound, far)
@@ -55,16 +58,18 @@ def _separates(
 
 
 def proves_infeasible(
-    problem: Bounded, point: Point, growth: Field, forces: Field
+    problem: Bounded, point: Point, growth: Field, forces: Field, reach: Array | None = None
 ) -> Bool[Array, ""]:
     """Try the costate's latest `growth`, and the costate that the bounds' `forces` alone give.
 
     The first tends to a certificate whenever there is one, but slowly. The second finds one at once
-    if the dynamics are stable and the inputs bounded, and its search can go much further.
+    if the dynamics are stable and the inputs bounded, and its search can go much further. Each
+    searches a large multiple of `reach`, the size of an input, which by default comes from `point`.
     """
+    size = _reach(problem, point) if reach is None else reach
 
     def separates(candidate: tuple[Field, Bool[Array, ""]]) -> Bool[Array, ""]:
         multiple = jnp.finfo(forces.dtype).eps ** jnp.where(candidate[1], -0.7, -0.3)
-        return _separates(problem, point, *_costate(problem, *candidate), multiple)
+        return _separates(problem, *_costate(problem, *candidate), size * multiple)
 
     return jnp.any(lax.map(separates, (jnp.stack([growth, forces]), jnp.array([False, True]))))

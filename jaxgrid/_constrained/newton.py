@@ -22,7 +22,7 @@ from .._problem.system import Point, System
 from .direction import newton_direction, uses_tiles
 from .infeasibility import proves_infeasible
 from .line_search import step_length
-from .optimality import Bounded, Iterate, less_multipliers
+from .optimality import Bounded, Iterate, force_ratio, less_multipliers
 from .subproblem import Schedule, Stiffness, Subproblem
 
 # The first penalties, over the weights.
@@ -131,7 +131,9 @@ class _Newton:
         point = jax.tree.map(lambda a, b: materialise(a + b), state.point, step.move)
         subproblem = task.subproblem.moved(step.move)
         iterate = self.problem.assess(point, subproblem.multipliers())
-        stalls, progress = self.count_stalls(state, task, step, iterate.accuracy.error)
+        stalls, progress = self.count_stalls(
+            state, task, step, iterate.accuracy.error(self.tolerance)
+        )
         # While the error keeps halving, there is no need to look for a certificate.
         stalling = (stalls.best == state.stalls.best) & ~self.converged(iterate)
         return _State(
@@ -159,13 +161,19 @@ class _Newton:
         # Stiff penalties would turn the rounding of the dynamics into noise in the multipliers.
         noise = jnp.abs(smooth.costate) <= state.iterate.noise()
         smooth = smooth._replace(costate=jnp.where(noise, 0, smooth.costate))
-        left = problem.scaled_norm(less_multipliers(smooth, old.multipliers()))
+
+        def residual_of(subproblem: Subproblem) -> Point:
+            whole = less_multipliers(smooth, subproblem.multipliers())
+            quiet = state.iterate.accuracy.less_noise(whole, self.tolerance, whole_cells=True)
+            return jax.tree.map(materialise, quiet._replace(costate=smooth.costate))
+
+        left = problem.scaled_norm(residual_of(old))
         schedule = self.schedule(state)
         new = old.following(problem, state.point, state.iterate, state.safeguards.ceiling, schedule)
         stalled = left > state.safeguards.expected
         updated = stalled | (left <= schedule.looseness * old.accuracy_needed(new))
         subproblem = select(updated, new, old)
-        residual = jax.tree.map(materialise, less_multipliers(smooth, subproblem.multipliers()))
+        residual = residual_of(subproblem)
         return _Task(subproblem, residual, problem.scaled_norm(residual), updated, stalled)
 
     def hessian(self, safeguards: _Safeguards, task: _Task) -> System:
@@ -189,7 +197,7 @@ class _Newton:
         )
         penalties = task.subproblem.penalties
         # From a cold start, a whole step meets the dynamics, and all later ones then keep to them.
-        cold = jnp.isinf(state.iterate.accuracy.error)
+        cold = ~state.iterate.accuracy.finite
         length = jnp.where(cold, 1, step_length(system, penalties, direction))
         same = [jnp.all(p.keeps_active_set(getattr(direction, k))) for k, p in penalties.items()]
         exact = (length == 1) & system.halo.all(jnp.stack(same))
@@ -204,8 +212,13 @@ class _Newton:
         floor = jnp.where(~step.solved & shifted, 10 * old.shift, old.floor)
         stiffest = rho["x" if "x" in rho else "u"]
         ceiling = jnp.where(step.solved, old.ceiling, jnp.where(shifted, stiffest, stiffest / 10))
-        force_ratio = jnp.minimum(self.problem.force_ratio(iterate, "u"), stiffest)
-        least = force_ratio * float(jnp.finfo(floor.dtype).eps) ** 0.75
+        ratio = jnp.minimum(force_ratio(curvature, iterate.accuracy, "u"), stiffest)
+        # The shift keeps a step short, which a small residual does too. If it stayed, inputs whose
+        # own weight is less would hardly move.
+        eps = float(jnp.finfo(floor.dtype).eps)
+        least = (
+            ratio * eps**0.75 * jnp.clip(iterate.accuracy.error(self.tolerance) / eps**0.5, eps, 1)
+        )
         shift = jnp.where(step.length > 0.5, old.shift / 10, old.shift)
         shift = jnp.maximum(shift, jnp.maximum(floor, least))
         # Only a step that no safeguard has held back is bound to shrink the residual.
@@ -224,7 +237,7 @@ class _Newton:
         """Also leaves a method whose steps are spoilt by rounding, unless the answer is too."""
         old, improved = state.stalls, error < 0.5 * state.stalls.best
         inaccurate = task.stalled & ~improved
-        at_rounding = error < 4 * jnp.finfo(error.dtype).eps
+        at_rounding = error == 0
         idle = task.updated & ~task.subproblem.stiffer_than(state.subproblem)
         failed = at_rounding | ~step.solved | (inaccurate & step.last_method)
         stalls = _Stalls(

@@ -1,5 +1,6 @@
 """A problem with bounds, and how nearly a point solves it."""
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -8,9 +9,10 @@ import jax.numpy as jnp
 
 from .._grid.blocks import Field, largest, materialise
 from .._grid.trees import select
-from .._linear.accuracy import Accuracy, OffBounds, Scalar, Sizes, accuracy_of, component_norms
+from .._linear.accuracy import Accuracy, Reactions, Scalar, accuracy_of, accuracy_of_zero
 from .._linear.curvature import Curvature
 from .._linear.driver import start_at
+from .._linear.sizes import DataSize, component_norms
 from .._problem.lower import Limits, Multipliers
 from .._problem.rate_limits import RateLimits
 from .._problem.system import Point, System
@@ -26,12 +28,29 @@ class Iterate(NamedTuple):
 
     def noise(self) -> Field:
         """The rounding error in each component of x."""
-        scale = self.accuracy.scale[-1 - self.point.x.shape[1] : -1]
-        return jnp.finfo(scale.dtype).eps * scale[None, :, None, None]
+        return self.accuracy.noise(self.point).costate
 
 
 def less_multipliers(residual: Point, multipliers: Multipliers) -> Point:
     return residual._replace(**{k: getattr(residual, k) - y for k, y in multipliers.items()})
+
+
+def reactions_at(limits: Limits, point: Point, multipliers: Multipliers) -> Reactions:
+    if "x" not in limits:
+        return Reactions(multipliers, None, 0.0)
+    limit, y = limits["x"], multipliers["x"]
+    distance = materialise(point.x - projection(limit, point.x, y))
+    return Reactions(multipliers, distance, limit.softness * y)
+
+
+def force_ratio(curvature: Curvature, accuracy: Accuracy, key: str) -> Scalar:
+    """By how much prices or bounds make the forces on "x" or "u" exceed the weights' own."""
+    scale, Q, R = accuracy.peaks, curvature.Q, curvature.R
+    on_x, on_u, states, _ = jnp.split(scale, [len(Q), len(Q) + len(R), len(scale) - 1])
+    forces = largest(on_x / Q**0.5 if key == "x" else on_u / R**0.5)
+    # Where bounds hold the states at zero, their size says nothing about the weights.
+    least = jnp.finfo(scale.dtype).eps ** 0.5 * jnp.minimum(forces, Q**0.5)
+    return jnp.maximum(forces / largest(jnp.maximum(states * Q**0.5, least)), 1)
 
 
 class Bounded(eqx.Module):
@@ -42,7 +61,7 @@ class Bounded(eqx.Module):
     rhs: Point
     limits: Limits
     rates: RateLimits | None  # if the inputs are changes: what their sums, the copies, must obey
-    rhs_sizes: Sizes
+    data: DataSize
 
     def __init__(
         self,
@@ -51,9 +70,14 @@ class Bounded(eqx.Module):
         rhs: Point,
         limits: Limits,
         rates: RateLimits | None = None,
+        in_force: Multipliers | None = None,
     ):
+        """If the unknown is a change, the forces that multipliers `in_force` meet are no data."""
         self.system, self.curvature, self.rhs, self.limits = system, curvature, rhs, limits
-        self.rates, self.rhs_sizes = rates, component_norms(rhs, system.halo)
+        self.rates, self.data = (
+            rates,
+            DataSize.of(less_multipliers(rhs, in_force or {}), limits, curvature, system.halo),
+        )
 
     def residual(self, point: Point, multipliers: Multipliers) -> Point:
         smooth = jax.tree.map(jnp.subtract, self.rhs, self.system(point))
@@ -62,13 +86,6 @@ class Bounded(eqx.Module):
     def scaled_norm(self, residual: Point) -> Scalar:
         scaled = jax.tree.map(jnp.multiply, residual, self.curvature.units())
         return largest(component_norms(scaled, self.system.halo))
-
-    def force_ratio(self, iterate: Iterate, key: str) -> Scalar:
-        """By how much prices or bounds make the forces on "x" or "u" exceed the weights' own."""
-        scale, Q, R = iterate.accuracy.scale, self.curvature.Q, self.curvature.R
-        on_x, on_u, states, _ = jnp.split(scale, [len(Q), len(Q) + len(R), len(scale) - 1])
-        forces = on_x / Q**0.5 if key == "x" else on_u / R**0.5
-        return jnp.maximum(largest(forces) / largest(states * Q**0.5), 1)
 
     def assess(self, point: Point, multipliers: Multipliers) -> Iterate:
         point = start_at(point, self.rhs)
@@ -79,21 +96,19 @@ class Bounded(eqx.Module):
         if self.rates is not None:
             point = point._replace(x=self.rates.enforce_on_copies(point.x))
         residual = self.residual(point, multipliers)
-        return Iterate(point, multipliers, self.accuracy(point, multipliers, residual))
-
-    def accuracy(self, point: Point, multipliers: Multipliers, residual: Point) -> Accuracy:
-        system, off = self.system.blocks_alone(), None
-        if "x" in self.limits:
-            limit, y = self.limits["x"], multipliers["x"]
-            off = OffBounds(materialise(point.x - projection(limit, point.x, y)), y, limit.softness)
-        return accuracy_of(system, self.curvature, self.rhs, self.rhs_sizes, point, residual, off)
+        reactions = reactions_at(self.limits, point, multipliers)
+        accuracy = accuracy_of(
+            self.system.blocks_alone(), self.rhs, self.data, point, residual, reactions
+        )
+        return Iterate(point, multipliers, accuracy)
 
     def first_iterate(self, guess: tuple[Point, Multipliers] | None) -> Iterate:
         """The guess, unless it is far worse than zero."""
         point = jax.tree.map(jnp.zeros_like, self.rhs)
         multipliers = {key: jnp.zeros_like(getattr(point, key)) for key in self.limits}
-        scale = Accuracy.of_zero(self.rhs_sizes, self.curvature).scale
-        cold = Iterate(point, multipliers, Accuracy(jnp.full_like(scale, jnp.inf), scale))
+        zero = accuracy_of_zero(self.rhs, self.data, self.system.halo)
+        unknown = dataclasses.replace(zero, sizes=zero.sizes + jnp.inf, norms=zero.norms + jnp.inf)
+        cold = Iterate(point, multipliers, unknown)
         if guess is None:
             return cold
         # A multiplier may not name a bound that is no longer there.
@@ -103,5 +118,5 @@ class Bounded(eqx.Module):
         }
         warm = self.assess(guess[0], signed)
         fits = [jnp.all((limit.lower <= 0) & (limit.upper >= 0)) for limit in self.limits.values()]
-        useful = warm.accuracy.beats_zero(self.rhs_sizes) | ~self.system.halo.all(jnp.stack(fits))
-        return select(useful & jnp.isfinite(warm.accuracy.error), warm, cold)
+        useful = warm.accuracy.beats_zero(self.rhs) | ~self.system.halo.all(jnp.stack(fits))
+        return select(useful & warm.accuracy.finite, warm, cold)

@@ -11,7 +11,7 @@ from .._grid.blocks import Field, materialise, total
 from .._linear.accuracy import Scalar
 from .._problem.lower import Multipliers
 from .._problem.system import Point
-from .optimality import Bounded, Iterate
+from .optimality import Bounded, Iterate, force_ratio
 from .penalty import Penalty, projection
 
 # A warm start's first rho, over the one at which its multipliers would move it by its size.
@@ -34,7 +34,7 @@ class Schedule(NamedTuple):
 
 def _stiffest(problem: Bounded, iterate: Iterate, key: str) -> Scalar:
     return (
-        problem.force_ratio(iterate, key)
+        force_ratio(problem.curvature, iterate.accuracy, key)
         * float(jnp.finfo(iterate.point.x.dtype).eps) ** -_STIFFEST[key]
     )
 

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._grid.sharding import on_tiles
+from .._grid.sharding import on_tiles, refuse_explicit_batch
 from .._grid.trees import traceable, with_fields
 from .._linear.factorisation import Factorisation
 from .._linear.method import Solver
-from .._lq.arguments import check_fits, halo_of, initial_state, previous_input, shapes_of
+from .._lq.arguments import as_guess, check_fits, halo_of, initial_state, previous_input, shapes_of
 from .._lq.grid_lq import table_of
+from .._lq.guess import Guess
 from .._lq.launch import Status, launch
 from .._lq.solution import Solution
 from .._lq.solve import Options, set_up, solve_tile
@@ -32,7 +33,7 @@ from .._nonlinear.sqp import SQP
 from .._nonlinear.terms import Functions
 from .._problem.input_copy import needs_previous
 from .._problem.parts import Data
-from .._problem.plans import Plan, guess_shapes
+from .._problem.plans import MISSING, Plan, guess_shapes, lacks
 from .._problem.precision import strongly_typed
 from .._problem.rate_limits import within_rates
 from .._problem.results import RESULTS
@@ -89,11 +90,17 @@ class MPC(eqx.Module):
         mpc = ready(self)
         jax.eval_shape(lambda: _table(mpc, 0, 0))
 
-    def init(self, u_previous: Data = 0) -> MPCState:
-        """The state before the first step, given the input that was last applied."""
+    def init(self, u_previous: Data = 0, *, guess: Solution | Guess | None = None) -> MPCState:
+        """The state before the first step.
+
+        Args:
+            u_previous: The input that was last applied.
+            guess: What the first step starts from, as for `solve`.
+        """
         previous = as_real("u_previous", u_previous)
         check_fits(self.problem, previous)
-        return _init(ready(self, previous), previous)
+        refuse_explicit_batch((self, previous))
+        return _init(ready(self, previous), previous, as_guess(self.problem, guess))
 
     def step(
         self,
@@ -166,20 +173,27 @@ def _admissible(u: Array, table: Table) -> Array:
 
 
 @eqx.filter_jit
-def _init(mpc: MPC, u_previous: Data) -> MPCState:
+def _init(mpc: MPC, u_previous: Data, given: Plan | None) -> MPCState:
     halo, T, solver = halo_of(mpc.problem), mpc.problem.horizon, mpc.solver
 
-    def start(table: Table, *_: Any) -> tuple:
+    def start(data: tuple[Table, Plan | None], *_: Any) -> tuple:
+        table, given = data[0], data[1] or {}
+        dtype, missing = table["A"].dtype, lacks(given, halo) if given else jnp.ones(2, bool)
         guess = {
-            name: jnp.zeros((times, *halo.tile, size), table["A"].dtype)
+            name: jnp.zeros((times, *halo.tile, size), dtype)
             for name, (times, size) in guess_shapes(table, T).items()
         }
-        guess["u"] += table["u_previous"]
+        # Should the first step fail, this is the input that it returns.
+        held = guess["u"] + table["u_previous"]
+        guess |= {name: given[name].astype(dtype) for name in guess.keys() & given.keys()}
+        guess["u"] = jnp.where(missing[1] | ~jnp.isfinite(guess["u"]), held, guess["u"])
+        if MISSING in given or isinstance(solver, SQP):
+            guess[MISSING] = jnp.tile(missing.astype(dtype), (1, *halo.tile, 1))
         factors = None if isinstance(solver, SQP) else set_up(_to_solve(table), halo, T, solver)
-        return (guess["u"][:1], lax.stop_gradient(guess)), None, factors
+        return (held[:1], lax.stop_gradient(guess)), None, factors
 
-    table = _table(mpc, 0, u_previous)
-    (previous, guess), _, factors = on_tiles(start, halo, mpc.problem.mesh, table)
+    data = _table(mpc, 0, u_previous), given
+    (previous, guess), _, factors = on_tiles(start, halo, mpc.problem.mesh, data)
     return MPCState(previous[0], guess, factors)
 
 
@@ -210,9 +224,9 @@ def control_step(
         u = jnp.where(jnp.isfinite(report.residual), plan["u"][:1], held)
         # An infeasible plan's multipliers are on their way to infinity.
         usable = jnp.isfinite(report.residual) & (report.result != RESULTS.infeasible)
-        shifted = {}
+        shifted, found = {}, plan | {MISSING: lacks(plan, halo)[None, None, None].astype(u.dtype)}
         for name, before in old.items():
-            best = jnp.where(usable, plan.get(name, 0), before).astype(before.dtype)
+            best = jnp.where(usable, found.get(name, 0), before).astype(before.dtype)
             shifted[name] = lax.stop_gradient(jnp.concatenate([best[1:], best[-1:]]))
         return (u, shifted, plan), report, kept
 

@@ -44,7 +44,7 @@ def _time() -> jax.ShapeDtypeStruct:
 
 
 def _models(schedule: Traced) -> Traced:
-    return trace(lambda t: Model.of(schedule(t), 1), (_time(),), True)
+    return trace(lambda t: Model.of(schedule(t), 1), (_time(),))
 
 
 class Observer(NamedTuple):

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from .._estimation.estimator import Estimator
 from .._grid.loops import vary, varying_axes
-from .._grid.sharding import place
+from .._grid.sharding import place, refuse_explicit_batch
 from .._grid.traced import Traced, trace
 from .._grid.trees import is_traced, with_fields
 from .._lq.arguments import check_fits, halo_of, initial_state
@@ -105,6 +105,7 @@ def simulate(
         x0 = x0.astype(working_dtype((mpc, estimator), x0, previous, mean))
     x0, previous = strongly_typed(mpc, x0, previous)
     check_fits(mpc.problem, x0)
+    refuse_explicit_batch((mpc, x0, previous))
 
     def as_they_are_now(x0: Array, previous: Array) -> tuple[MPC, _Surroundings]:
         now, around = _as_they_are_now(mpc, x0, previous, plant, schedule)

@@ -61,7 +61,7 @@ def next_ceiling(ceiling: Field, noise: Table, Q: Blocks, halo: Halo) -> Field:
     W, n = noise["process_cov"], Q.shape[1]
     # The variance of a step's noise over a reading's, which has no unit.
     ratios = jnp.where(halo.inside(), jnp.sum(W * Q, (0, 1, 2)), 0)
-    ratio = halo.sum(ratios) / jnp.maximum(halo.sum(ratios > 0), 1)
+    ratio = halo.sum(ratios) / jnp.maximum(halo.sum((ratios > 0).astype(ratios.dtype)), 1)
     # Each further reading tells it to within the sum of those two.
     told = ratio / (1 + ratio) / diagonal(W)
     lower = 1 / (1 / ceiling[:, n:] + told) + diagonal(noise["drift_cov"])

@@ -29,7 +29,7 @@ from .._nonlinear.sqp import SQP
 from .._problem.parts import Data, rows_of_C
 from .._problem.precision import strongly_typed, working_dtype
 from .._problem.results import RESULTS
-from .._problem.shapes import as_real, check_type, optional_real
+from .._problem.shapes import as_real, check_type, masked_as_nan, optional_real
 from .._problem.stages import grid_first, grid_last, grown
 from .._problem.table import Table
 from .likelihood import Prior, most_likely
@@ -130,7 +130,7 @@ class Estimator(eqx.Module):
         For a linear model it is the mean of the Kalman (Rauch-Tung-Striebel) smoother.
 
         Args:
-            y: The readings, `(T+1, K, N, p)`. NaN is a missing one.
+            y: The readings, `(T+1, K, N, p)`. One that is NaN or masked is missing.
             u: The inputs between them, `(T, K, N, m)`, or one that is held.
             prior: The mean of the first state, `(K, N, n)`; or `(n,)` or a scalar for every cell.
         """
@@ -154,7 +154,7 @@ class Estimator(eqx.Module):
         and says why. The present state is then the model's prediction, and later steps go on.
 
         Args:
-            y: The present reading, `(K, N, p)`. NaN is a missing one.
+            y: The present reading, `(K, N, p)`. One that is NaN or masked is missing.
             u: The input that was applied since the last reading. The first step has no use for it.
             state: From `init` or the last step.
             problem: Its first time is the model of the step since the last reading, in place of
@@ -183,7 +183,10 @@ def ready(estimator: Estimator, *states: Array) -> Estimator:
 
 
 def as_reading(name: str, y: Any, estimator: Estimator, *times: int) -> Array:
-    y, shape = as_real(name, y), (*times, *estimator.problem.grid, rows_of_C(estimator.C))
+    y, shape = (
+        as_real(name, masked_as_nan(y)),
+        (*times, *estimator.problem.grid, rows_of_C(estimator.C)),
+    )
     if y.shape != shape:
         axes = "(T+1, K, N, p)" if times else "(K, N, p)"
         hint = " T is the problem's horizon." if times and y.shape[1:] == shape[1:] else ""

@@ -70,7 +70,7 @@ def _with_noise(dynamics: Traced, n: int, state: Array, data: list[Array]) -> Tr
         return jnp.where(phase > 0, x, state) + jnp.where(phase >= 0, noise, 0)
 
     arguments = vary([state] * 6 + [leaf[0, 0, 0] for leaf in data], like=dynamics)
-    return trace(moved, tuple(arguments), True)
+    return trace(moved, tuple(arguments))
 
 
 def _nonlinear_steps(

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from .._grid.blocks import Blocks, Field, identity
 from .._grid.halo import Halo
 from .._grid.stencil import NEIGHBOURS
-from .._grid.traced import Traced
+from .._grid.traced import Traced, full_precision
 from .._lq.grid_lq import GridLQ, table_of
 from .._nonlinear.grid_nlp import GridNLP, functions_of, linear_part
 from .._nonlinear.terms import Cells, Functions
@@ -46,6 +46,7 @@ class Model(NamedTuple):
         source = other if alike and any(jax.tree.leaves(moves[1:])) else self
         return source._replace(table=self.table | moved)
 
+    @full_precision()
     def advanced(self, x: Field, halo: Halo) -> tuple[Field, dict[str, Blocks]]:
         """For one step, with the grid last: the next state, and its slopes in the states."""
         u = halo.spread(self.table["u"])

@@ -1,11 +1,13 @@
 """Lay arrays out over a mesh, and run a function of one tile on all of them."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.core import Tracer
+from jax.custom_batching import custom_vmap
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
@@ -30,6 +32,38 @@ def halo_for(
             f"grid, got a {devices[0]}x{devices[1]} mesh."
         )
     return Halo(grid, devices, tuple(mesh.axis_names), periodic)
+
+
+@custom_vmap
+def _no_explicit_batch(arrays: list[Array]) -> tuple[()]:
+    return ()
+
+
+@_no_explicit_batch.def_vmap
+def _(size: int, batched: list, arrays: list[Array]) -> tuple[tuple[()], tuple[()]]:
+    for array, flag in zip(arrays, batched[0], strict=True):
+        if flag and (axis := jax.typeof(array).sharding.spec[0]) is not None:
+            raise ValueError(
+                "vmap: expected a batch that is whole or split along an Auto axis, got one split "
+                f"along the Explicit axis {axis!r}. Call vmap inside jax.shard_map, or make the "
+                "mesh with axis_types=(jax.sharding.AxisType.Auto, ...)."
+            )
+    return _no_explicit_batch(arrays), ()
+
+
+def refuse_explicit_batch(tree: Any) -> None:
+    """Raise if an enclosing `vmap`, even one around a `jit`, is over a mesh's Explicit axis."""
+    leaves = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, Tracer)]
+    _no_explicit_batch(jax.lax.stop_gradient(leaves))
+
+
+def _mesh_of(arrays: Any) -> AbstractContextManager:
+    """The mesh with Explicit axes that any of them is on. JAX mixes no others with such arrays."""
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arrays))
+    mesh = next((mesh for mesh in meshes if AxisType.Explicit in mesh.axis_types), None)
+    if mesh is None or not jax.sharding.get_abstract_mesh().empty:
+        return nullcontext()
+    return jax.sharding.use_abstract_mesh(mesh)
 
 
 def _spec(shape: tuple[int, ...], axes: Axes, halo: Halo) -> PartitionSpec:
@@ -73,7 +107,8 @@ def on_tiles(
     and `private` ones belong to a device and mean nothing outside it.
     """
     if mesh is None:
-        return function(gridded, shared, private)
+        with _mesh_of((gridded, shared, private)):
+            return function(gridded, shared, private)
 
     def padded(array: Array) -> Array:
         for axis, size, count in zip((1, 2), halo.grid, halo.devices, strict=True):

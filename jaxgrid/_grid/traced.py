@@ -3,21 +3,30 @@
 `jit` knows a function by its identity. It would miss a change in what the function closes over, and
 compile again for a new function that does the same. A `Traced` is known by the operations that it
 performs, and the arrays that it closes over are its leaves.
+
+Equinox's closure conversion finds the same arrays, but it too is known by identity, and it does not
+see into custom derivative rules.
 """
 
+import contextlib
 import dataclasses
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import eval_jaxpr
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.core import Tracer, eval_jaxpr
+from jax.extend.core import Jaxpr, Literal
 from jaxtyping import Array
 
 from .trees import is_traced
+
+# The custom rules that led to a piece of code; None where no derivative is taken.
+Rules = tuple[Hashable, ...] | None
+# Rules are followed to this order of derivative. A solve takes two, and its Hessian one more.
+_ORDERS = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,11 +95,62 @@ def _entries_read(jaxpr: Any, index: int) -> set[int]:
     return found
 
 
-def _is_custom(eqn: Any) -> bool:
+def _has_rule(eqn: Any) -> bool:
     return eqn.primitive.name.startswith(("custom_jvp_call", "custom_vjp_call"))
 
 
-def _of_jaxpr(jaxpr: Any, rules: bool) -> Hashable:
+def _derivative(eqn: Any, moving: set[int]) -> Any:
+    """The code of a custom rule, for the inputs with these ids; or the error that it raises."""
+    variables = list(dict.fromkeys(v for v in eqn.invars if not isinstance(v, Literal)))
+    names = eqn.params["call_jaxpr"].jaxpr.debug_info.with_unknown_names()
+    alone = Jaxpr([], variables, eqn.outvars, [eqn], eqn.effects, names)
+
+    def derivative(*arguments: Array) -> Any:
+        varied, fixed = eqx.partition(list(arguments), [id(v) in moving for v in variables])
+
+        def call(varied: list) -> list[Array]:
+            results = eval_jaxpr(alone, [], *eqx.combine(varied, fixed))
+            return eqx.filter(results, eqx.is_inexact_array)
+
+        if "jvp" in eqn.primitive.name:
+            return jax.jvp(call, (varied,), (varied,))
+        value, pull = jax.vjp(call, varied)
+        return value, pull(value)
+
+    try:
+        return jax.make_jaxpr(derivative)(*(v.aval for v in variables))
+    except Exception as error:
+        # The user gets this error later, if a derivative needs the rule.
+        return error
+
+
+def _of_rule(eqn: Any, outer: tuple[Hashable, ...]) -> Hashable:
+    """What a custom rule computes, and from what arrays; then the same for the rules that it uses.
+
+    The rule itself is a new object at each trace, and JAX compiles in the arrays that it closes
+    over. `outer` are the rules that led to this one. A rule often calls its own function.
+    """
+    inputs = eqn.invars[eqn.params["num_consts"] :]
+    moving = [id(v) for v in inputs if jnp.issubdtype(v.aval.dtype, jnp.inexact)]
+    found = [_derivative(eqn, set(moving))]
+    if isinstance(found[0], Exception):
+        # A rule may serve only some of its inputs.
+        each = (_derivative(eqn, {one}) for one in moving)
+        found = [closed for closed in each if not isinstance(closed, Exception)]
+    own = tuple((_of_jaxpr(c.jaxpr, None), *map(_of_constant, c.consts)) for c in found)
+    if own in outer or len(outer) + 1 == _ORDERS:
+        return own
+    return own, *(_of_jaxpr(closed.jaxpr, (*outer, own)) for closed in found)
+
+
+def _of_constant(value: Any) -> Hashable:
+    readable = not isinstance(value, Tracer) and getattr(value, "is_fully_addressable", True)
+    if readable and not jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = np.asarray(value)
+    return _fingerprint(value, None)
+
+
+def _of_jaxpr(jaxpr: Any, rules: Rules) -> Hashable:
     numbers = {}
 
     def atom(variable: Any) -> Hashable:
@@ -99,19 +159,21 @@ def _of_jaxpr(jaxpr: Any, rules: bool) -> Hashable:
         return variable.aval, numbers.setdefault(variable, len(numbers))
 
     def equation(eqn: Any) -> Hashable:
-        parameters = eqn.params
-        # A custom derivative rule is a new object at each trace, and idle unless it is used.
-        if not rules and _is_custom(eqn):
-            parameters = {"call": parameters.get("call_jaxpr", parameters)}
+        parameters, rule = tuple(eqn.params.items()), None
+        if _has_rule(eqn):
+            parameters, rule = (
+                eqn.params["call_jaxpr"],
+                None if rules is None else _of_rule(eqn, rules),
+            )
         variables = tuple(map(atom, [*eqn.invars, *eqn.outvars]))
-        return eqn.primitive, variables, _fingerprint(tuple(parameters.items()), rules)
+        return eqn.primitive, variables, _fingerprint(parameters, rules), rule
 
     inputs = tuple(map(atom, [*jaxpr.constvars, *jaxpr.invars]))
     return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(atom, jaxpr.outvars))
 
 
-def _fingerprint(value: Any, rules: bool) -> Hashable:
-    """Equal only for values that behave the same; with `rules`, in their derivatives too."""
+def _fingerprint(value: Any, rules: Rules) -> Hashable:
+    """Equal only for values that behave the same, in any derivatives that are taken too."""
     if hasattr(value, "eqns"):
         constants = _fingerprint(getattr(value, "consts", ()), rules)
         return _of_jaxpr(getattr(value, "jaxpr", value), rules), constants
@@ -126,40 +188,26 @@ def _fingerprint(value: Any, rules: bool) -> Hashable:
     return type(value), value
 
 
-def _traced(closed: Any, result: Any, fingerprint: Hashable) -> Traced:
-    arrays = [jnp.asarray(constant) for constant in closed.consts]
-    return Traced(arrays, _Operations(fingerprint, jax.tree.structure(result), closed.jaxpr))
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """For users' matrix products, unless they have chosen a precision.
+
+    A GPU's default rounds float32 factors to ten bits, and no solve converges on such a function.
+    Whatever differentiates a function needs this too, since JAX traces a custom rule only then.
+    """
+    with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+        yield
 
 
-def trace(function: Callable, arguments: tuple, differentiable: bool) -> Traced:
+def trace(function: Callable, arguments: tuple, differentiable: bool = True) -> Traced:
     """`function`, as it is now, for arguments of these types.
 
     Say whether the result may be differentiated on account of anything besides its own arrays.
     """
-    # A new lambda gets past JAX's cache of traces.
-    closed, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
-    rules = differentiable or is_traced(closed.consts)
-    return _traced(closed, result, _of_jaxpr(closed.jaxpr, rules))
-
-
-def _has_rules(jaxpr: Any) -> bool:
-    return any(
-        _is_custom(eqn) or any(map(_has_rules, jaxprs_in_params(eqn.params))) for eqn in jaxpr.eqns
-    )
-
-
-def trace_with_rules(function: Callable, arguments: tuple) -> Traced:
-    """`trace`, for a function that is always differentiated.
-
-    Its custom rules are known by what they compute, so that a new trace need not compile again.
-    """
-    closed, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
-    fingerprint = _of_jaxpr(closed.jaxpr, False)
-    if _has_rules(closed.jaxpr):
-
-        def pulled_back(*arguments: Any) -> Any:
-            value, pull = eqx.filter_vjp(lambda given: function(*given), arguments)
-            return pull(value)
-
-        fingerprint = fingerprint, _of_jaxpr(jax.make_jaxpr(pulled_back)(*arguments).jaxpr, False)
-    return _traced(closed, result, fingerprint)
+    with full_precision():
+        # A new lambda gets past JAX's cache of traces.
+        closed, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
+        rules = () if differentiable or is_traced(closed.consts) else None
+        fingerprint = _of_jaxpr(closed.jaxpr, rules)
+    arrays = [jnp.asarray(constant) for constant in closed.consts]
+    return Traced(arrays, _Operations(fingerprint, jax.tree.structure(result), closed.jaxpr))

@@ -1,250 +1,206 @@
-"""When a residual counts as small.
+"""The success test, which the manual states in full.
 
-Each component of each condition is compared with the terms that are summed in it. That is a
-backward error, so it does not depend on the units of the states, the inputs or the cost.
+Each component of each optimality condition is compared with the terms that are summed in it: over
+the whole plan, and again in each cell and at each time on its own. Only the data can excuse more.
 
-A point can have a small backward error just by being huge, as on the way to an unbounded cost. So
-the duality gap, which is the error in the cost, is compared with the cost's terms as well.
+A point can pass that just by being huge, as on the way to an unbounded cost. So the duality gap,
+which is the error in the cost, has to be small beside the data as well.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
+import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._grid.blocks import (
-    Blocks,
-    Field,
-    diagonal,
-    largest,
-    magnitude,
-    materialise,
-    matvec,
-    smallest,
-    total,
-    transpose,
-)
+from .._grid.blocks import Field, largest, total
 from .._grid.halo import Halo
-from .._grid.stencil import Stencil
+from .._problem.lower import Multipliers
 from .._problem.system import Point, System
-from .curvature import Curvature
+from .sizes import (
+    DataSize,
+    Groups,
+    Sizes,
+    at_each_entry,
+    by_cell,
+    component_norms,
+    grouped,
+    term_sizes,
+)
 
-# One number for each component of each condition.
-Sizes = Float[Array, " components"]
 Scalar = Float[Array, ""]
 
-# The relative duality gap may be this many times the tolerance.
+# No size counts as less than this share of the largest datum. Zero has no relative accuracy to ask
+# for, and each further digit costs steps wherever a plan dies away across the grid.
+_FLOOR = 1e-6
+# A cell or time on its own may have this many times the tolerance. Cells that are alike differ by
+# about as much by chance, while an iterative method spreads its error evenly over them.
+_LOCAL = 10
+# The duality gap may be this many times the tolerance: it sums the errors of a whole plan.
 _GAP = 100
+# In roundings of its terms: the least that a residual can be made, and the most that is not worth
+# correcting if it passes.
+_ROUNDING, _NOISE = 2, 16
 # A guess is dropped if its residual is this many times that of zero. A shifted plan is worth
 # keeping although its last step is far off.
 _GUESS_LIMIT = 1e3
 
 
 class Tolerance(NamedTuple):
-    rtol: float | Scalar
-    atol: float | Scalar
+    rtol: float | Array
+    atol: float | Array
 
-    def allowed(self, scale: Sizes) -> Sizes:
+    def allowed(self, scale: Array) -> Array:
         # Numbers near underflow have no relative accuracy to ask for.
         return self.atol + self.rtol * scale + 100 * jnp.finfo(scale.dtype).tiny
 
 
-def component_norms(fields: tuple[Array, ...], halo: Halo) -> Sizes:
-    return halo.max(jnp.concatenate([magnitude(f, (0, 2, 3)) for f in fields]), ())
+class Accuracy(eqx.Module):
+    """Residuals, and what each is compared with. The last row is the duality gap's.
 
-
-def _over_time(data: Array) -> Array:
-    # What is NaN here is NaN in the residual too, and is caught there.
-    size = jnp.abs(data)
-    return size if len(data) == 1 else jnp.max(size, 0, keepdims=True)  # noqa: TID251
-
-
-def _product(M: Blocks, field: Field, peak: Field) -> Field:
-    """The largest |M| |field| over time, given the largest |field|."""
-    if M.shape[0] == 1:
-        return matvec(jnp.abs(M), peak)
-    return _over_time(matvec(jnp.abs(M), jnp.abs(field)))
-
-
-def _pull(A: Stencil, peak: Field) -> Field:
-    """The size of the terms in A' applied to `peak`, counted at the cell that they come from."""
-    sizes = total(
-        jnp.where(A.halo.inside(at)[None, None, None], _over_time(M), 0)
-        for at, M in A.blocks.items()
-    )
-    return matvec(transpose(materialise(sizes)), peak)
-
-
-def _gathered(B: Stencil, peak: Field) -> Field:
-    """The size of the terms in B applied to `peak`."""
-    return Stencil(jax.tree.map(_over_time, B.blocks), None, B.halo)(peak)
-
-
-def _term_sizes(system: System, point: Point) -> Sizes:
-    """The size of the terms in `system(point)`."""
-    x, u, costate = map(_over_time, point)
-    on_x = [_product(system.Q, point.x, x), costate, _pull(system.A, costate)]
-    on_u, dynamics = [_product(system.R, point.u, u)], [x, _pull(system.A_transposed, x)]
-    if system.links is None:
-        on_u.append(matvec(transpose(_over_time(system.B)), costate))
-        dynamics.append(matvec(_over_time(system.B), u))
-    else:
-        on_u.append(_gathered(system.links.B_transposed, costate))
-        dynamics.append(_gathered(system.links.B, u))
-    if system.S is not None:
-        on_x.append(matvec(_over_time(system.S), u))
-        on_u.append(matvec(transpose(_over_time(system.S)), x))
-    return component_norms(
-        tuple(materialise(total(terms)) for terms in (on_x, on_u, dynamics)), system.halo
-    )
-
-
-def _with_floor(scale: Sizes, curvature: Curvature) -> Sizes:
-    """Lift the scale of components whose true value is zero, which no iterate reaches exactly."""
-    Q, R = curvature.Q, curvature.R
-    n, m = len(Q), len(R)
-    # Entry (i, j) converts a size of kind j to kind i, by the extreme weight that gives the least.
-    kind, weights = np.repeat([0, 1, 2], [n, m, n]), jnp.concatenate([Q, R, 1 / Q]) ** 0.5
-    same = kind[:, None] == kind[None, :]
-    cheap = smallest(jnp.where(same, weights[None, :], jnp.inf), 1)
-    dear = largest(jnp.where(same, weights[None, :], 0), 1)
-    rates = jnp.where(same, 1, cheap[:, None] / dear[None, :])
-    sizes = rates * scale[None, :]
-    # Where bounds hold a nearly linear cost, its slope over its weight says nothing about x.
-    sizes = jnp.where((kind[:, None] == 2) & (kind[None, :] < 2), jnp.minimum(sizes, 1), sizes)
-    limits = jnp.finfo(scale.dtype)
-    floor = limits.eps**0.5 * largest(sizes, 1)
-    # Nor do huge states without a weight excuse an error that is large beside every force.
-    force = largest(jnp.where((kind[:, None] == 2) | (kind[None, :] < 2), sizes, 0), 1)
-    return jnp.maximum(scale, jnp.clip(force, 0.02 * floor, floor) + limits.tiny)
-
-
-class Accuracy(NamedTuple):
-    """The residual's components, then the duality gap; and what each is compared with.
-
-    Anything that is not finite makes a size infinite, and so fails every test here.
+    Anything that is not finite makes every size infinite, and so fails every test here.
     """
 
-    sizes: Sizes
-    scale: Sizes
-
-    @staticmethod
-    def of_zero(data: Sizes, curvature: Curvature) -> "Accuracy":
-        """For the point zero, where `data` are the right-hand side's norms."""
-        return Accuracy(jnp.append(data, 0), jnp.append(_with_floor(data, curvature), 1))
+    sizes: Groups
+    scale: Groups
+    norms: Sizes  # the largest of each row of `sizes`, over all devices
+    peaks: Sizes  # and of `scale`
+    halo: Halo = eqx.field(static=True)
 
     @property
     def residual(self) -> Scalar:
-        return largest(self.sizes[:-1])
+        return largest(self.norms[:-1])
 
     @property
-    def error(self) -> Scalar:
-        return largest(self.sizes / self.scale)
-
-    def relative(self, other: Sizes) -> Scalar:
-        """The largest of another residual's components, on this scale."""
-        count = len(self.scale) - 1
-        return largest(other[:count] / self.scale[:count])
+    def finite(self) -> Bool[Array, ""]:
+        return jnp.isfinite(self.norms[0])
 
     def excess(self, tolerance: Tolerance) -> Scalar:
         """At most 1 if the tolerance is met."""
-        return largest(self.sizes / tolerance.allowed(self.scale))
+        return self.halo.max(self.sizes / tolerance.allowed(self.scale))
 
-    def less_rounding(self, residual: Point, tolerance: Tolerance, wanted: Array) -> Point:
-        """If `wanted`, without the components that pass and are only rounding, unless all are.
+    def relative(self, norms: Sizes) -> Scalar:
+        """The largest of a residual's components, over the largest terms in the whole plan."""
+        count = len(self.peaks) - 1
+        return largest(norms[:count] / self.peaks[:count])
 
-        Correcting them spills errors of their size into conditions whose own terms are tiny. But it
-        also helps cells with light weights, so they are left out only once the solve has stalled.
+    def error(self, tolerance: Tolerance, sizes: Groups | None = None) -> Scalar:
+        """A measure of progress: `relative`, for the residuals that fail by more than rounding.
+
+        It goes on falling while small cells converge, after the large ones have.
         """
-        rounding = 16 * jnp.finfo(self.scale.dtype).eps * self.scale
-        noise = (self.sizes <= jnp.minimum(rounding, tolerance.allowed(self.scale) / 2))[:-1]
-        ends = np.cumsum([field.shape[1] for field in residual[:2]])
-        pairs = zip(jnp.split(wanted & noise & ~jnp.all(noise), ends), residual, strict=True)
-        return Point(*(jnp.where(part[:, None, None], 0, field) for part, field in pairs))
+        sizes = self.sizes if sizes is None else sizes
+        rounding = _ROUNDING * jnp.finfo(sizes.dtype).eps * self.scale
+        done = sizes <= jnp.maximum(tolerance.allowed(self.scale), rounding)
+        return self.halo.max(jnp.where(done, 0, sizes / self.peaks[:, None]))
 
-    def beats_zero(self, data: Sizes) -> Bool[Array, ""]:
+    def noise(self, like: Point) -> Point:
+        """One rounding of the terms of each condition."""
+        return at_each_entry(jnp.finfo(self.scale.dtype).eps * self.scale, like)
+
+    def less_noise(self, residual: Point, tolerance: Tolerance, whole_cells: bool = False) -> Point:
+        """Without the entries that pass and are only rounding, unless there are no others.
+
+        Correcting those would spill errors of their size into conditions whose own terms are tiny.
+        With `whole_cells`, a cell or time loses none unless all of its conditions pass.
+        """
+        allowed = tolerance.allowed(self.scale)
+        noise = jnp.minimum(_NOISE * jnp.finfo(allowed.dtype).eps * self.scale, allowed / 2)
+        passed = jnp.all((self.sizes <= allowed)[:-1], 0, keepdims=True)
+        noise = jnp.where(~self.halo.all(passed) & (passed | (not whole_cells)), noise, 0)
+        pairs = zip(residual, at_each_entry(noise, residual), strict=True)
+        return Point(*(jnp.where(jnp.abs(field) <= least, 0, field) for field, least in pairs))
+
+    def beats_zero(self, rhs: Point) -> Bool[Array, ""]:
         """Whether the point is worth starting from."""
-        return self.relative(self.sizes) < _GUESS_LIMIT * self.relative(data)
+        zero = self.relative(component_norms(rhs, self.halo))
+        return self.relative(self.norms) < _GUESS_LIMIT * zero
 
 
-class OffBounds(NamedTuple):
-    """What state bounds add to the conditions."""
+class Reactions(NamedTuple):
+    """What bounds add to the conditions."""
 
-    distance: Field  # of x from where the multiplier puts it
-    multiplier: Field
-    softness: Field
+    multipliers: Multipliers
+    distance: Field | None  # of x from where its multiplier puts it
+    give: Field | float  # how far that is beyond a soft bound
 
 
-def _slopes(data: Sizes, scale: Sizes, curvature: Curvature) -> Sizes:
-    """The size of the cost's slopes, as far as the data accounts for it.
+class _Gap(NamedTuple):
+    """Each is over the point's size. That makes the gap a mean residual, which `atol` can bound."""
 
-    Those of its quadratic part cancel where the optimum costs nothing, as when a steady input
-    offsets a load. They count only up to those of a plan as large as x0 and the offsets.
-    """
-    n, roots = len(curvature.Q), jnp.concatenate([curvature.Q, curvature.R]) ** 0.5
-    implied = roots * largest(roots[:n] * data[-n:])
-    return jnp.maximum(_with_floor(data, curvature)[:-n], jnp.minimum(scale[:-n], implied))
+    size: Scalar
+    cost: Scalar | float  # the size of its terms
+    shares: Sizes | float  # of each component in the point
+
+
+def _judged(
+    sizes: Groups, terms: Groups, gap: _Gap, data: DataSize, like: Point, halo: Halo
+) -> Accuracy:
+    """The test itself: what each residual is compared with."""
+    (times, n), peaks = like.x.shape[:2], halo.max(terms, 1)
+    floor = _FLOOR * data.capped(peaks, n)[:, None]
+    # A plan that only dies away needs no more digits at its end than its data has.
+    local = jnp.maximum(terms, floor).at[:, :times].max(data.quietest[:, None])
+    scale = jnp.minimum(jnp.maximum(peaks[:, None], floor), _LOCAL * local)
+    cost = _GAP * gap.cost + jnp.sum(gap.shares * floor[:, 0])
+
+    sizes = jnp.vstack([sizes, jnp.full_like(sizes[0], gap.size)])
+    scale = jnp.vstack([scale, jnp.full_like(scale[0], cost)])
+    # A NaN anywhere in the residual has reached the gap.
+    sound = halo.all(jnp.isfinite(sizes) & jnp.isfinite(scale))
+    sizes = jnp.where(sound, sizes, jnp.inf)
+    scale = jnp.where(sound, scale + jnp.finfo(scale.dtype).tiny, 1)
+    return Accuracy(sizes, scale, *halo.max(jnp.stack([sizes, scale]), 2), halo)
+
+
+def accuracy_of_zero(rhs: Point, data: DataSize, halo: Halo) -> Accuracy:
+    """That of the point zero, without bounds."""
+    sizes, gap = grouped(rhs, halo), total(halo.sum(0 * field) for field in rhs)
+    return _judged(sizes, sizes, _Gap(gap, 0.0, 1.0), data, rhs, halo)
 
 
 def _duality_gap(
-    system: System,
-    rhs: Point,
-    slopes: Sizes,
-    point: Point,
-    residual: Point,
-    off: OffBounds | None,
-    terms: Sizes,
-) -> tuple[Scalar, Scalar]:
-    """The gap, and the cost's terms; `slopes` bound them, in case they cancel.
-
-    Both are divided by the point's size, which makes the gap a mean residual that `atol` can bound.
-    `terms` are the sizes of those in the dynamics.
-    """
-    halo, limits = system.halo, jnp.finfo(slopes.dtype)
-
-    def product(left: Sequence[Field], right: Sequence[Field]) -> Scalar:
-        return jnp.abs(halo.sum(total(jnp.sum(a * b) for a, b in zip(left, right, strict=True))))
-
-    cost = product(point[:2], tuple(map(materialise, system.hessian(point.x, point.u)))) + product(
-        point[:2], rhs[:2]
-    )
-    if off is None:
-        gap = product(point, residual)
-    else:
-        gap = product((*point, -off.multiplier), (*residual, off.distance))
-        cost += product([off.multiplier], [off.softness * off.multiplier])
-    if system.added.outputs:
-        # An output in which huge states cancel is known only to their rounding, and so is its cost.
-        weights = halo.max(diagonal(system.Q), (0, 2, 3))
-        gap += jnp.sum(jnp.where(system.is_output, weights * (limits.eps * terms) ** 2, 0))
+    rhs: Point, data: DataSize, point: Point, residual: Point, reactions: Reactions, halo: Halo
+) -> _Gap:
+    gap = total(jnp.sum(a * b) for a, b in zip(point, residual, strict=True))
+    cost = total(jnp.sum(jnp.abs(a * b)) for a, b in zip(point, rhs, strict=True))
+    if reactions.distance is not None:
+        y = reactions.multipliers["x"]
+        gap -= jnp.sum(y * reactions.distance)
+        point = point._replace(costate=jnp.abs(point.costate) + jnp.abs(y))
     amounts = halo.sum(jnp.concatenate([jnp.sum(jnp.abs(f), (0, 2, 3)) for f in point]), ())
-    cost += limits.eps**0.3 * jnp.sum(amounts[: len(slopes)] * slopes)
-    size = jnp.maximum(jnp.sum(amounts), limits.tiny**0.5)
-    return gap / size, cost / size
+    size = jnp.maximum(jnp.sum(amounts), jnp.finfo(amounts.dtype).tiny ** 0.5)
+    # The terms can all vanish, as where a steady input offsets a load at no cost.
+    cost = halo.sum(cost) / size + data.disturbance * (data.disturbance / size)
+    return _Gap(jnp.abs(halo.sum(gap)) / size, cost, amounts / size)
 
 
-@jax.jit
+@eqx.filter_jit
 def accuracy_of(
     system: System,
-    curvature: Curvature,
     rhs: Point,
-    data: Sizes,
+    data: DataSize,
     point: Point,
     residual: Point,
-    off: OffBounds | None = None,
+    reactions: Reactions = Reactions({}, None, 0.0),
+    *,
+    linearised: bool = False,
 ) -> Accuracy:
-    """`data` are the right-hand side's norms."""
-    halo, n = system.halo, point.x.shape[1]
-    sizes = component_norms(residual, halo)
-    if off is not None:
-        sizes = sizes.at[-n:].max(component_norms((off.distance,), halo))
-    scale = _with_floor(data + _term_sizes(system, point), curvature)
-    slopes = _slopes(data, scale, curvature)
-    gap, cost = _duality_gap(system, rhs, slopes, point, residual, off, scale[-n:])
-    sizes = jnp.append(sizes, gap)
-    scale = jnp.append(scale, _GAP * cost + jnp.finfo(sizes.dtype).tiny)
-    sound = jnp.isfinite(sizes) & jnp.isfinite(scale)
-    return Accuracy(jnp.where(sound, sizes, jnp.inf), jnp.where(sound, scale, 1))
+    """Say whether the system stands for a nonlinear one, whose slopes may be huge by chance."""
+    halo, (times, n) = system.halo, point.x.shape[:2]
+    forces = {k: jnp.abs(getattr(rhs, k)) + jnp.abs(y) for k, y in reactions.multipliers.items()}
+    rhs, states = rhs._replace(**forces), data.largest[-n:]
+    gap = _duality_gap(rhs, data, point, residual, reactions, halo)
+    terms = term_sizes(system, rhs, point, 0 if linearised else states[None, :, None, None])
+    if reactions.distance is not None:
+        # The bounds on x count among its dynamics.
+        terms = terms._replace(costate=terms.costate + jnp.abs(reactions.give))
+        missed = jnp.maximum(jnp.abs(residual.costate), jnp.abs(reactions.distance))
+        residual = residual._replace(costate=missed)
+    terms = grouped(terms, halo)
+    if linearised:
+        # The terms of a defect count only up to the size of that state in that cell, or the data's.
+        own = by_cell([point.x])
+        states = jnp.minimum(states, jnp.maximum(halo.max(own), 1))
+        terms = terms.at[-n:, times:].min(jnp.maximum(own, states[:, None]))
+    return _judged(grouped(residual, halo), terms, gap, data, point, halo)

@@ -12,10 +12,11 @@ from .._grid.loops import when, while_loop
 from .._grid.trees import select
 from .._problem.results import RESULTS, first_failure
 from .._problem.system import Point
-from .accuracy import Accuracy, Scalar, Sizes, Tolerance, accuracy_of, component_norms
+from .accuracy import Accuracy, Scalar, Tolerance, accuracy_of, accuracy_of_zero
 from .batching import per_member
 from .factorisation import Factorisation, Slots, Stage
 from .progress import Progress, StoppingRule
+from .sizes import DataSize, Groups
 from .unboundedness import proves_unbounded
 
 # A method is given up after this many corrections in a row that do not beat the best residual.
@@ -37,9 +38,8 @@ class _Iterate(NamedTuple):
 
 class _State(NamedTuple):
     iterate: _Iterate
-    best: Sizes
+    best: Groups
     finite: Bool[Array, ""]  # whether any correction was
-    stalled: Bool[Array, ""]  # whether one that reached its target has failed to help
     at_rounding: Bool[Array, ""]
     unbounded: Bool[Array, ""]
     progress: Progress
@@ -56,27 +56,27 @@ class _Refinement:
 
     factors: Factorisation
     rhs: Point
-    rhs_sizes: Sizes
+    data: DataSize
     tolerance: Tolerance
     depth: int | None
 
     def assess(self, point: Point) -> _Iterate:
         system, point = self.factors.system, start_at(point, self.rhs)
         residual = jax.tree.map(lambda a, b: materialise(a - b), self.rhs, system(point))
-        accuracy = accuracy_of(
-            system, self.factors.curvature, self.rhs, self.rhs_sizes, point, residual
-        )
-        return _Iterate(point, residual, accuracy)
+        accuracy = accuracy_of(system, self.rhs, self.data, point, residual)
+        return _Iterate(point, accuracy.less_noise(residual, self.tolerance), accuracy)
 
     def start(self, guess: Point | None, progress: Progress) -> _State:
         zero = jax.tree.map(jnp.zeros_like, self.rhs)
-        first = _Iterate(zero, self.rhs, Accuracy.of_zero(self.rhs_sizes, self.factors.curvature))
+        first = _Iterate(
+            zero, self.rhs, accuracy_of_zero(self.rhs, self.data, self.factors.system.halo)
+        )
         if guess is not None:
             warm = self.assess(guess)
-            first = select(warm.accuracy.beats_zero(self.rhs_sizes), warm, first)
+            first = select(warm.accuracy.beats_zero(self.rhs), warm, first)
         no = jnp.array(False)
         best = jnp.full_like(first.accuracy.sizes, jnp.inf)
-        return _State(first, best, no, no, no, no, progress)
+        return _State(first, best, no, no, no, progress)
 
     def converged(self, state: _State) -> Bool[Array, ""]:
         return state.iterate.accuracy.excess(self.tolerance) <= 1
@@ -104,26 +104,23 @@ class _Refinement:
         stopping = StoppingRule(
             factor=jnp.minimum(1 / old.accuracy.excess(tolerance), 0.5),
             rtol=tolerance.rtol,
-            atol=largest(tolerance.allowed(old.accuracy.scale[:-1])),
+            atol=largest(tolerance.allowed(old.accuracy.peaks[:-1])),
             max_steps=stage.max_steps,
         )
         step, reached, progress = stage.correct(old.residual, stopping, state.progress)
         new = self.assess(jax.tree.map(jnp.add, old.point, step))
-        accuracy, finite = new.accuracy, jnp.isfinite(new.accuracy.error)
+        accuracy, error = new.accuracy, new.accuracy.error(tolerance)
         gave_up = ~reached & (progress.steps < stage.max_steps)
         # CG lowers the error even when the max-norm residual rises a little.
-        limit = jnp.where(gave_up, 1, 1e3) * accuracy.relative(old.accuracy.sizes)
-        keep = finite & (accuracy.relative(accuracy.sizes) <= limit)
-        improved = keep & (accuracy.error < 0.9 * largest(state.best / accuracy.scale))
-        iterate, stalled = select(keep, new, old), state.stalled | (reached & finite & ~improved)
-        residual = iterate.accuracy.less_rounding(iterate.residual, tolerance, stalled)
-        abandoned = (~keep & (stalled == state.stalled)) | (gave_up & ~(stage.last & improved))
+        limit = jnp.where(gave_up, 1, 1e3) * accuracy.error(tolerance, old.accuracy.sizes)
+        keep = accuracy.finite & (error <= limit)
+        improved = keep & (error < 0.9 * accuracy.error(tolerance, state.best))
+        abandoned = ~keep | (gave_up & ~(stage.last & improved))
         state = _State(
-            iterate=iterate._replace(residual=residual),
+            iterate=select(keep, new, old),
             best=jnp.where(improved, accuracy.sizes, state.best),
-            finite=finite | state.finite,
-            stalled=stalled,
-            at_rounding=~improved & (accuracy.error < 2 * jnp.finfo(step.x.dtype).eps),
+            finite=accuracy.finite | state.finite,
+            at_rounding=~improved & (error == 0),
             unbounded=self.is_unbounded(step, accuracy),
             progress=progress,
         )
@@ -165,8 +162,8 @@ def solve_linear(
     """
 
     def solve() -> tuple[Outcome, Slots]:
-        sizes = component_norms(rhs, factors.system.halo)
-        refinement = _Refinement(factors, rhs, sizes, tolerance, depth)
+        data = DataSize.of(rhs, {}, factors.curvature, factors.system.halo)
+        refinement = _Refinement(factors, rhs, data, tolerance, depth)
         start = refinement.start(guess, progress)
         end, later = factors.try_in_turn(
             refinement.refine, refinement.unfinished, start, max_steps, depth

@@ -79,7 +79,7 @@ def run(
     size, zero = system.halo.norm(b), system.zero()
     # At unit size, the dot products can neither underflow nor overflow.
     unit = jnp.where(size > 0, size, 1)
-    target = stopping.reduction(unit)
+    target = stopping.reduction(unit).astype(zero.dtype)
 
     def unfinished(state: _State) -> Bool[Array, ""]:
         return stopping.pending(state.norm / target, state.rate, state.progress)
@@ -98,13 +98,13 @@ def run(
             norm=jnp.where(definite, norm, jnp.inf),
             # 1 / length is at most the largest eigenvalue of the preconditioned system.
             rate=state.rate.after(mu, 1 / length),
-            progress=state.progress.record(norm * unit),
+            progress=state.progress.record(norm.astype(unit.dtype) * unit),
         )
 
     r, norm, infinite = (jnp.asarray(a, zero.dtype) for a in (b / unit, size / unit, jnp.inf))
     start = _State(zero, r, zero, infinite, norm, Rate.start(infinite), progress)
     end = while_loop(unfinished, advance, start)
-    return end.v * unit, end.norm <= target, jnp.isfinite(end.norm), end.progress
+    return end.v.astype(unit.dtype) * unit, end.norm <= target, jnp.isfinite(end.norm), end.progress
 
 
 def iterate(

@@ -69,7 +69,7 @@ def lumped(A: Stencil) -> Blocks:
 
 def _with_neighbours_outputs(system: System) -> System:
     """Add to each cell's Q what its state costs in its neighbours' outputs."""
-    weights = drop_first(diagonal(system.Q)) * system.is_output[None, :, None, None]
+    weights = jnp.where(system.is_output[None, :, None, None], drop_first(diagonal(system.Q)), 0)
 
     def cost(at: Offset, M: Blocks) -> Blocks:
         return matmul(materialise(M * system.halo.of_neighbour(weights, at)[:, None]), transpose(M))

@@ -1,5 +1,6 @@
 """Check what users pass to a problem's methods, be it linear or not."""
 
+import functools
 from typing import Any, Protocol
 
 import jax
@@ -10,9 +11,10 @@ from jaxtyping import Array, Float, Int
 from .._grid.halo import Halo
 from .._grid.sharding import halo_for
 from .._problem.parts import Bounds, Data, output_size
-from .._problem.plans import Plan
-from .._problem.shapes import Shapes, as_real, check_type
+from .._problem.plans import MISSING, Plan
+from .._problem.shapes import Shapes, as_real, optional_real
 from .._problem.table import AnyOutputs, each_output, output_name
+from .guess import Guess
 from .memory import check_memory
 from .solution import Solution
 
@@ -81,14 +83,30 @@ def as_time(t: Any, T: int) -> Int[Array, ""]:
     return time
 
 
-def as_guess(problem: Problem, guess: Solution | None) -> Plan | None:
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _filled(guess: Guess, shapes: Shapes, sizes: tuple[int, int]) -> Plan:
+    cells, plan = (shapes.K, shapes.N), {}
+    for name, value, size, time in [("x", guess.x, sizes[0], "T+1"), ("u", guess.u, sizes[1], "T")]:
+        field = shapes.vector(f"guess.{name}", 0 if value is None else value, size, time)
+        plan[name] = jnp.broadcast_to(field, (shapes.T + (name == "x"), *cells, size))
+    missing = jnp.array([guess.x is None, guess.u is None], plan["x"].dtype)
+    return plan | {"costate": jnp.zeros_like(plan["x"]), MISSING: jnp.tile(missing, (1, *cells, 1))}
+
+
+def as_guess(problem: Problem, guess: Solution | Guess | None) -> Plan | None:
     if guess is None:
         return None
-    check_type("guess", guess, Solution)
+    if isinstance(guess, Guess):
+        return _filled(Guess(guess.x, guess.u), shapes_of(problem), problem._sizes)
+    if not isinstance(guess, Solution):
+        raise TypeError(
+            f"guess: expected a jg.Solution or a jg.Guess, got {type(guess).__name__}. For arrays, "
+            "write jg.Guess(x=...) or jg.Guess(u=...)."
+        )
     (n, m), T = problem._sizes, problem.horizon
     plan = {}
     for name in ("x", "u", "costate", "x_multiplier", "u_multiplier", "du_multiplier"):
-        if (field := getattr(guess, name)) is not None:
+        if (field := optional_real(f"guess.{name}", getattr(guess, name))) is not None:
             shape = (T + 1, *problem.grid, n) if name[0] in "xc" else (T, *problem.grid, m)
             if field.shape != shape:
                 raise ValueError(f"guess.{name}: expected shape {shape}, got {field.shape}.")
@@ -97,7 +115,7 @@ def as_guess(problem: Problem, guess: Solution | None) -> Plan | None:
     pairs = zip(each_output(problem.outputs), jax.tree.leaves(guess.y_multiplier), strict=False)
     for index, (part, field) in enumerate(pairs):
         if field.shape == (T + (part.D is None), *problem.grid, output_size(part)):
-            plan[output_name(index, "y_multiplier")] = field
+            plan[output_name(index, "y_multiplier")] = as_real("guess.y_multiplier", field)
     return plan
 
 

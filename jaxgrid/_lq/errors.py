@@ -4,9 +4,10 @@ A device that goes on while another has raised waits for it in their next exchan
 the process.
 """
 
+import dataclasses
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,7 +18,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 from jaxtyping import Array, Float, Int
 
-from .._grid.loops import Tree, cond, varying_axes
+from .._grid.loops import Tree, cond, vary, varying_axes
 
 
 def errors_raise() -> bool:
@@ -25,15 +26,49 @@ def errors_raise() -> bool:
     return os.environ.get("EQX_ON_ERROR", "raise") == "raise"
 
 
+@dataclasses.dataclass(frozen=True)
+class _Messages(Sequence):
+    """The messages of a single solve, and then the same for each member of a batch in turn."""
+
+    single: tuple[str, ...]
+
+    def __len__(self) -> int:
+        return 2**31 - 1
+
+    def __getitem__(self, index: Any) -> Any:
+        member, code = divmod(int(index), len(self.single))
+        which = f"In member {member - 1} of the batch, counting from 0: " if member else ""
+        return which + self.single[code]
+
+
+class _Failure(NamedTuple):
+    code: Int[Array, ""]  # or 0
+    member: Int[Array, ""]  # counted row by row in nested batches; -1 without a batch
+    members: Int[Array, ""]
+
+    def among(self, place: Int[Array, "..."], count: int) -> "_Failure":
+        """For the one at this place in an outer batch."""
+        member = place * self.members + jnp.maximum(self.member, 0)
+        return _Failure(self.code, member, count * self.members)
+
+
 @custom_vmap
-def _worst_in_batch(code: Int[Array, ""]) -> Int[Array, ""]:
-    return code
+def _first_in_batch(failure: _Failure) -> _Failure:
+    return failure
 
 
-_worst_in_batch.def_vmap(lambda size, batched, code: (_worst_in_batch(code.max(initial=0)), False))
+@_first_in_batch.def_vmap
+def _(size: int, batched: list, failure: _Failure) -> tuple[_Failure, _Failure]:
+    # One more, which has not failed, makes room for an empty batch.
+    each = _Failure(*(jnp.pad(jnp.broadcast_to(part, size), (0, 1)) for part in failure))
+    place = jnp.argmax(each.code > 0).astype(jnp.int32)
+    # Indexing would need the layout of a batch that is split over devices.
+    chosen = jnp.arange(size + 1, dtype=jnp.int32) == place
+    first = _Failure(*(jnp.sum(jnp.where(chosen, part, 0), dtype=jnp.int32) for part in each))
+    return _first_in_batch(first.among(place, size)), _Failure(False, False, False)  # pyright: ignore[reportArgumentType]
 
 
-def _lower_raise(context: Any, code: Any, *, messages: tuple[str, ...]) -> Sequence[Any]:
+def _lower_raise(context: Any, code: Any, *, messages: _Messages) -> Sequence[Any]:
     # Under `shard_map`, and on one device, Equinox's own callback does the job.
     if getattr(context.module_context.axis_context, "num_devices", 1) == 1:
         return [code]
@@ -55,18 +90,22 @@ mlir.register_lowering(_raise_everywhere, _lower_raise, cacheable=False)
 
 
 def raise_unless_zero(code: Int[Array, ""], messages: Sequence[str]) -> Float[Array, ""]:
-    """Zero, or an error with `messages[code]`. Only a value that is used can raise.
+    """Zero, or an error with `messages[code]` that names the member of any batch.
 
-    With `EQX_ON_ERROR=nan` the error is a NaN instead, and with `off` it is zero too.
+    Only a value that is used can raise. With `EQX_ON_ERROR=nan` the error is a NaN instead, and
+    with `off` it is zero too.
     """
-    worst = _worst_in_batch(code)
-    if axes := varying_axes(worst):
-        worst = lax.pmax(worst, tuple(sorted(axes)))
-    checked = worst
+    first = _first_in_batch(vary(_Failure(code.astype(jnp.int32), jnp.int32(-1), jnp.int32(1))))
+    if axes := tuple(
+        name for name in jax.sharding.get_abstract_mesh().axis_names if name in varying_axes(first)
+    ):
+        first = first.among(lax.axis_index(axes), 1)
+    index = jnp.where(first.code > 0, first.code + len(messages) * (first.member + 1), 0)
+    index, messages = lax.pmax(index, axes) if axes else index, _Messages(tuple(messages))
+    checked = index
     if errors_raise():
-        bound = tuple(messages)
         checked = cond(
-            worst > 0, lambda: _raise_everywhere.bind(worst, messages=bound), lambda: worst
+            index > 0, lambda: _raise_everywhere.bind(index, messages=messages), lambda: index
         )
     mark = eqx.branched_error_if(jnp.zeros((), jnp.float32), checked > 0, checked, messages)
     return jnp.where(code > 0, mark, 0)

@@ -50,6 +50,7 @@ from .arguments import (
     previous_input,
     shapes_of,
 )
+from .guess import Guess
 from .launch import Status, launch
 from .qp import QP, assemble
 from .solution import Solution
@@ -123,7 +124,7 @@ class GridLQ(eqx.Module):
         x0: Data,
         *,
         solver: Solver = Auto(),
-        guess: Solution | None = None,
+        guess: Solution | Guess | None = None,
         horizon: int | Int[ArrayLike, ""] | None = None,
         u_previous: Data = 0,
         throw: bool = True,
@@ -133,7 +134,7 @@ class GridLQ(eqx.Module):
         Args:
             x0: The initial state, `(K, N, n)`; or `(n,)` or a scalar for every cell.
             solver: The method and its tolerances.
-            guess: An earlier solution to start from. It changes the work, never the answer.
+            guess: A solution or a `Guess` to start from. It changes the work, never the answer.
             horizon: An integer in 1..T, which may be traced. The problem is cut there, with
                 `Q_final` at the cut, and the plan is zero after it.
             u_previous: The input before the first, from which the rate limits count.
@@ -230,8 +231,8 @@ def _as_cut(horizon: Any, T: int) -> Int[Array, ""] | None:
         raise ValueError(
             f"horizon: expected one integer in 1..{T}, got {horizon!r}. For several, use jax.vmap."
         )
-    # A narrower integer could wrap round in the arithmetic on it.
-    return cut if cut.dtype.itemsize >= 4 else cut.astype(jnp.int32)
+    # Just outside 1..T is as invalid as far outside, which could wrap round.
+    return (cut if cut.dtype.itemsize <= 2 else jnp.clip(cut, 0, T + 1)).astype(jnp.int32)
 
 
 @eqx.filter_jit

@@ -13,6 +13,7 @@ from .._constrained.newton import solve_bounded
 from .._constrained.optimality import Bounded
 from .._grid.blocks import Field, contiguous
 from .._grid.loops import vary
+from .._grid.traced import full_precision
 from .._linear.curvature import Curvature
 from .._linear.driver import solve_linear
 from .._linear.factorisation import Factorisation
@@ -115,6 +116,7 @@ def attach(solver: Solver, throw: bool, program: Program, z: Optimum, forward: F
 
 
 @attach.defjvp
+@full_precision()
 def _attach_jvp(solver: Solver, throw: bool, primals: tuple, tangents: tuple) -> tuple:
     program, _, forward = primals
     # Attaching again is what makes this rule differentiable in turn.
@@ -165,6 +167,7 @@ def optimal_cost(program: Program, z: Optimum, cost: Float[Array, ""]) -> Float[
 
 
 @optimal_cost.defjvp
+@full_precision()
 def _optimal_cost_jvp(primals: tuple, tangents: tuple) -> tuple:
     program, (point, multipliers), _ = primals
 

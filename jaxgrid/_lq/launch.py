@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from .._grid.sharding import refuse_explicit_batch
 from .._grid.trees import is_traced
 from .._problem.results import RESULTS
 from .solve import Options
@@ -42,6 +43,7 @@ def launch(
     program that can raise.
     """
     if is_traced(args):
+        refuse_explicit_batch(args)
         return program(*args, Options(solver, throw))[0]
     leaves, structure = jax.tree.flatten((args, solver))
     key = program, structure, *((a.shape, a.dtype) if eqx.is_array(a) else a for a in leaves)

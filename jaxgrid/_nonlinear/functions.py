@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._grid.traced import Traced, trace_with_rules
+from .._grid.traced import Traced, trace
 
 
 def _first_line(error: Exception) -> str:
@@ -26,7 +26,7 @@ def traced_cell(
         return value if jnp.iscomplexobj(value) else value.astype(dtype)
 
     try:
-        traced = trace_with_rules(checked, tuple(arguments.values()))
+        traced = trace(checked, tuple(arguments.values()))
     except Exception as error:
         raise TypeError(
             f"{name}: expected a function that JAX can trace, but {call} raised "

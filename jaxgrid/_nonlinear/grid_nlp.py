@@ -26,13 +26,14 @@ from .._lq.arguments import (
     layout_of,
 )
 from .._lq.grid_lq import GridLQ, step_table, table_from
+from .._lq.guess import Guess
 from .._lq.launch import Status, launch
 from .._lq.solution import Solution
 from .._lq.solve import Options
 from .._problem.parts import Boundary, Bounds, Cost, Data, Dynamics, Outputs
 from .._problem.plans import Plan
 from .._problem.precision import strongly_typed, working_dtype
-from .._problem.shapes import as_count, as_pair, as_periodic, as_real
+from .._problem.shapes import as_count, as_pair, as_periodic, as_real, unmasked
 from .._problem.stages import grid_first, grid_last
 from .._problem.table import Table
 from .functions import check_differentiable, traced_cell
@@ -133,7 +134,7 @@ class GridNLP(eqx.Module):
         x0: Data,
         *,
         solver: SQP = SQP(),
-        guess: Solution | None = None,
+        guess: Solution | Guess | None = None,
         u_previous: Data = 0,
         throw: bool = True,
     ) -> Solution:
@@ -144,7 +145,7 @@ class GridNLP(eqx.Module):
         Args:
             x0: The initial state, `(K, N, n)`; or `(n,)` or a scalar for every cell.
             solver: The method and its tolerances.
-            guess: An earlier solution to start from. It can change which optimum is found.
+            guess: A solution or a `Guess` to start from. It can change which optimum is found.
             u_previous: The input before the first, from which the rate limits count.
             throw: Whether any result but `successful` raises, in derivative solves too. If not,
                 read `result`; the derivatives of a failed solve are NaN.
@@ -200,6 +201,7 @@ def check_sqp(solver: Any, throw: Any) -> None:
 
 def _as_arrays(name: str, tree: Any) -> Any:
     def array(path: tuple, leaf: Any) -> Array:
+        leaf = unmasked(f"{name}{jax.tree_util.keystr(path)}", leaf)
         try:
             return jnp.asarray(leaf) if not isinstance(leaf, jax.Array) else leaf
         except (TypeError, ValueError) as error:

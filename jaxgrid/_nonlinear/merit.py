@@ -12,7 +12,8 @@ from .._constrained.optimality import less_multipliers
 from .._grid.blocks import Field, materialise, total
 from .._grid.loops import when, while_loop
 from .._grid.trees import select
-from .._linear.accuracy import Accuracy, Scalar, component_norms
+from .._linear.accuracy import Accuracy, Scalar
+from .._linear.sizes import component_norms
 from .._lq.implicit import local_cost
 from .._problem.lower import Lowered, Program
 from .._problem.plans import Optimum

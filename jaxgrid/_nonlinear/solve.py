@@ -8,15 +8,17 @@ from jaxtyping import Array
 
 from .._grid.halo import Halo
 from .._grid.loops import vary
+from .._grid.traced import full_precision
 from .._linear.curvature import curvature_of
 from .._lq.implicit import Forward, local_cost
 from .._lq.solve import Options, Report, conclude
 from .._problem.lower import Limit, Lowered, lower
-from .._problem.plans import Plan, optimum_near
+from .._problem.plans import Plan
 from .._problem.results import RESULTS, Checks
 from .._problem.table import Table
 from .iteration import solve_nonlinear
 from .model import model_at
+from .start import Start
 from .terms import Functions, Terms
 
 
@@ -37,6 +39,7 @@ def _frozen(lowered: Lowered) -> Lowered:
     return lowered._replace(program=program, given=lowered.given.changed(data))
 
 
+@full_precision()
 def solve_nonlinear_tile(
     table: Table,
     functions: Functions,
@@ -53,7 +56,7 @@ def solve_nonlinear_tile(
     frozen = _frozen(lowered)
     program = frozen.program
     diagnosis = curvature_of(program.system.decoupled()).diagnosis(lowered.diagnosis, False, False)
-    start = None if guess is None else optimum_near(frozen, lax.stop_gradient(guess))
+    start = None if guess is None else Start.of(frozen, lax.stop_gradient(guess))
     max_steps = jnp.where(diagnosis == RESULTS.successful, solver.inner._step_limit, 0)
     progress = solver.inner._start(dtype, options.padding)
     outcome, multipliers, iterations = solve_nonlinear(

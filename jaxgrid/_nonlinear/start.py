@@ -1,15 +1,17 @@
 """Points that obey their hard bounds, and the one that a cold solve starts from."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from .._constrained.penalty import projection
 from .._grid.blocks import Field, at_time
 from .._problem.lower import Limit, Lowered
-from .._problem.plans import Optimum, with_further_states
-from .._problem.stages import masked
+from .._problem.plans import Optimum, Plan, lacks, optimum_near, with_further_states
+from .._problem.stages import grid_first, masked
 from .._problem.system import Point
 from .._problem.table import Table, absent_value
 
@@ -34,9 +36,9 @@ def first_input(table: Table) -> Field:
     return _inside(table, "u", held)
 
 
-def cold_start(lowered: Lowered) -> Optimum:
+def _cold_plan(lowered: Lowered) -> Plan:
     """Every state stays near x0: not at it, which could be an equilibrium at the worst cost."""
-    (data, halo, T, _), zero = lowered.given, lowered.program.system.zero()
+    data, halo, T, _ = lowered.given
     (n, m), real = lowered.given.sizes, halo.inside()[None]
     x0 = masked(real, data["x0"], 0)
     size = halo.max(jnp.abs(x0), (0, 2, 3))[None, :, None, None]
@@ -48,9 +50,29 @@ def cold_start(lowered: Lowered) -> Optimum:
     )
     x = jnp.broadcast_to(_inside(data, "x", x0 + nudge), (T + 1, n, *halo.tile))
     u = jnp.broadcast_to(first_input(data), (T, m, *halo.tile))
-    plan = {"x": masked(real, x, 0), "u": u, "costate": jnp.zeros_like(x)}
+    return {"x": masked(real, x, 0), "u": u, "costate": jnp.zeros_like(x)}
+
+
+def cold_start(lowered: Lowered) -> Optimum:
+    zero = lowered.program.system.zero()
     multipliers = {key: getattr(zero, key) for key in lowered.program.limits}
-    return with_further_states(lowered, plan), multipliers
+    return with_further_states(lowered, _cold_plan(lowered)), multipliers
+
+
+class Start(NamedTuple):
+    """A guess, with the cold start in place of what it lacks."""
+
+    z: Optimum
+    given: Bool[Array, ""]  # whether it has anything at all
+    has_states: Bool[Array, ""]
+
+    @staticmethod
+    def of(lowered: Lowered, guess: Plan) -> "Start":
+        (no_x, no_u), cold = lacks(guess, lowered.given.halo), _cold_plan(lowered)
+        pairs = [("x", no_x), ("u", no_u)]
+        guess = guess | {k: jnp.where(no, grid_first(cold[k]), guess[k]) for k, no in pairs}
+        # Its inputs may be simulated next, so they have to be within their limits.
+        return Start(admissible(lowered, optimum_near(lowered, guess)), ~(no_x & no_u), ~no_x)
 
 
 def admissible(lowered: Lowered, z: Optimum) -> Optimum:

@@ -89,4 +89,4 @@ def subproblem(
         jax.tree.map(contiguous, system.zero()),
         multipliers | {"u": grown(multipliers["u"], count)},
     )
-    return Bounded(system, curvature, rhs, limits), guess
+    return Bounded(system, curvature, rhs, limits, in_force=guess[1]), guess

@@ -6,13 +6,14 @@ import numpy as np
 
 from .._grid.halo import Offset
 from .._grid.stencil import CENTRE, LINKS, NEIGHBOURS
-from .shapes import as_pair, as_periodic
+from .shapes import as_pair, as_periodic, unmasked
 
 
 def _entries(name: str, matrix: Any) -> Any:
     # SciPy takes a while to import, and only this path needs it.
     import scipy.sparse
 
+    matrix = unmasked(name, matrix)
     try:
         entries = scipy.sparse.coo_array(
             matrix if scipy.sparse.issparse(matrix) else np.asarray(matrix)

@@ -126,7 +126,7 @@ def _prepared(
 
 def _used(stages: Stages, name: str, array: Array) -> Array:
     """Detach the times after the cut, and the cells that only pad a tile. Their plan is zero."""
-    fill, extra = absent_value(name), name in WITH_STATE
+    fill, extra = absent_value(name), int(name in WITH_STATE)
     if stages.cut is not None:
         array = masked(times(stages.T + extra) < stages.cut + extra, array, fill)
     return masked(stages.halo.inside()[None], array, fill) if stages.halo.padded else array

@@ -76,7 +76,7 @@ def _one_step_longer(stages: Stages) -> Stages:
     }:
         longer[name] = repeated(data[name], 0, 1)
     for name in data.keys() & _ENDING:
-        extra, array = name in WITH_STATE, repeated(data[name], 0, 1)
+        extra, array = int(name in WITH_STATE), repeated(data[name], 0, 1)
         longer[name] = during(
             array, stages.T + 1 + extra, 0, stages.end + extra, absent_value(name)
         )
@@ -101,7 +101,7 @@ def with_output_states(given: Stages) -> tuple[Stages, Bool[Array, ""]]:
     def stored(name: str) -> Field:
         parts = []
         for output, size in zip(outputs, sizes, strict=True):
-            with_state = "D" not in output
+            with_state = int("D" not in output)
             array = repeated(stages.vector(name, size, output), 1, longer and not with_state)
             first = 1 + (with_state and name in ("y_min", "y_max"))
             parts.append(

@@ -4,11 +4,12 @@ from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from .._grid.blocks import Field, materialise, pad_time
-from .._grid.loops import fori_loop
-from .lower import Lowered, Multipliers
+from .._grid.halo import Halo
+from .._grid.loops import fori_loop, vary, when
+from .lower import Lowered, Multipliers, Program
 from .outputs import is_stored, output_values
 from .stages import during, grid_first, grid_last, masked, times
 from .system import Point
@@ -17,6 +18,17 @@ from .table import Table, has_bounds, output_name, outputs_in
 # A solution's trajectories, by the names of `Solution`'s fields, or else by `output_name`.
 Plan = dict[str, Array]
 Optimum = tuple[Point, Multipliers]
+# A guess may have a further field of this name, (1, K, N, 2). Its first component is 1 if the guess
+# lacks its states, and its second if it lacks its inputs.
+MISSING = "missing"
+
+
+def lacks(guess: Plan, halo: Halo) -> Bool[Array, "2"]:
+    """Whether it lacks its states, and its inputs. Unless it says, blank ones are lacking."""
+    if MISSING in guess:
+        return guess[MISSING][0, 0, 0] > 0
+    no_x = halo.norm(guess["x"][1:]) == 0
+    return jnp.stack([no_x, no_x & (halo.norm(guess["u"]) == 0)])
 
 
 def guess_shapes(table: Table, T: int) -> dict[str, tuple[int, int]]:
@@ -114,19 +126,40 @@ def _completed(lowered: Lowered, point: Point, multipliers: Multipliers) -> Poin
     return fori_loop(1 + 2 * (system.sinks is not None) + bool(system.added.copies), turn, point)
 
 
+def _driven(program: Program, point: Point) -> Point:
+    """With the states that its inputs lead to, by the linear dynamics."""
+    system, known = program.system, program.start_and_offsets
+
+    def advance(x: Field, step: tuple[Array, Field]) -> tuple[Field, Field]:
+        x = system.A.at_time(step[0])(x) + step[1]
+        return x, x
+
+    steps = jnp.arange(system.horizon), system.driven(point.u) + known[1:]
+    later = jax.lax.scan(advance, vary(known[0], like=(system, steps)), steps)[1]
+    return point._replace(x=jnp.concatenate([known[:1], later]))
+
+
 def optimum_near(lowered: Lowered, guess: Plan) -> Optimum:
     """A warm start for the lowered program, which is optimal if `guess` is."""
     given = lowered.given._replace(data=jax.lax.stop_gradient(lowered.given.data))
     lowered = lowered._replace(program=jax.lax.stop_gradient(lowered.program), given=given)
     system = lowered.program.system
     inside, zero = system.halo.inside()[None, None], system.zero()
-    plan = _cut_off({name: grid_last(field) for name, field in guess.items()}, lowered)
+    plan = _cut_off(
+        {name: grid_last(field) for name, field in guess.items() if name != MISSING}, lowered
+    )
     plan = {name: jnp.where(inside & jnp.isfinite(a), a, 0) for name, a in plan.items()}
     multipliers = {key: getattr(zero, key) for key in lowered.program.limits}
     for name, key, place in _places(lowered):
         if name in plan:
             whole = plan[name].shape == multipliers[key].shape
             multipliers[key] = plan[name] if whole else multipliers[key].at[place].set(plan[name])
-    if system.sinks is None and not system.added.copies:
-        return Point(plan["x"], plan["u"], plan["costate"]), multipliers
-    return _completed(lowered, with_further_states(lowered, plan), multipliers), multipliers
+    plain = system.sinks is None and not system.added.copies
+    point = (
+        Point(plan["x"], plan["u"], plan["costate"])
+        if plain
+        else with_further_states(lowered, plan)
+    )
+    if MISSING in guess and lowered.program.nonlinear is None:
+        point = when(lacks(guess, system.halo)[0], lambda p: _driven(lowered.program, p), point)
+    return point if plain else _completed(lowered, point, multipliers), multipliers

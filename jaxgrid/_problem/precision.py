@@ -29,7 +29,8 @@ def working_dtype(data: Any, *states: ArrayLike) -> Any:
     leaves = filter(eqx.is_array_like, jax.tree.leaves(data))
     leaves = [a for a in leaves if jnp.issubdtype(jnp.result_type(a), jnp.floating)]
     arrays = [a for a in leaves if jnp.ndim(a) and not is_weak(a)]
-    return jnp.promote_types(jnp.result_type(0.0, *(arrays or leaves), *states), jnp.float32)
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.promote_types(jnp.result_type(0.0, *(arrays or leaves), *states), jnp.float32)
 
 
 def strongly_typed(data: Any, *states: Array) -> tuple[Array, ...]:

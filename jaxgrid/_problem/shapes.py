@@ -1,6 +1,7 @@
 """Turn what users pass into arrays, and check their shapes."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,8 +13,36 @@ from jaxtyping import Array, Float
 _BATCH_HINT = "For a batch, use jax.vmap (or eqx.filter_vmap over stacked problems)."
 
 
+def _each_masked(change: Callable[[np.ma.MaskedArray], Any], value: Any) -> Any:
+    """`change` for each NumPy masked array in `value`, which may be nested lists of arrays."""
+    if isinstance(value, list | tuple):
+        return [_each_masked(change, item) for item in value]
+    return change(value) if isinstance(value, np.ma.MaskedArray) else value
+
+
+def unmasked(name: str, value: Any) -> Any:
+    """With plain arrays for masked ones, which must mask nothing. NumPy would drop their masks."""
+
+    def plain(array: np.ma.MaskedArray) -> np.ndarray:
+        if np.ma.is_masked(array):
+            raise ValueError(
+                f"{name}: expected a value for every entry, got {np.ma.count_masked(array)} that "
+                "are masked. Only an Estimator's readings may be missing; use .filled(value)."
+            )
+        return array.data
+
+    return _each_masked(plain, value)
+
+
+def masked_as_nan(value: Any) -> Any:
+    return _each_masked(
+        lambda array: np.where(np.ma.getmaskarray(array), np.nan, array.data), value
+    )
+
+
 def as_real(name: str, value: Any) -> Float[Array, "..."]:
     """An array of floats. Integers become weakly typed, so they do not set the precision."""
+    given, value = value, unmasked(name, value)
     try:
         array = value if isinstance(value, jax.Array) else jnp.asarray(value)
     except (TypeError, ValueError) as error:
@@ -24,11 +53,14 @@ def as_real(name: str, value: Any) -> Float[Array, "..."]:
             hint = " For global sparse A and B, use jg.Dynamics.from_global."
         raise TypeError(
             f"{name}: expected real numbers in an array or an evenly nested list, "
-            f"got a {type(value).__name__} that is neither.{hint}"
+            f"got a {type(given).__name__} that is neither.{hint}"
         ) from error
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
         raise TypeError(f"{name}: expected real numbers, got {array.dtype}.")
-    return array if jnp.issubdtype(array.dtype, jnp.floating) else array * 1.0
+    if jnp.issubdtype(array.dtype, jnp.floating):
+        return array
+    with jax.numpy_dtype_promotion("standard"):
+        return array * 1.0
 
 
 def optional_real(name: str, value: Any) -> Float[Array, "..."] | None:

@@ -46,7 +46,7 @@ def clock(start: Array, T: int, dt: Array) -> Float[Array, " T+1"]:
     """The hour of the day at each time of a plan."""
     if start.ndim:
         raise ValueError(f"start: expected one number of hours, got shape {start.shape}.")
-    return (start + dt * jnp.arange(T + 1)) % 24
+    return (start + dt * jnp.arange(T + 1.0, dtype=dt.dtype)) % 24
 
 
 def uniform(key: PRNGKeyArray, shape: tuple[int, ...], low: float = 0, high: float = 1) -> Array:

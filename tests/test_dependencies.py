@@ -1,0 +1,53 @@
+"""What jaxgrid reads of JAX and Equinox beyond their documented interfaces. Each may move."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
+from jax.sharding import AxisType
+
+import jaxgrid as jg
+from jaxgrid._grid import traced
+from jaxgrid._grid.loops import varying_axes
+from jaxgrid._problem.results import NAMES, code_of
+
+
+def test_equinox_lists_the_results_in_the_order_of_their_codes():
+    assert NAMES[:3] == ("successful", "max_steps_reached", "stagnated")
+    assert [int(code_of(getattr(jg.RESULTS, name))) for name in NAMES] == [*range(len(jg.RESULTS))]
+
+
+def test_a_custom_rule_can_be_found_and_traced_alone():
+    weight, reverse = jnp.ones(2), jax.custom_vjp(lambda x: weight * x)
+    forward = jax.custom_jvp(lambda x: weight * x)
+    forward.defjvps(lambda tangent, *_: jnp.sin(tangent))
+    reverse.defvjp(lambda x: (x, None), lambda _, cotangent: (jnp.sin(cotangent),))
+    for function in (forward, reverse):
+        (eqn,) = jax.make_jaxpr(function)(np.ones(2)).eqns
+        assert traced._has_rule(eqn) and eqn.params["num_consts"] == 1
+        assert "sin" in str(traced._derivative(eqn, {id(eqn.invars[1])}).jaxpr)
+
+
+def test_slices_are_seen_inside_jit():
+    assert traced.trace(jax.jit(lambda x: x[1] * x[3]), (np.ones(5),)).reads(0) == [1, 3]
+
+
+def test_types_tell_how_a_value_is_laid_out():
+    mesh, seen = jax.make_mesh((2,), ("batch",), (AxisType.Auto,)), []
+    specs = dict.fromkeys(["in_specs", "out_specs"], jax.P("batch"))
+    local = jax.shard_map(lambda x: seen.append(varying_axes(x)) or x, mesh=mesh, **specs)
+    split = jax.device_put(np.ones(2), jax.NamedSharding(mesh, jax.P("batch")))
+    jax.eval_shape(local, split)
+    assert seen == [{"batch"}] and jax.typeof(split).sharding.mesh.size == 2
+
+
+def test_a_lowering_is_told_the_number_of_devices():
+    spy, seen = Primitive("spy"), []
+    spy.def_abstract_eval(lambda x: x)
+    mlir.register_lowering(
+        spy, lambda context, x: seen.append(context.module_context.axis_context.num_devices) or [x]
+    )
+    mesh = jax.make_mesh((2,), ("batch",), (AxisType.Auto,))
+    jax.jit(spy.bind, in_shardings=jax.NamedSharding(mesh, jax.P("batch"))).lower(np.ones(2))
+    assert seen == [2] and callable(mlir.emit_python_callback)

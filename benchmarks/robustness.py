@@ -2,12 +2,15 @@
 
 import collections
 import multiprocessing
+from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 
+import edge_problems
 import jax
 import numpy as np
 import released
 from applications import APPLICATIONS
+from edge_problems import Family
 from hard_problems import HARD
 from measure import in_turns
 from random_problems import Shape, draw
@@ -29,6 +32,20 @@ NETWORK_DRAWS = {
     Shape(4, 5, 15, 3, 2): 120,
     Shape(2, 3, 25, 3, 1): 240,
     Shape(1, 1, 30, 4, 2): 200,
+}
+SMALL, MEDIUM = Shape(2, 3, 8, 2, 1), Shape(6, 5, 6, 2, 2)
+EDGE_DRAWS = {
+    Family("GridNLP", MEDIUM, "u"): 60,
+    Family("GridLQ", MEDIUM, "ux"): 100,
+    Family("GridNLP", SMALL, "ux"): 120,
+    Family("GridNLP", SMALL, "u"): 90,
+    Family("Estimator of a GridNLP", SMALL): 80,
+    Family("Estimator", MEDIUM): 120,
+    Family("GridLQ", MEDIUM, "u"): 100,
+    Family("GridLQ", MEDIUM): 60,
+    Family("GridLQ", SMALL, "ux"): 100,
+    Family("GridLQ", SMALL, "u"): 90,
+    Family("GridLQ", Shape(1, 1, 12, 3, 2), "ux"): 80,
 }
 PRECISIONS = (np.float64, np.float32)
 # The solver was developed on smaller seeds.
@@ -57,16 +74,21 @@ def _draws(shape: Shape, count: int, network: bool) -> list[tuple[dict[str, str]
     return rows
 
 
-def _publish_draws(name: str, counts: dict[Shape, int], network: bool) -> None:
+def _by_trait(solve: Callable, *arguments: Iterable) -> dict[str, list[list]]:
+    """The verdicts of the draws that have each trait, from `solve` for each of these arguments."""
     # Nothing is timed here, so both cores can work.
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        by_shape = pool.map(_draws, counts, counts.values(), [network] * len(counts))
-        draws = [row for rows in by_shape for row in rows]
+        draws = [row for rows in pool.map(solve, *arguments) for row in rows]
     groups = collections.defaultdict(list)
     for traits, verdicts in draws:
         for position, (trait, value) in enumerate(traits.items()):
             groups[position, f"{trait}: {value}"].append(verdicts)
         groups[len(traits), "**all**"].append(verdicts)
+    return {trait: group for (_, trait), group in sorted(groups.items())}
+
+
+def _publish_draws(name: str, counts: dict[Shape, int], network: bool) -> None:
+    groups = _by_trait(_draws, counts, counts.values(), [network] * len(counts))
 
     def shares(verdicts: tuple[str, ...]) -> list[object]:
         count = collections.Counter(verdicts)
@@ -75,7 +97,7 @@ def _publish_draws(name: str, counts: dict[Shape, int], network: bool) -> None:
 
     rows = [
         [trait, len(group), *(cell for one in zip(*group, strict=True) for cell in shares(one))]
-        for (_, trait), group in sorted(groups.items())
+        for trait, group in groups.items()
     ]
     columns = ["solved", "of which unconfirmed", "sensitive", "wrong"]
     header = ["Problems", "Drawn", f"float64: {columns[0]}", *columns[1:]]
@@ -88,6 +110,33 @@ def random_problems() -> None:
 
 def random_networks() -> None:
     _publish_draws("random networks", NETWORK_DRAWS, True)
+
+
+def _edge_draws(family: Family, count: int) -> list[tuple[dict[str, str], list]]:
+    judges, rows = [edge_problems.judge(family, dtype) for dtype in PRECISIONS], []
+    for seed in range(FIRST_SEED, FIRST_SEED + count):
+        drawn = edge_problems.draw(family, seed)
+        rows.append((drawn.traits, verdicts := [judge(drawn) for judge in judges]))
+        if any(v.value != "right" or v.gradient not in ("right", "undefined") for v in verdicts):
+            print(f"  {family}, {seed}: {verdicts}; {drawn.traits}", flush=True)
+    jax.clear_caches()
+    return rows
+
+
+def edge_cases() -> None:
+    def shares(verdicts: tuple) -> list[object]:
+        values, gradients = map(collections.Counter, zip(*verdicts, strict=True))
+        defined = len(verdicts) - gradients["undefined"]
+        right = f"{values['right'] / len(verdicts):.1%}"
+        return [right, values["false"], f"{gradients['right']} of {defined}"]
+
+    rows = [
+        [trait, len(group), *(cell for one in zip(*group, strict=True) for cell in shares(one))]
+        for trait, group in _by_trait(_edge_draws, EDGE_DRAWS, EDGE_DRAWS.values()).items()
+    ]
+    columns = ["values right", "false", "gradients right"]
+    header = ["Problems", "Drawn", f"float64: {columns[0]}", *columns[1:]]
+    publish("edge cases", table([*header, f"float32: {columns[0]}", *columns[1:]], rows))
 
 
 def _solve(problem: jg.GridLQ, x0: jax.Array) -> jg.Solution:

@@ -30,7 +30,7 @@ SECTIONS = {
         robustness.random_networks, networks_speed.network_peers, networks_speed.network_scaling,
         networks_speed.network_models, nonlinear_speed.cold_starts, nonlinear_speed.nonlinear_peer,
         nonlinear_speed.nonlinear_size, estimation_speed.estimator_peer,
-        estimation_speed.window_lengths,
+        estimation_speed.window_lengths, robustness.edge_cases,
     ]
 }  # fmt: skip
 

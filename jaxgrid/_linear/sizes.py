@@ -64,10 +64,10 @@ def term_sizes(system: System, rhs: Point, point: Point, most: Field | float) ->
     moving = materialise(rhs.costate + pad_time(system.A(x[:-1]) + system.driven(u), 1, 0))
     Hx, Hu = system.hessian(jnp.maximum(x, jnp.minimum(moving, most)), u)
     slopes = materialise(rhs.x + Hx)
-    later = materialise(jnp.maximum(costate, slopes)[1:])
-    on_x = slopes + costate + pad_time(system.A_transposed(later), 0, 1)
-    on_u = rhs.u + Hu + system.driven_transposed(later)
-    return Point(materialise(on_x), materialise(on_u), moving + x)
+    later = jnp.maximum(costate, slopes)[1:]
+    pulling = materialise(slopes + pad_time(system.A_transposed(later), 0, 1))
+    on_u = rhs.u + Hu + system.driven_transposed(jnp.maximum(costate, pulling)[1:])
+    return Point(pulling + costate, materialise(on_u), moving + x)
 
 
 class DataSize(NamedTuple):

@@ -113,7 +113,7 @@ class Program:
         np.maximum.at(peaks, self.cell, abs(values))
         return np.maximum(peaks[self.cell], least)
 
-    def newton(self, w, costate, held):
+    def newton(self, w, costate, held, damping=1e-13):
         """A function that solves with the KKT matrix, in which these entries of w cannot move.
 
         The trace of damping lets it cope with bounds that are dependent.
@@ -124,7 +124,9 @@ class Program:
         scaled = sp.diags_array(1 / self.size[rows]) @ jacobian @ sp.diags_array(self.size)
         pulled = sp.diags_array(1 / self.size) @ jacobian.T @ sp.diags_array(self.size[rows])
         top = sp.diags_array(np.where(held, 1, hessian / weight))
-        matrix = sp.block_array([[top, free @ pulled], [scaled, -1e-13 * sp.eye_array(len(rows))]])
+        matrix = sp.block_array(
+            [[top, free @ pulled], [scaled, -damping * sp.eye_array(len(rows))]]
+        )
         factors = spla.splu(matrix.tocsc())
 
         def solve(force, motion, defects):
@@ -137,13 +139,13 @@ class Program:
 
         return solve, jacobian, hessian
 
-    def optimum(self, w, costate, multiplier):
+    def optimum(self, w, costate, multiplier, damping=1e-13):
         """The optimum near this point, by Newton's method and exchanges of bounds."""
         for _ in range(30):
             trial = w + multiplier / self.force * self.size
             side = np.where(trial > self.upper, 1, np.where(trial < self.lower, -1, 0))
             held = (side != 0) | (self.lower == self.upper)
-            solve, jacobian, hessian = self.newton(w, costate, held)
+            solve, jacobian, hessian = self.newton(w, costate, held, damping)
             force = -(self.weight * w + self.slope + jacobian.T @ costate)
             bound = np.where(held, np.where(side > 0, self.upper, self.lower), w)
             step, change = solve(force, bound - w, -self.defects(w))
@@ -207,7 +209,8 @@ def verdict(data, answer, gradient):
     # An estimate comes without its costate, so it is judged by its distance from the optimum.
     if not program.estimating and not program.conditions(*point) <= allowed.residual:
         return Verdict("false", "wrong")
-    if (best := program.optimum(*point)) is None:
+    # Damping is too slow for the huge multipliers with which a small cell holds back a large one.
+    if (best := program.optimum(*point) or program.optimum(*point, 1e-26)) is None:
         return Verdict("false" if program.estimating else "unconfirmed", "undefined")
     error = np.max(abs(point[0] - best[0]) / program.in_each_cell(best[0], program.size))
     value = "right" if error <= allowed.error else "false" if program.estimating else "inexact"

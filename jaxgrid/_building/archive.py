@@ -42,9 +42,11 @@ def _copy_permissions(source: Path, destination: Path) -> None:
     if hasattr(os, "chown"):
         # Anyone may keep a group that they are in. Only root may keep another owner.
         for owner, group in [(-1, old.st_gid), (old.st_uid, -1)]:
-            with contextlib.suppress(PermissionError):
+            with contextlib.suppress(OSError):
                 os.chown(destination, owner, group)
-    destination.chmod(stat.S_IMODE(old.st_mode))
+    # A file system without permissions shows the same for every file, and may refuse to set them.
+    if destination.stat().st_mode != old.st_mode:
+        destination.chmod(stat.S_IMODE(old.st_mode))
 
 
 def write_arrays(target: Path, arrays: dict[str, np.ndarray]) -> None:

@@ -80,11 +80,7 @@ def _encode_array(value: Any, where: str, arrays: dict[str, np.ndarray]) -> dict
         name += "_"
     # NumPy's files know no bfloat16, all of whose values a float32 holds.
     arrays[name] = array if array.dtype.kind in "biufc" else array.astype(np.float32)
-    weak = (
-        isinstance(value, jax.Array)
-        and is_weak(value)
-        and jnp.issubdtype(value.dtype, jnp.floating)
-    )
+    weak = isinstance(value, jax.Array) and is_weak(value) and array.dtype.kind == "f"
     return {"array": name, "dtype": array.dtype.name, "weak": bool(weak)}
 
 

@@ -10,11 +10,12 @@ from jaxtyping import Array, Bool, Int
 from .._grid.blocks import largest, materialise
 from .._grid.loops import when, while_loop
 from .._grid.trees import select
-from .._linear.accuracy import Scalar, Tolerance
+from .._linear.accuracy import Accuracy, Scalar, Tolerance
 from .._linear.batching import per_member
 from .._linear.driver import Outcome
 from .._linear.method import Solver
 from .._linear.progress import Progress
+from .._linear.sizes import Groups
 from .._linear.unboundedness import proves_unbounded
 from .._problem.lower import Multipliers
 from .._problem.results import RESULTS, first_failure
@@ -27,7 +28,8 @@ from .subproblem import Schedule, Stiffness, Subproblem
 
 # The first penalties, over the weights.
 _SOFT = {"x": 10.0, "u": 10.0}
-# The share of its weight that every input's curvature starts with. It falls to eps^0.75.
+# The share of its weight that every input's curvature starts with. It falls to eps^0.75, and then
+# further with the residual.
 _SHIFT = 1e-4
 # After a step shorter than the first, bounds push back before they are reached, with the second
 # times the residual.
@@ -48,7 +50,8 @@ class _Safeguards(NamedTuple):
 
 
 class _Stalls(NamedTuple):
-    best: Scalar  # the least error so far
+    best: Scalar  # the error when it last halved
+    sizes: Groups  # and the residuals then
     steps: Int[Array, ""]
     updates: Int[Array, ""]
     failures: Int[Array, ""]
@@ -103,7 +106,7 @@ class _Newton:
             subproblem=Subproblem.first(self.problem, iterate, least_rho),
             iterate=iterate,
             safeguards=_Safeguards(shift, zero, infinite, no, infinite),
-            stalls=_Stalls(infinite, *[jnp.int32(0)] * 3),
+            stalls=_Stalls(infinite, iterate.accuracy.sizes + infinite, *[jnp.int32(0)] * 3),
             infeasible=no,
             unbounded=no,
             convex=None if self.problem.system.remainder is None else ~no,
@@ -114,7 +117,7 @@ class _Newton:
         return iterate.accuracy.excess(self.tolerance) <= 1
 
     def unfinished(self, state: _State) -> Bool[Array, ""]:
-        _, steps, updates, failures = state.stalls
+        *_, steps, updates, failures = state.stalls
         progressing = (steps < _STEPS) & (updates < _UPDATES) & (failures < _FAILURES)
         decided = self.converged(state.iterate) | state.infeasible | state.unbounded
         if state.convex is not None:
@@ -131,9 +134,7 @@ class _Newton:
         point = jax.tree.map(lambda a, b: materialise(a + b), state.point, step.move)
         subproblem = task.subproblem.moved(step.move)
         iterate = self.problem.assess(point, subproblem.multipliers())
-        stalls, progress = self.count_stalls(
-            state, task, step, iterate.accuracy.error(self.tolerance)
-        )
+        stalls, progress = self.count_stalls(state, task, step, iterate.accuracy)
         # While the error keeps halving, there is no need to look for a certificate.
         stalling = (stalls.best == state.stalls.best) & ~self.converged(iterate)
         return _State(
@@ -215,10 +216,8 @@ class _Newton:
         ratio = jnp.minimum(force_ratio(curvature, iterate.accuracy, "u"), stiffest)
         # The shift keeps a step short, which a small residual does too. If it stayed, inputs whose
         # own weight is less would hardly move.
-        eps = float(jnp.finfo(floor.dtype).eps)
-        least = (
-            ratio * eps**0.75 * jnp.clip(iterate.accuracy.error(self.tolerance) / eps**0.5, eps, 1)
-        )
+        eps, error = float(jnp.finfo(floor.dtype).eps), iterate.accuracy.error(self.tolerance)
+        least = ratio * eps**0.75 * jnp.clip(error / eps**0.5, eps, 1)
         shift = jnp.where(step.length > 0.5, old.shift / 10, old.shift)
         shift = jnp.maximum(shift, jnp.maximum(floor, least))
         # Only a step that no safeguard has held back is bound to shrink the residual.
@@ -232,16 +231,19 @@ class _Newton:
         )
 
     def count_stalls(
-        self, state: _State, task: _Task, step: _Step, error: Scalar
+        self, state: _State, task: _Task, step: _Step, accuracy: Accuracy
     ) -> tuple[_Stalls, Progress]:
         """Also leaves a method whose steps are spoilt by rounding, unless the answer is too."""
-        old, improved = state.stalls, error < 0.5 * state.stalls.best
+        old, error = state.stalls, accuracy.error(self.tolerance)
+        # On the way to a plan of zero, the terms shrink as fast as the residuals do.
+        improved = error < 0.5 * jnp.maximum(old.best, accuracy.error(self.tolerance, old.sizes))
         inaccurate = task.stalled & ~improved
         at_rounding = error == 0
         idle = task.updated & ~task.subproblem.stiffer_than(state.subproblem)
         failed = at_rounding | ~step.solved | (inaccurate & step.last_method)
         stalls = _Stalls(
             best=old.best,
+            sizes=old.sizes,
             steps=jnp.where(task.updated, 0, old.steps + 1),
             updates=old.updates + idle.astype(jnp.int32),
             failures=old.failures + failed.astype(jnp.int32),
@@ -249,7 +251,7 @@ class _Newton:
         stage = step.progress.stage + (inaccurate & ~at_rounding & ~step.last_method).astype(
             jnp.int32
         )
-        afresh = _Stalls(error, *[jnp.int32(0)] * 3)
+        afresh = _Stalls(error, accuracy.sizes, *[jnp.int32(0)] * 3)
         return select(improved, afresh, stalls), step.progress._replace(stage=stage)
 
     def is_infeasible(self, stalling: Array, point: Point, subproblem: Subproblem) -> Array:

@@ -74,10 +74,8 @@ class Bounded(eqx.Module):
     ):
         """If the unknown is a change, the forces that multipliers `in_force` meet are no data."""
         self.system, self.curvature, self.rhs, self.limits = system, curvature, rhs, limits
-        self.rates, self.data = (
-            rates,
-            DataSize.of(less_multipliers(rhs, in_force or {}), limits, curvature, system.halo),
-        )
+        self.rates, unmet = rates, less_multipliers(rhs, in_force or {})
+        self.data = DataSize.of(unmet, limits, curvature, system.halo)
 
     def residual(self, point: Point, multipliers: Multipliers) -> Point:
         smooth = jax.tree.map(jnp.subtract, self.rhs, self.system(point))

@@ -183,9 +183,9 @@ def _init(mpc: MPC, u_previous: Data, given: Plan | None) -> MPCState:
             name: jnp.zeros((times, *halo.tile, size), dtype)
             for name, (times, size) in guess_shapes(table, T).items()
         }
-        # Should the first step fail, this is the input that it returns.
         held = guess["u"] + table["u_previous"]
         guess |= {name: given[name].astype(dtype) for name in guess.keys() & given.keys()}
+        # Should the first step fail, it returns the first of these inputs.
         guess["u"] = jnp.where(missing[1] | ~jnp.isfinite(guess["u"]), held, guess["u"])
         if MISSING in given or isinstance(solver, SQP):
             guess[MISSING] = jnp.tile(missing.astype(dtype), (1, *halo.tile, 1))

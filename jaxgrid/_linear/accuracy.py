@@ -140,8 +140,8 @@ def _judged(
     (times, n), peaks = like.x.shape[:2], halo.max(terms, 1)
     floor = _FLOOR * data.capped(peaks, n)[:, None]
     # A plan that only dies away needs no more digits at its end than its data has.
-    local = jnp.maximum(terms, floor).at[:, :times].max(data.quietest[:, None])
-    scale = jnp.minimum(jnp.maximum(peaks[:, None], floor), _LOCAL * local)
+    local = _LOCAL * terms.at[:, :times].max(data.quietest[:, None])
+    scale = jnp.maximum(jnp.minimum(peaks[:, None], local), floor)
     cost = _GAP * gap.cost + jnp.sum(gap.shares * floor[:, 0])
 
     sizes = jnp.vstack([sizes, jnp.full_like(sizes[0], gap.size)])
@@ -150,7 +150,8 @@ def _judged(
     sound = halo.all(jnp.isfinite(sizes) & jnp.isfinite(scale))
     sizes = jnp.where(sound, sizes, jnp.inf)
     scale = jnp.where(sound, scale + jnp.finfo(scale.dtype).tiny, 1)
-    return Accuracy(sizes, scale, *halo.max(jnp.stack([sizes, scale]), 2), halo)
+    norms, peaks = halo.max(jnp.stack([sizes, scale]), 2)
+    return Accuracy(sizes, scale, norms, peaks, halo)
 
 
 def accuracy_of_zero(rhs: Point, data: DataSize, halo: Halo) -> Accuracy:

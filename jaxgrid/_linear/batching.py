@@ -46,10 +46,8 @@ def _by_platform(in_turn: Flat, together: Flat | None = None) -> Flat:
 
     @function.def_vmap
     def _(size: int, batched: list[bool], *arrays: Array) -> tuple[list[Array], list[bool]]:
-        axes, ways = (
-            tuple(0 if flag else None for flag in batched),
-            [sequential_vmap(in_turn), together or in_turn],
-        )
+        axes = tuple(0 if flag else None for flag in batched)
+        ways = sequential_vmap(in_turn), together or in_turn
         found = _by_platform(*(jax.vmap(way, axes, axis_size=size) for way in ways))(*arrays)
         return found, [True] * len(found)
 

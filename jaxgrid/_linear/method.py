@@ -90,7 +90,8 @@ class Solver(eqx.Module):
 
     Attributes:
         rtol: The residual allowed in each component of the optimality conditions, relative to
-            the terms summed in it. The default is 1e-11 in float64 and 1e-6 in float32.
+            the terms summed in it. Each cell and each time must meet ten times that on its own.
+            The default is 1e-11 in float64 and 1e-6 in float32.
         atol: An absolute residual allowed on top. Derivative solves do not use it.
         max_steps: The limit on the steps of one solve.
         history: Whether to fill `Solution.history`.

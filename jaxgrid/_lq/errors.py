@@ -96,9 +96,8 @@ def raise_unless_zero(code: Int[Array, ""], messages: Sequence[str]) -> Float[Ar
     with `off` it is zero too.
     """
     first = _first_in_batch(vary(_Failure(code.astype(jnp.int32), jnp.int32(-1), jnp.int32(1))))
-    if axes := tuple(
-        name for name in jax.sharding.get_abstract_mesh().axis_names if name in varying_axes(first)
-    ):
+    mesh, varying = jax.sharding.get_abstract_mesh(), varying_axes(first)
+    if axes := tuple(name for name in mesh.axis_names if name in varying):
         first = first.among(lax.axis_index(axes), 1)
     index = jnp.where(first.code > 0, first.code + len(messages) * (first.member + 1), 0)
     index, messages = lax.pmax(index, axes) if axes else index, _Messages(tuple(messages))

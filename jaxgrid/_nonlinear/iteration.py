@@ -42,8 +42,8 @@ _RHO = 100.0
 _ROUGH = 40
 # A simulation is near a guess if it is within this share of each state's size.
 _NEAR = 0.1
-# A solve ends after this many of its policy's `stalls`. After this many of its `stuck` steps, it
-# looks for evidence that the limits are at fault.
+# A solve ends after this many of its policy's `stalls`. Then, or after this many of its `stuck`
+# steps, it looks for evidence that the limits are at fault.
 _STALLS, _STUCK = 12, 7
 
 
@@ -169,7 +169,8 @@ class _Iteration:
         converged = finite & (accuracy.excess(self.tolerance) <= 1)
         affordable = state.iterations < min(self.solver.max_iterations, 2**31 - 1)
         affordable &= state.progress.steps < self.max_steps
-        infeasible = self.is_infeasible((policy.stuck >= _STUCK) & ~converged, state.z, here)
+        halted = (policy.stuck >= _STUCK) | (policy.stalls >= _STALLS)
+        infeasible = self.is_infeasible(halted & ~converged, state.z, here)
         plunged = evaluation.cost < state.floor
         result = first_failure(
             (finite, RESULTS.nonfinite),

@@ -13,7 +13,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._grid.blocks import Field, largest, total
+from .._grid.blocks import Field, diagonal, largest, total
 from .._grid.halo import Halo
 from .._problem.lower import Multipliers
 from .._problem.system import Point, System
@@ -160,9 +160,25 @@ def accuracy_of_zero(rhs: Point, data: DataSize, halo: Halo) -> Accuracy:
     return _judged(sizes, sizes, _Gap(gap, 0.0, 1.0), data, rhs, halo)
 
 
+def _cost_of_rounding(system: System, terms: Groups) -> Scalar | float:
+    """An output in which huge states cancel is known only to their rounding, and so is its cost."""
+    if not system.added.outputs:
+        return 0.0
+    weights = system.halo.max(diagonal(system.Q), (0, 2, 3))
+    rounding = jnp.finfo(terms.dtype).eps * system.halo.max(terms[-len(weights) :], 1)
+    return jnp.sum(jnp.where(system.is_output, weights * rounding**2, 0))
+
+
 def _duality_gap(
-    rhs: Point, data: DataSize, point: Point, residual: Point, reactions: Reactions, halo: Halo
+    rhs: Point,
+    data: DataSize,
+    point: Point,
+    residual: Point,
+    reactions: Reactions,
+    unseen: Scalar | float,
+    halo: Halo,
 ) -> _Gap:
+    """`unseen` is an error in the cost that the residual does not show."""
     gap = total(jnp.sum(a * b) for a, b in zip(point, residual, strict=True))
     cost = total(jnp.sum(jnp.abs(a * b)) for a, b in zip(point, rhs, strict=True))
     if reactions.distance is not None:
@@ -173,7 +189,7 @@ def _duality_gap(
     size = jnp.maximum(jnp.sum(amounts), jnp.finfo(amounts.dtype).tiny ** 0.5)
     # The terms can all vanish, as where a steady input offsets a load at no cost.
     cost = halo.sum(cost) / size + data.disturbance * (data.disturbance / size)
-    return _Gap(jnp.abs(halo.sum(gap)) / size, cost, amounts / size)
+    return _Gap((jnp.abs(halo.sum(gap)) + unseen) / size, cost, amounts / size)
 
 
 @eqx.filter_jit
@@ -191,17 +207,19 @@ def accuracy_of(
     halo, (times, n) = system.halo, point.x.shape[:2]
     forces = {k: jnp.abs(getattr(rhs, k)) + jnp.abs(y) for k, y in reactions.multipliers.items()}
     rhs, states = rhs._replace(**forces), data.largest[-n:]
-    gap = _duality_gap(rhs, data, point, residual, reactions, halo)
+    errors = residual
     terms = term_sizes(system, rhs, point, 0 if linearised else states[None, :, None, None])
     if reactions.distance is not None:
         # The bounds on x count among its dynamics.
         terms = terms._replace(costate=terms.costate + jnp.abs(reactions.give))
         missed = jnp.maximum(jnp.abs(residual.costate), jnp.abs(reactions.distance))
-        residual = residual._replace(costate=missed)
+        errors = residual._replace(costate=missed)
     terms = grouped(terms, halo)
     if linearised:
         # The terms of a defect count only up to the size of that state in that cell, or the data's.
         own = by_cell([point.x])
         states = jnp.minimum(states, jnp.maximum(halo.max(own), 1))
         terms = terms.at[-n:, times:].min(jnp.maximum(own, states[:, None]))
-    return _judged(grouped(residual, halo), terms, gap, data, point, halo)
+    unseen = _cost_of_rounding(system, terms)
+    gap = _duality_gap(rhs, data, point, residual, reactions, unseen, halo)
+    return _judged(grouped(errors, halo), terms, gap, data, point, halo)

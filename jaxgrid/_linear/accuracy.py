@@ -180,7 +180,10 @@ def _duality_gap(
 ) -> _Gap:
     """`unseen` is an error in the cost that the residual does not show."""
     gap = total(jnp.sum(a * b) for a, b in zip(point, residual, strict=True))
-    cost = total(jnp.sum(jnp.abs(a * b)) for a, b in zip(point, rhs, strict=True))
+    # Within a sum, huge entries that cost nothing cancel, and so excuse no gap.
+    held = [(getattr(point, key), y) for key, y in reactions.multipliers.items()]
+    work = [jnp.sum(a * b) for a, b in [*zip(point, rhs, strict=True), *held]]
+    cost = jnp.sum(jnp.abs(halo.sum(jnp.stack(work), ())))
     if reactions.distance is not None:
         y = reactions.multipliers["x"]
         gap -= jnp.sum(y * reactions.distance)
@@ -188,7 +191,7 @@ def _duality_gap(
     amounts = halo.sum(jnp.concatenate([jnp.sum(jnp.abs(f), (0, 2, 3)) for f in point]), ())
     size = jnp.maximum(jnp.sum(amounts), jnp.finfo(amounts.dtype).tiny ** 0.5)
     # The terms can all vanish, as where a steady input offsets a load at no cost.
-    cost = halo.sum(cost) / size + data.disturbance * (data.disturbance / size)
+    cost = cost / size + data.disturbance * (data.disturbance / size)
     return _Gap((jnp.abs(halo.sum(gap)) + unseen) / size, cost, amounts / size)
 
 
@@ -206,9 +209,9 @@ def accuracy_of(
     """Say whether the system stands for a nonlinear one, whose slopes may be huge by chance."""
     halo, (times, n) = system.halo, point.x.shape[:2]
     forces = {k: jnp.abs(getattr(rhs, k)) + jnp.abs(y) for k, y in reactions.multipliers.items()}
-    rhs, states = rhs._replace(**forces), data.largest[-n:]
-    errors = residual
-    terms = term_sizes(system, rhs, point, 0 if linearised else states[None, :, None, None])
+    errors, states = residual, data.largest[-n:]
+    most = 0 if linearised else states[None, :, None, None]
+    terms = term_sizes(system, rhs._replace(**forces), point, most)
     if reactions.distance is not None:
         # The bounds on x count among its dynamics.
         terms = terms._replace(costate=terms.costate + jnp.abs(reactions.give))

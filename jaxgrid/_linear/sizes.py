@@ -20,6 +20,11 @@ Sizes = Float[Array, " components"]
 # For each of those, one number for each time 0..T, and then one for each of a device's cells.
 Groups = Float[Array, "components groups"]
 
+# The share of the cost's slopes at which a costate counts. Without any, a costate of zero could not
+# pass. At their whole size, one heavy weight would cost the inputs of lighter cells their digits.
+# This is about the root of float32's rounding.
+_CANCELLED = 3e-4
+
 
 def component_norms(fields: tuple[Array, ...], halo: Halo) -> Sizes:
     return halo.max(jnp.concatenate([magnitude(f, (0, 2, 3)) for f in fields]), ())
@@ -57,17 +62,18 @@ def term_sizes(system: System, rhs: Point, point: Point, most: Field | float) ->
     """The sum of the magnitudes of the terms in `rhs - system(point)`.
 
     A state or a costate is itself a sum, and is known only as well as its terms, which may cancel.
-    So it counts at their size where that is larger; a state, up to `most`.
+    So it counts at their size where that is larger: a state up to `most`, and a costate in part.
     """
     system = jax.tree.map(jnp.abs, dataclasses.replace(system, remainder=None, sinks=None))
     rhs, (x, u, costate) = jax.tree.map(jnp.abs, (rhs, point))
     moving = materialise(rhs.costate + pad_time(system.A(x[:-1]) + system.driven(u), 1, 0))
     Hx, Hu = system.hessian(jnp.maximum(x, jnp.minimum(moving, most)), u)
     slopes = materialise(rhs.x + Hx)
-    later = jnp.maximum(costate, slopes)[1:]
-    pulling = materialise(slopes + pad_time(system.A_transposed(later), 0, 1))
-    on_u = rhs.u + Hu + system.driven_transposed(jnp.maximum(costate, pulling)[1:])
-    return Point(pulling + costate, materialise(on_u), moving + x)
+    later = jnp.maximum(costate, _CANCELLED * slopes)[1:]
+    carried = materialise(pad_time(system.A_transposed(later), 0, 1))
+    felt = jnp.maximum(costate, _CANCELLED * slopes + carried)[1:]
+    on_u = materialise(rhs.u + Hu + system.driven_transposed(felt))
+    return Point(slopes + carried + costate, on_u, moving + x)
 
 
 class DataSize(NamedTuple):

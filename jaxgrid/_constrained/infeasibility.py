@@ -7,7 +7,6 @@ from jaxtyping import Array, Bool, Int
 from .._grid.blocks import Field, at_time, materialise, total
 from .._linear.accuracy import Scalar
 from .._problem.system import Point
-from . import constants
 from .optimality import Bounded
 
 
@@ -64,14 +63,13 @@ def proves_infeasible(
     """Try the costate's latest `growth`, and the costate that the bounds' `forces` alone give.
 
     The first tends to a certificate whenever there is one, but slowly. The second finds one at once
-    if the dynamics are stable and the inputs bounded, and its search can go much further. `reach`
-    is how far the first searches, by default a large multiple of the inputs that `point` suggests.
+    if the dynamics are stable and the inputs bounded, and its search can go much further. Each
+    searches a large multiple of `reach`, the size of an input, which by default comes from `point`.
     """
-    eps = float(jnp.finfo(forces.dtype).eps)
-    size = eps**-constants.SEARCH * _reach(problem, point) if reach is None else reach
+    size = _reach(problem, point) if reach is None else reach
 
     def separates(candidate: tuple[Field, Bool[Array, ""]]) -> Bool[Array, ""]:
-        further = jnp.where(candidate[1], eps**-constants.FURTHER * size, size)
-        return _separates(problem, *_costate(problem, *candidate), further)
+        multiple = jnp.finfo(forces.dtype).eps ** jnp.where(candidate[1], -0.7, -0.3)
+        return _separates(problem, *_costate(problem, *candidate), size * multiple)
 
     return jnp.any(lax.map(separates, (jnp.stack([growth, forces]), jnp.array([False, True]))))

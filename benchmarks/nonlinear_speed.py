@@ -7,9 +7,11 @@ from concurrent.futures import ProcessPoolExecutor
 import jax
 import jax.numpy as jnp
 import numpy as np
+import textbook
 from measure import in_turns, isolated, timed
 from nonlinear import FAMILIES, Ipopt, draw
 from report import measures, number, publish, table
+from sturdiness import VERDICTS, verdict
 
 import jaxgrid as jg
 
@@ -18,31 +20,14 @@ STARTS = 20
 FIRST_SEED = 1000
 
 
-def _verdict(ipopt: Ipopt, problem: jg.GridNLP, x0: np.ndarray) -> tuple[str, int, int]:
-    ours, theirs = problem.solve(x0, throw=False), ipopt(problem, x0)
-    if ours.result != jg.RESULTS.successful:
-        found = "unsolved"
-    elif not max(ipopt.errors(problem, x0, ours)) < 1e-8:
-        found = "wrong"
-    elif abs(ours.cost - theirs.cost) <= 1e-6 * abs(theirs.cost):
-        found = "same"
-    else:
-        found = "lower" if ours.cost < theirs.cost else "higher"
-    if not theirs.solved and found != "wrong":
-        found = "IPOPT failed"
-    return found, int(ours.iterations), theirs.iterations
-
-
 def _family(name: str) -> list[list]:
     ipopt, rows = Ipopt(FAMILIES[name], draw(name, (4, 4), 20, 0)[0]), []
     for bounded in (False, True):
         seeds = range(FIRST_SEED, FIRST_SEED + STARTS)
-        runs = [_verdict(ipopt, *draw(name, (4, 4), 20, seed, bounded)) for seed in seeds]
+        runs = [verdict(ipopt, *draw(name, (4, 4), 20, seed, bounded)) for seed in seeds]
         verdicts, *iterations = zip(*runs, strict=True)
         count = collections.Counter(verdicts)
-        counts = [
-            count[k] for k in ("same", "lower", "higher", "unsolved", "wrong", "IPOPT failed")
-        ]
+        counts = [*(count[k] for k in VERDICTS[:5]), sum(count[k] for k in VERDICTS[5:])]
         medians = [round(np.median(each)) for each in iterations]
         rows.append([name, "yes" if bounded else "no", *counts, *medians])
         print(rows[-1], flush=True)
@@ -83,6 +68,22 @@ def nonlinear_peer() -> None:
     header = ["Starts within", "Solver", "Seconds", "Iterations", "Cost"]
     remark = f"Compiling took {number(compiling[0])} s."
     publish("nonlinear peer", table(header, rows), remark)
+
+
+def long_horizons() -> None:
+    rows = []
+    for T in (100, 400):
+        kind = textbook.spring(T)
+        problem, x0 = textbook.draw(kind, FIRST_SEED)
+        ours = timed(*_parts(problem, _solve), x0)
+        ipopt = Ipopt(kind.family, problem, 1e-8)
+        theirs = min((ipopt(problem, x0) for _ in range(5)), key=lambda run: run.seconds)
+        plan, times = ours.value, [1e3 * ours.seconds, 1e3 * theirs.seconds]
+        assert plan.result == jg.RESULTS.successful and theirs.solved
+        np.testing.assert_allclose(plan.cost, theirs.cost, rtol=1e-5)
+        rows.append([T, *times, plan.iterations, theirs.iterations, ours.compile_seconds])
+    header = ["Horizon", "Milliseconds", "IPOPT", "Iterations", "IPOPT's", "Compile (s)"]
+    publish("long horizons", table(header, rows))
 
 
 def _outbreaks(size: int) -> tuple[jg.GridNLP, np.ndarray]:

@@ -20,8 +20,8 @@ import jaxgrid as jg
 HEADER = ["Milliseconds", "Release", "Speed-up", "Steps", "Release", "Compile (s)", "Release"]
 
 
-def _race(workload: workloads.Workload) -> tuple[Timing, Timing]:
-    ours, theirs = in_turns(workload(jg), workload(released.package()))
+def _race(workload: workloads.Workload, commit: str = released.FIRST) -> tuple[Timing, Timing]:
+    ours, theirs = in_turns(workload(jg), workload(released.package(commit)))
     for a, b in zip(*(jax.tree.leaves(timing.value[0]) for timing in (ours, theirs)), strict=True):
         np.testing.assert_allclose(a, b, atol=1e-7 * np.abs(b).max())
     return ours, theirs
@@ -43,6 +43,12 @@ def run_time() -> None:
         table(["Work", *HEADER], rows),
         f"The geometric mean of the speed-ups is {number(mean)}.",
     )
+
+
+def bounded_run_time() -> None:
+    chosen = {name: work for name, work in workloads.WORKLOADS.items() if "bound" in name}
+    rows = [_row(name, *_race(work, released.LAST)) for name, work in chosen.items()]
+    publish("bounded run time", table(["Work", *HEADER], rows))
 
 
 def _solve_largest(jit: bool) -> None:
@@ -82,7 +88,7 @@ def _first_answer(package: str, *cache: str) -> np.ndarray:
 def start_up() -> None:
     with tempfile.TemporaryDirectory() as cache:
         _first_answer("jaxgrid", cache)
-        kinds = [("jaxgrid_released",), ("jaxgrid",), ("jaxgrid", cache)]
+        kinds = [(released.package().__name__,), ("jaxgrid",), ("jaxgrid", cache)]
         runs = np.array([[_first_answer(*kind) for kind in kinds] for _ in range(3)])
     np.testing.assert_allclose(runs[..., 3], runs[0, 0, 3], rtol=1e-10)
     theirs, fresh, cached = runs[..., 1:3].sum(-1).min(0)

@@ -1,4 +1,4 @@
-"""The released commit, imported beside the working tree so that the two can take turns."""
+"""A released commit, imported beside the working tree so that the two can take turns."""
 
 import atexit
 import functools
@@ -15,19 +15,19 @@ from typing import Any
 
 import jaxgrid as jg
 
-COMMIT = "1d1bae1"
+FIRST, LAST = "1d1bae1", "bb9b9f1"
 
 
 @functools.cache
-def package() -> ModuleType:
-    command = ["git", "archive", "--prefix=jaxgrid_released/", f"{COMMIT}:jaxgrid"]
+def package(commit: str = FIRST) -> ModuleType:
+    command = ["git", "archive", f"--prefix=jaxgrid_{commit}/", f"{commit}:jaxgrid"]
     archive = subprocess.check_output(command, cwd=Path(__file__).parents[1])
     folder = tempfile.mkdtemp()
     atexit.register(shutil.rmtree, folder)
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
     sys.path.append(folder)
-    return importlib.import_module("jaxgrid_released")
+    return importlib.import_module(f"jaxgrid_{commit}")
 
 
 def converted(problem: jg.GridLQ, into: ModuleType) -> Any:

@@ -18,6 +18,7 @@ import paper
 import progress
 import robustness
 import speed
+import sturdiness
 
 SECTIONS = {
     function.__name__: function
@@ -30,7 +31,8 @@ SECTIONS = {
         robustness.random_networks, networks_speed.network_peers, networks_speed.network_scaling,
         networks_speed.network_models, nonlinear_speed.cold_starts, nonlinear_speed.nonlinear_peer,
         nonlinear_speed.nonlinear_size, estimation_speed.estimator_peer,
-        estimation_speed.window_lengths, robustness.edge_cases,
+        estimation_speed.window_lengths, robustness.edge_cases, sturdiness.textbook_problems,
+        nonlinear_speed.long_horizons, progress.bounded_run_time,
     ]
 }  # fmt: skip
 

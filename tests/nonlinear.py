@@ -15,7 +15,7 @@ import scipy.sparse as sp
 import jaxgrid as jg
 
 
-def _rk4(slope, x, h):
+def rk4(slope, x, h):
     def ahead(k, share):
         return slope([a + share * h * b for a, b in zip(x, k, strict=True)])
 
@@ -31,7 +31,7 @@ def _pendulum(xp, x, u, sides, data):
         torque = 9.81 * data[0] * xp.sin(x[0]) + 0.5 * pull - 0.1 * x[1] + u[0]
         return [x[1], torque / data[0] ** 2]
 
-    return _rk4(slope, [x[0], x[1]], 0.1)
+    return rk4(slope, [x[0], x[1]], 0.1)
 
 
 def _upright(xp, x):
@@ -50,7 +50,7 @@ def _van_der_pol(xp, x, u, sides, data):
         pull = sum(other[0] - x[0] for other in sides)
         return [x[1], data[0] * (1 - x[0] ** 2) * x[1] - x[0] + 0.2 * pull + u[0]]
 
-    return _rk4(slope, [x[0], x[1]], 0.2)
+    return rk4(slope, [x[0], x[1]], 0.2)
 
 
 def _reactor(xp, x, u, sides, data):
@@ -61,7 +61,7 @@ def _reactor(xp, x, u, sides, data):
         lost = 2.09 * (x[1] - u[0]) + 0.1 * sum(x[1] - other[1] for other in sides)
         return [data[0] * (1 - x[0]) - rate, data[0] * (350 - x[1]) + 209 * rate - lost]
 
-    return _rk4(slope, [x[0], x[1]], 0.05)
+    return rk4(slope, [x[0], x[1]], 0.05)
 
 
 def _off_target(xp, x):
@@ -238,8 +238,11 @@ class Ipopt:
         (K, N), T, n = problem.grid, problem.horizon, problem.states
         w, data = casadi.SX.sym("w", len(qp.g)), casadi.SX.sym("p", K * N, len(family.data[0]))
         X, U = qp.split(np.arange(len(qp.g)))
+        # The functions get x0 as data, since they may have no slope there.
+        first = casadi.SX.sym("x0", X[0].size)
+        seen = casadi.vertcat(first, w[X[0].size :])
         x, u = (
-            [w[places[..., k].ravel().tolist()] for k in range(places.shape[-1])]
+            [seen[places[..., k].ravel().tolist()] for k in range(places.shape[-1])]
             for places in (X[:-1], U)
         )
 
@@ -252,7 +255,7 @@ class Ipopt:
             inside |= problem.periodic[abs(step[1])]
             places = X[:-1, there[0] % K, there[1] % N]
             places = np.where(inside[..., None], places, len(qp.g) + np.arange(n))
-            known = casadi.vertcat(w, casadi.DM(np.array(edge)))
+            known = casadi.vertcat(seen, casadi.DM(np.array(edge)))
             return [known[places[..., k].ravel().tolist()] for k in range(n)]
 
         columns = [casadi.repmat(data[:, k], T) for k in range(data.shape[1])]
@@ -277,7 +280,7 @@ class Ipopt:
             cost += 0.5 * casadi.dot(casadi.DM(qp.penalty[self.rows][soft]), slack**2)
         self.program = {
             "x": casadi.vertcat(w, slack),
-            "p": casadi.vec(data.T),
+            "p": casadi.vertcat(casadi.vec(data.T), first),
             "f": cost,
             "g": casadi.vertcat(defects, rows),
         }
@@ -287,14 +290,16 @@ class Ipopt:
     def solver(self):
         options = {"print_level": 0, "sb": "yes", "tol": self.tolerance, "bound_relax_factor": 0}
         options = {"ipopt": options, "print_time": False, "show_eval_warnings": False}
+        options["calc_lam_p"] = False
         return casadi.nlpsol("ipopt", "ipopt", self.program, options)
 
     @staticmethod
-    def _data(problem):
+    def _data(problem, x0):
         leaves = [
             np.reshape(leaf, (*problem.grid, -1)) for leaf in jax.tree.leaves(problem.cell_data)
         ]
-        return np.concatenate(leaves, -1).ravel()
+        x0 = np.broadcast_to(x0, (*problem.grid, problem.states))
+        return np.concatenate([np.concatenate(leaves, -1), x0], None)
 
     def __call__(self, problem, x0, guess=None):
         """From `guess`, or else from x0 held throughout and inputs of zero."""
@@ -311,7 +316,7 @@ class Ipopt:
         zeros, start = np.zeros(x0[1:].size), time.perf_counter()
         found = solver(
             x0=np.concatenate([*first, np.zeros(slacks)], None),
-            p=self._data(problem),
+            p=self._data(problem, x0[0]),
             lbx=np.r_[low, np.full(slacks, -np.inf)],
             ubx=np.r_[high, np.full(slacks, np.inf)],
             lbg=np.r_[zeros, qp.lower[self.rows]],
@@ -336,7 +341,7 @@ class Ipopt:
         costate, first = np.ravel(solution.costate).astype(float), solution.x[0].size
         cost, defects, slope = map(
             lambda value: value.full().ravel(),
-            self._conditions(w, self._data(problem), costate[first:]),
+            self._conditions(w, self._data(problem, x0), costate[first:]),
         )
         parts = [(solution.x_multiplier, solution.x), (solution.u_multiplier, solution.u)]
         y = np.concatenate([0 * like if y is None else y for y, like in parts], None)
@@ -344,9 +349,8 @@ class Ipopt:
             y > 0, qp.upper, np.where(y < 0, qp.lower, np.clip(w, qp.lower, qp.upper))
         )
         off[:first] = np.ravel(solution.x[0] - x0)
-        slope[:first] -= costate[:first]
         return (
             max(np.abs(defects).max(), np.abs(off).max()) / np.abs(solution.x).max(),
-            np.abs(slope + y).max() / np.abs(costate).max(),
+            np.abs(slope + y)[first:].max() / np.abs(costate).max(),
             abs(cost[0] - solution.cost) / abs(cost[0]),
         )

@@ -108,29 +108,6 @@ def test_small_cells_are_right_in_float32(float32):
     np.testing.assert_allclose(np.asarray(problem.solve(size * x0).u) / size, expected, atol=1e-4)
 
 
-def test_a_steep_slope_excuses_no_defect_and_is_no_sign_of_infeasibility():
-    def drained(x, u):
-        return x + 0.5 * (u - 0.4 * x**0.5)
-
-    def tanks(targets):
-        return jg.GridNLP(
-            lambda x, u, *_: drained(x, u),
-            lambda x, u, target: (x[0] - target) ** 2 + 0.1 * u[0] ** 2,
-            **{"grid": (1, 2), "horizon": 10, "states": 1, "inputs": 1},
-            cell_data=np.array([targets]),
-            bounds=jg.Bounds(u_min=0.0, u_max=1.0, x_min=0.0),
-        )
-
-    # IPOPT's optima, for one tank with each target.
-    optimum = {0.005: 2.374546, 0.01: 2.339262, 0.02: 2.269927, 1.0: 0.138405}
-    for targets in [(0.02, 0.02), (0.02, 1.0), (0.01, 1.0), (0.005, 1.0), (0.005, 0.005)]:
-        plan = jax.device_get(tanks(targets).solve(1.0, throw=False))
-        assert plan.result != jg.RESULTS.infeasible
-        assert plan.cost == pytest.approx(sum(map(optimum.get, targets)), abs=2e-5)
-        assert np.abs(drained(plan.x[:-1], plan.u) - plan.x[1:]).max() < 1e-9
-        assert plan.result == jg.RESULTS.successful or min(targets) < 0.01
-
-
 @slow
 def test_a_solve_that_is_stuck_for_another_reason_is_not_infeasible():
     """Each next state jumps at x = 1, which no step can cross. The limit is far away."""

@@ -1,1 +1,1 @@
-"""The outer iteration for bounds, whose inner problems have none."""
+"""The primal-dual iteration, each of whose steps is a linear problem without bounds."""

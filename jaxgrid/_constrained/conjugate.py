@@ -2,88 +2,105 @@
 
 Each step is one rough solve with the blocks, which also keeps it on the dynamics. That is the
 projected method of Gould, Hribar and Nocedal, with Polak and Ribiere's allowance for roughness.
+It ends at a direction of negative curvature, after one step down along it.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool
 
-from .._grid.blocks import Field, largest, materialise
-from .._grid.loops import while_loop
+from .._grid.blocks import Field, materialise
 from .._linear.accuracy import Scalar
-from .._linear.progress import Correction, Progress
-from .._linear.sizes import component_norms
+from .._linear.curvature import Curvature
 from .._problem.system import Point, System
+from . import constants
+from .direction import Routine, Solves
+from .optimality import scaled_norm
 
-Pair = tuple[Field, Field]
-
-# The share of the residual that is left, and the most steps that are taken to get there.
-_FORCING, _STEPS = 0.03, 100
+Move = tuple[Field, Field]
 
 
-class _State(NamedTuple):
-    found: Correction
-    residual: Point
-    direction: Pair
-    image: Pair  # the Hessian times `direction`, over the curvature along it
-    turns: Int[Array, ""]
-    convex: Bool[Array, ""]
-    left: Scalar
+class Conjugates(NamedTuple):
+    """The `Solves.more` of conjugate gradients."""
+
+    direction: Move
+    image: Move  # the Hessian times `direction`, over the curvature along it
+    first: Scalar  # the squared length of the first step, in the norm of the blocks
+    convex: Bool[Array, ""]  # along every direction so far
+
+
+def _moved(start: Move, length: Scalar | float, direction: Move) -> Move:
+    return jax.tree.map(lambda a, b: materialise(a + length * b), start, direction)
+
+
+class ConjugateGradients(Routine):
+    """It works at unit size, where the dot products can neither underflow nor overflow."""
+
+    system: System
+    curvature: Curvature
+    forcing: Scalar  # the share of the residual that may be left
+    unit: Scalar
+    hasty: Bool[Array, ""]  # whether negative curvature along the first step ends it too
+
+    def start(self, rhs: Point, gain: float) -> Solves:
+        zero, yes = jax.tree.map(jnp.zeros_like, rhs), jnp.array(True)
+        more = Conjugates(zero[:2], zero[:2], 0 * self.unit, yes)
+        rhs = jax.tree.map(lambda a: a / self.unit, rhs)
+        return Solves(zero, rhs, jnp.full_like(self.unit, gain), yes, jnp.int32(0), more)
+
+    def after(self, solves: Solves, step: Point) -> Solves:
+        system, halo, old, first = self.system, self.system.halo, solves.more, solves.turns == 0
+        assert system.remainder is not None
+        residual = _moved(solves.rhs[:2], -1.0, system.constraint_transposed(step.costate))
+        direction = _moved(step[:2], -halo.dot(step[:2], old.image), old.direction)
+        remainder = system.remainder(*direction)
+        within = jax.tree.map(materialise, system.blocks_alone().hessian(*direction))
+        image = _moved(within, 1.0, remainder)
+        modelled, curvature = halo.dot(direction, within), halo.dot(direction, image)
+        slope, positive = halo.dot(residual, direction), curvature > 0
+        reciprocal = jnp.where(positive & ~first, 1 / curvature, 0)
+        # Along negative curvature, it goes as if that were positive, and no further than at first.
+        most = jnp.sqrt(old.first / modelled)
+        mirrored = slope / jnp.maximum(-curvature, constants.MIRRORED * modelled)
+        length = jnp.where(positive, slope * reciprocal, jnp.clip(mirrored, -most, most))
+        # The first step is taken whole, since it has the dynamics to mend.
+        length = jnp.where(first, 1, jnp.where(modelled > 0, length, 0))
+        residual, point = _moved(residual, -length, image), solves.point
+        left = scaled_norm(residual, self.curvature, halo)
+        convex = first | positive | (modelled <= 0)
+        going = ((first & ~self.hasty) | positive) & (solves.turns < constants.CONJUGATE_STEPS)
+        return Solves(
+            point=Point(
+                *_moved(point[:2], self.unit * length, direction),
+                point.costate + self.unit * step.costate,
+            ),
+            rhs=Point(*residual, jnp.zeros_like(step.costate)),
+            gain=solves.gain,
+            pending=going & (left > self.forcing),
+            turns=solves.turns + 1,
+            more=Conjugates(
+                direction,
+                jax.tree.map(lambda a: reciprocal * a, image),
+                jnp.where(first, modelled, old.first),
+                convex,
+            ),
+        )
 
 
 def conjugate_gradients(
     system: System,
-    precondition: Callable[[Point, Progress], Correction],
-    units: Point,
+    curvature: Curvature,
     rhs: Point,
-    progress: Progress,
-) -> tuple[Correction, Bool[Array, ""]]:
-    """Also says whether the Hessian was positive along every direction that it tried."""
-    halo, blocks, beyond = system.halo, system.blocks_alone(), system.remainder
-    assert beyond is not None
-
-    def norm(fields: tuple[Field, ...]) -> Scalar:
-        return largest(component_norms(tuple(map(jnp.multiply, fields, units)), halo))
-
-    def moved(start: Pair, length: Scalar | float, direction: Pair) -> Pair:
-        return jax.tree.map(lambda a, b: materialise(a + length * b), start, direction)
-
-    def advance(state: _State) -> _State:
-        step, reached, progress = precondition(state.residual, state.found.progress)
-        residual = moved(state.residual[:2], -1.0, system.constraint_transposed(step.costate))
-        direction = moved(step[:2], -halo.dot(step[:2], state.image), state.direction)
-        remainder = beyond(*direction)
-        image = moved(blocks.hessian(*direction), 1.0, remainder)
-        # The first step is taken whole, since it has the dynamics to mend.
-        first, curvature = state.turns == 0, halo.dot(direction, image)
-        positive = ~first & (curvature > 0)
-        reciprocal = jnp.where(positive, 1 / jnp.where(positive, curvature, 1), 0)
-        length = jnp.where(first, 1, halo.dot(residual, direction) * reciprocal)
-        residual, old = moved(residual, -length, image), state.found.point
-        point = Point(*moved(old[:2], length, direction), old.costate + step.costate)
-        return _State(
-            found=Correction(point, reached, progress),
-            residual=Point(*residual, jnp.zeros_like(step.costate)),
-            direction=direction,
-            image=jax.tree.map(lambda a: reciprocal * a, image),
-            turns=state.turns + 1,
-            convex=jnp.where(first, jnp.isfinite(curvature), positive | (norm(direction) == 0)),
-            left=jnp.where(first, norm(remainder), norm(residual)),
-        )
-
-    def unfinished(state: _State) -> Bool[Array, ""]:
-        able = state.found.reached & state.convex & (state.turns < _STEPS)
-        return able & (state.left > _FORCING)
-
-    # At unit size, the dot products can neither underflow nor overflow.
-    size, zero, yes = norm(rhs), jax.tree.map(jnp.zeros_like, rhs), jnp.array(True)
+    forcing: Scalar | float,
+    gain: float,
+    hasty: Array | bool = False,
+) -> tuple[ConjugateGradients, Solves]:
+    """`gain` is that of each solve with the blocks."""
+    size = scaled_norm(rhs, curvature, system.halo)
     unit = jnp.where(size > 0, size, 1)
-    residual = jax.tree.map(lambda a: a / unit, rhs)
-    nothing = Correction(zero, yes, progress)
-    start = _State(nothing, residual, zero[:2], zero[:2], jnp.int32(0), yes, unit / unit)
-    end = while_loop(unfinished, advance, start)
-    point = jax.tree.map(lambda a: jnp.where(end.convex, unit * a, 0), end.found.point)
-    return end.found._replace(point=point), end.convex
+    routine = ConjugateGradients(
+        system, curvature, jnp.asarray(forcing, unit.dtype), unit, jnp.asarray(hasty)
+    )
+    return routine, routine.start(rhs, gain)

@@ -1,31 +1,51 @@
-"""The inner solve of a Newton step."""
+"""The solves of one Newton step, which share one factorisation."""
 
+import abc
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from .._grid.blocks import total
-from .._grid.loops import when
-from .._grid.trees import select
+from .._grid.loops import when, while_loop
+from .._linear.accuracy import Scalar
 from .._linear.curvature import Curvature
 from .._linear.factorisation import Factorisation, Stage
 from .._linear.method import Solver
-from .._linear.progress import Correction, Progress, StoppingRule
-from .._linear.schwarz import TileSchwarz
+from .._linear.progress import Progress, StoppingRule
 from .._problem.system import Point, System
-from .conjugate import conjugate_gradients
-
-# The relative accuracy of each Newton step.
-_FORCING = 1e-2
+from .optimality import scaled_norm
 
 
-class Direction(NamedTuple):
-    found: Correction
-    last_method: Bool[Array, ""]
-    convex: Bool[Array, ""] | None  # as far as was seen, if the blocks do not vouch for it
+class Solves(NamedTuple):
+    """How far a `Routine` has come."""
+
+    point: Point
+    rhs: Point  # of its next solve
+    gain: Scalar  # the factor by which that is to shrink the residual
+    pending: Bool[Array, ""]
+    turns: Int[Array, ""]
+    more: Any
+
+
+class Routine(eqx.Module):
+    """A way to build a Newton step from solves with the blocks of one system."""
+
+    @abc.abstractmethod
+    def after(self, solves: Solves, step: Point) -> Solves:
+        """Take in the solution for `solves.rhs`."""
+
+
+class _State(NamedTuple):
+    solves: Solves
+    able: Bool[Array, ""]  # the present method has not failed
+    progress: Progress
+
+
+_after = jax.jit(lambda routine, solves, step: routine.after(solves, step))
 
 
 # A solve and its derivative share one trace of this, which is most of either.
@@ -35,41 +55,43 @@ def newton_direction(
     depth: int | None,
     system: System,
     curvature: Curvature,
-    residual: Point,
+    work: tuple[Routine, Solves],
+    doubt: Bool[Array, ""],
     progress: Progress,
     max_steps: Int[Array, ""],
-) -> Direction:
-    """From the first of the solver's methods that can find it."""
+) -> tuple[Solves, Progress]:
+    """With the first of the solver's methods that can do the work.
+
+    If in `doubt`, a method has also failed if rounding has spoilt what it takes for a solution.
+    """
+    routine, start = work
     # The shift has made R definite, so the methods need none of their own.
-    forms, shifted = system.blocks_alone().decoupled(), curvature._replace(least_R=curvature.R)
-    factors = Factorisation.of(solver, forms, shifted, bounded=True)
+    shifted = curvature._replace(least_R=curvature.R)
+    factors = Factorisation.of(solver, system.decoupled(), shifted, bounded=True)
 
-    def solve(residual: Point, progress: Progress) -> Correction:
-        def attempt(stage: Stage, before: Correction) -> Correction:
-            def correct(before: Correction) -> Correction:
-                stopping = StoppingRule(_FORCING, _FORCING, 0.0, stage.max_steps)
-                found = stage.correct(residual, stopping, before.progress)
-                finite = jnp.isfinite(total(map(system.halo.sum, found.point)))
-                return select(finite, found, before._replace(progress=found.progress))
+    @jax.jit
+    def helps(rhs: Point, step: Point) -> Bool[Array, ""]:
+        left = jax.tree.map(jnp.subtract, rhs, system(step))
+        return scaled_norm(left, curvature, system.halo) <= scaled_norm(rhs, curvature, system.halo)
 
-            return when(stage.max_steps > 0, correct, before)
+    def attempt(stage: Stage, state: _State) -> _State:
+        def going(state: _State) -> Bool[Array, ""]:
+            return state.solves.pending & state.able & (state.progress.steps < stage.max_steps)
 
-        start = Correction(jax.tree.map(jnp.zeros_like, residual), jnp.array(False), progress)
-        return factors.try_in_turn(attempt, lambda found: ~found.reached, start, max_steps, depth)[
-            0
-        ]
+        def turn(state: _State) -> _State:
+            solves = state.solves
+            # Under vmap, finished members pass through here too, and must not hold up the rest.
+            budget = jnp.where(going(state), stage.max_steps, 0)
+            stopping = StoppingRule(solves.gain, solves.gain, 0.0, budget)
+            step, reached, progress = stage.correct(solves.rhs, stopping, state.progress)
+            reached = when(reached & doubt, lambda _: helps(solves.rhs, step), reached)
+            usable = reached | stage.last | (progress.steps >= stage.max_steps)
+            usable &= jnp.isfinite(total(map(system.halo.sum, step)))
+            solves = when(usable, lambda solves: _after(routine, solves, step), solves)
+            return _State(solves, usable & reached, progress)
 
-    if system.remainder is None:
-        found, convex = solve(residual, progress), None
-    else:
-        found, convex = conjugate_gradients(system, solve, curvature.units(), residual, progress)
-    return Direction(found, found.progress.stage >= factors.policy.stages - 1, convex)
+        return while_loop(going, turn, state._replace(able=jnp.array(True)))
 
-
-def uses_tiles(
-    solver: Solver, system: System, curvature: Curvature, progress: Progress
-) -> Bool[Array, ""]:
-    """Whether the method that the solver has come to solves several cells together."""
-    candidates = solver._policy(system, curvature, True).candidates
-    tiled = jnp.array([isinstance(candidate.method, TileSchwarz) for candidate in candidates])
-    return tiled[progress.stage % len(tiled)]
+    state = _State(start, jnp.array(True), progress)
+    end = factors.try_in_turn(attempt, lambda state: state.solves.pending, state, max_steps, depth)
+    return end[0].solves, end[0].progress

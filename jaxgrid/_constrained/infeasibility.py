@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Int
 from .._grid.blocks import Field, at_time, materialise, total
 from .._linear.accuracy import Scalar
 from .._problem.system import Point
+from . import constants
 from .optimality import Bounded
 
 
@@ -63,13 +64,14 @@ def proves_infeasible(
     """Try the costate's latest `growth`, and the costate that the bounds' `forces` alone give.
 
     The first tends to a certificate whenever there is one, but slowly. The second finds one at once
-    if the dynamics are stable and the inputs bounded, and its search can go much further. Each
-    searches a large multiple of `reach`, the size of an input, which by default comes from `point`.
+    if the dynamics are stable and the inputs bounded, and its search can go much further. `reach`
+    is how far the first searches, by default a large multiple of the inputs that `point` suggests.
     """
-    size = _reach(problem, point) if reach is None else reach
+    eps = float(jnp.finfo(forces.dtype).eps)
+    size = eps**-constants.SEARCH * _reach(problem, point) if reach is None else reach
 
     def separates(candidate: tuple[Field, Bool[Array, ""]]) -> Bool[Array, ""]:
-        multiple = jnp.finfo(forces.dtype).eps ** jnp.where(candidate[1], -0.7, -0.3)
-        return _separates(problem, *_costate(problem, *candidate), size * multiple)
+        further = jnp.where(candidate[1], eps**-constants.FURTHER * size, size)
+        return _separates(problem, *_costate(problem, *candidate), further)
 
     return jnp.any(lax.map(separates, (jnp.stack([growth, forces]), jnp.array([False, True]))))

@@ -1,34 +1,28 @@
 """A problem with bounds, and how nearly a point solves it."""
 
-import dataclasses
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
-from .._grid.blocks import Field, largest, materialise
+from .._grid.blocks import Field, contiguous, largest, materialise
+from .._grid.halo import Halo
 from .._grid.trees import select
-from .._linear.accuracy import Accuracy, Reactions, Scalar, accuracy_of, accuracy_of_zero
+from .._linear.accuracy import Accuracy, Reactions, Scalar, accuracy_of
 from .._linear.curvature import Curvature
 from .._linear.driver import start_at
 from .._linear.sizes import DataSize, component_norms
 from .._problem.lower import Limits, Multipliers
 from .._problem.rate_limits import RateLimits
 from .._problem.system import Point, System
-from .penalty import projection
+from .complementarity import caught, projection
 
 
-class Iterate(NamedTuple):
-    """A point with its inputs exactly within their bounds."""
-
-    point: Point
-    multipliers: Multipliers
-    accuracy: Accuracy
-
-    def noise(self) -> Field:
-        """The rounding error in each component of x."""
-        return self.accuracy.noise(self.point).costate
+def scaled_norm(residual: Sequence[Field], curvature: Curvature, halo: Halo) -> Scalar:
+    """The max-norm of a residual, or of its first parts, in units where the weights are 1."""
+    return largest(component_norms(tuple(map(jnp.multiply, residual, curvature.units())), halo))
 
 
 def less_multipliers(residual: Point, multipliers: Multipliers) -> Point:
@@ -77,44 +71,45 @@ class Bounded(eqx.Module):
         self.rates, unmet = rates, less_multipliers(rhs, in_force or {})
         self.data = DataSize.of(unmet, limits, curvature, system.halo)
 
-    def residual(self, point: Point, multipliers: Multipliers) -> Point:
-        smooth = jax.tree.map(jnp.subtract, self.rhs, self.system(point))
-        return jax.tree.map(materialise, less_multipliers(smooth, multipliers))
+    def residual(self, point: Point) -> Point:
+        """Without the multipliers."""
+        return jax.tree.map(lambda a, b: materialise(a - b), self.rhs, self.system(point))
 
-    def scaled_norm(self, residual: Point) -> Scalar:
-        scaled = jax.tree.map(jnp.multiply, residual, self.curvature.units())
-        return largest(component_norms(scaled, self.system.halo))
-
-    def assess(self, point: Point, multipliers: Multipliers) -> Iterate:
+    def admissible(self, point: Point, multipliers: Multipliers) -> Point:
+        """With its inputs exactly within their limits."""
         point = start_at(point, self.rhs)
         if "u" in self.limits:
-            point = point._replace(
-                u=materialise(projection(self.limits["u"], point.u, multipliers["u"]))
-            )
+            u = projection(self.limits["u"], point.u, multipliers["u"])
+            point = point._replace(u=materialise(u))
         if self.rates is not None:
             point = point._replace(x=self.rates.enforce_on_copies(point.x))
-        residual = self.residual(point, multipliers)
-        reactions = reactions_at(self.limits, point, multipliers)
-        accuracy = accuracy_of(
-            self.system.blocks_alone(), self.rhs, self.data, point, residual, reactions
-        )
-        return Iterate(point, multipliers, accuracy)
+        return point
 
-    def first_iterate(self, guess: tuple[Point, Multipliers] | None) -> Iterate:
-        """The guess, unless it is far worse than zero."""
-        point = jax.tree.map(jnp.zeros_like, self.rhs)
-        multipliers = {key: jnp.zeros_like(getattr(point, key)) for key in self.limits}
-        zero = accuracy_of_zero(self.rhs, self.data, self.system.halo)
-        unknown = dataclasses.replace(zero, sizes=zero.sizes + jnp.inf, norms=zero.norms + jnp.inf)
-        cold = Iterate(point, multipliers, unknown)
+    def accuracy(self, point: Point, multipliers: Multipliers, residual: Point) -> Accuracy:
+        residual = jax.tree.map(materialise, less_multipliers(residual, multipliers))
+        reactions = reactions_at(self.limits, point, multipliers)
+        system = self.system.blocks_alone()
+        return accuracy_of(system, self.rhs, self.data, point, residual, reactions)
+
+    def first_iterate(
+        self, guess: tuple[Point, Multipliers] | None
+    ) -> tuple[Point, Multipliers, Bool[Array, ""]]:
+        """The guess, unless it is far worse than zero; and whether it is the guess."""
+        point = jax.tree.map(lambda a: contiguous(jnp.zeros_like(a)), self.rhs)
+        cold = point, {key: getattr(point, key) for key in self.limits}
         if guess is None:
-            return cold
+            return *cold, jnp.array(False)
         # A multiplier may not name a bound that is no longer there.
         signed = {
             key: jnp.where(jnp.isfinite(projection(self.limits[key], getattr(point, key), y)), y, 0)
             for key, y in guess[1].items()
         }
-        warm = self.assess(guess[0], signed)
+        signed = {
+            k: caught(self.limits[k], getattr(guess[0], k), y, 0.0) for k, y in signed.items()
+        }
+        warm, halo = (self.admissible(guess[0], signed), signed), self.system.halo
+        accuracy = self.accuracy(*warm, self.residual(warm[0]))
         fits = [jnp.all((limit.lower <= 0) & (limit.upper >= 0)) for limit in self.limits.values()]
-        useful = warm.accuracy.beats_zero(self.rhs) | ~self.system.halo.all(jnp.stack(fits))
-        return select(useful & warm.accuracy.finite, warm, cold)
+        useful = (accuracy.beats_zero(self.rhs) | ~halo.all(jnp.stack(fits))) & accuracy.finite
+        # A controller that has no plan yet passes zeros.
+        return *select(useful, warm, cold), useful & (halo.norm(guess[0].costate) > 0)

@@ -9,7 +9,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
-from .._constrained.newton import solve_bounded
+from .._constrained.linear import solve_bounded
 from .._constrained.optimality import Bounded
 from .._grid.blocks import Field, contiguous
 from .._grid.loops import vary
@@ -24,9 +24,6 @@ from .._problem.plans import Optimum
 from .._problem.results import RESULTS
 from .._problem.system import Point, System
 from .errors import after, raise_unless_zero
-
-# The active set is known in a derivative solve, so its penalties can start stiff.
-_STIFF = {"x": 1e4, "u": 1e4}
 
 _FAILURES = (
     "",
@@ -93,9 +90,7 @@ def _derivative_solve(
             for key, on in active.items()
         }
         problem = Bounded(forward.system, forward.curvature, rows, pinned)
-        # Only the penalty hides the curvature that a nonconvex problem has across a bound.
-        stiff = _STIFF | ({} if forward.system.remainder is None else {"u": 1e8})
-        outcome, found = solve_bounded(solver, problem, None, *settings, progress, least_rho=stiff)
+        outcome, found = solve_bounded(solver, problem, None, *settings, progress, pinned=True)
         multipliers = {key: jnp.where(active[key], y, bound_rows[key]) for key, y in found.items()}
     # After a failed solve this gives zero, and `only_if` marks the derivatives that are used.
     failed = ~finite | (forward.solved & (outcome.result != RESULTS.successful))

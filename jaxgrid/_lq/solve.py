@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from .._constrained.newton import solve_bounded
+from .._constrained.linear import solve_bounded
 from .._constrained.optimality import Bounded
 from .._grid.blocks import contiguous
 from .._grid.halo import Halo

@@ -1,32 +1,28 @@
-"""How far to go along a step: a search on the augmented Lagrangian. Hard bounds hold all along."""
+"""How far to go along a step: a search on the cost, the barrier and an exact penalty on defects."""
 
 import dataclasses
-import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._constrained.optimality import less_multipliers
+from .._constrained import constants
+from .._constrained.complementarity import net
 from .._grid.blocks import Field, materialise, total
-from .._grid.loops import when, while_loop
-from .._grid.trees import select
-from .._linear.accuracy import Accuracy, Scalar
-from .._linear.sizes import component_norms
+from .._grid.loops import cond, while_loop
+from .._linear.accuracy import Scalar
 from .._lq.implicit import local_cost
-from .._problem.lower import Lowered, Program
-from .._problem.plans import Optimum
+from .._problem.lower import Lowered, Multipliers, Program
 from .._problem.system import Point, System
-from .start import simulated
-from .subproblem import Elasticity
-
-# The share of the predicted fall that a step must gain, and the shortest step that is tried.
-_ARMIJO, _SHORTEST = 1e-4, 1e-6
+from .barrier import Walls
+from .rollout import Box, Feedback, clipped, hard_box, rolled_out
 
 
 class Evaluation(NamedTuple):
     residual: Point  # of the optimality conditions, without the multipliers of the bounds
+    first_costate: Field  # the slope of the cost in x0
     cost: Scalar
     size: Scalar  # of the Lagrangian's terms
     finite: Bool[Array, ""]
@@ -38,97 +34,164 @@ class Evaluation(NamedTuple):
 
 @jax.jit
 def evaluate(program: Program, point: Point) -> Evaluation:
+    """A slope need not be finite at x0, nor on a limit if it pushes against that limit."""
     system, halo = program.system, program.system.halo
     gradient, costs = jax.grad(program.nonlinear.with_costs, has_aux=True)(point)
-    residual = jax.tree.map(
-        lambda a, b, c: materialise(a - b - c), program.rhs(), system(point), gradient
-    )
-    linear = local_cost(program, point)
+    residual = jax.tree.map(lambda a, b, c: a - b - c, program.rhs(), system(point), gradient)
+    first_costate = point.costate[0] - residual.x[0]
+    residual = residual._replace(x=residual.x.at[0].set(0))
+    least = jnp.finfo(point.x.dtype).tiny ** 0.5
+    for key, (lower, upper, _) in program.limits.items():
+        w, force = getattr(point, key), getattr(residual, key)
+        steep = ~jnp.isfinite(force)
+        held = jnp.where(steep & (w == lower) & ~((force > 0) & (lower < upper)), -least, force)
+        held = jnp.where(steep & (w == upper) & ~(force < 0), least, held)
+        residual = residual._replace(**{key: held})
+    residual, linear = jax.tree.map(materialise, residual), local_cost(program, point)
     size = jnp.abs(linear) + jnp.sum(jnp.abs(costs)) + jnp.sum(jnp.abs(point.costate * point.x))
     cost, size = halo.sum(linear + jnp.sum(costs)), halo.sum(size)
     finite = jnp.isfinite(size + total(map(halo.sum, residual)))
-    return Evaluation(residual, cost, size, finite)
+    return Evaluation(residual, first_costate, cost, size, finite)
 
 
 class Found(NamedTuple):
-    z: Optimum
+    point: Point
     length: Scalar
     good: Bool[Array, ""]
     felt: Bool[Array, ""]  # whether the merit fell by more than its rounding
-    unplanned: Scalar  # the defects that the linearised dynamics did not foresee
+    rolled: Bool[Array, ""]  # how the next trial is made
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Line:
-    """From `start`, at which the dynamics are linearised in `system`, to `end`."""
+    """From `start` along `step`. Each trial is kept within the `box` of "x" and of "u"."""
 
     lowered: Lowered
-    shooting: Bool[Array, ""]  # whether the states follow from the inputs
-    system: System
-    elasticity: Elasticity
-    start: Optimum
-    end: Optimum
+    start: Point
     here: Evaluation
+    step: Point
+    planned: Field  # the defects after the whole step, by the linearised dynamics
+    box: Callable[[Scalar], Box]
+    feedback: Feedback
+    walls: Walls  # whose mu is zero on an active set
 
-    def size(self, defects: Field) -> Scalar:
-        scaled = self.elasticity.weights[None, :, None, None] * defects
-        return jnp.sqrt(self.system.halo.dot((scaled,), (defects,)))
+    @staticmethod
+    def of(
+        lowered: Lowered,
+        start: Point,
+        here: Evaluation,
+        system: System,
+        step: Point,
+        sides: Multipliers,
+        walls: Walls,
+    ) -> "Line":
+        """What a hard limit holds goes straight to it. The rest goes as far as the walls allow."""
+        hard = hard_box(lowered.program.limits)
+        at = {key: getattr(start, key) for key in hard}
+        ends = {key: jnp.where(sides[key] > 0, high, low) for key, (low, high) in hard.items()}
+        fixed = {key: (sides[key] != 0) & jnp.isfinite(end) for key, end in ends.items()}
+        step = step._replace(x=step.x.at[0].set(0))
+        moves = {key: jnp.where(fixed[key], ends[key] - at[key], getattr(step, key)) for key in at}
+        step = step._replace(**jax.tree.map(materialise, moves))
+        kept = jnp.where(walls.target[0] > 0, 1 - constants.BOUNDARY, 0).astype(walls.mu.dtype)
 
-    def at(self, length: Scalar) -> Optimum:
-        between = jax.tree.map(lambda a, b: a + length * (b - a), self.start, self.end)
-        point, multipliers = jax.tree.map(materialise, select(length == 1, self.end, between))
-        left = (1 - length) * self.here.defects
-        return when(self.shooting, lambda p: simulated(self.lowered, p, left), point), multipliers
+        def box(length: Scalar) -> Box:
+            def end(key: str, bound: Field) -> Field:
+                free = bound + kept * jnp.where(jnp.isfinite(bound), at[key] - bound, 0)
+                return jnp.where(fixed[key], ends[key] - (1 - length) * getattr(step, key), free)
 
-    @functools.cached_property
-    def step(self) -> Point:
-        return jax.tree.map(lambda a, b: materialise(b - a), self.start[0], self.end[0])
+            return {key: (end(key, low), end(key, high)) for key, (low, high) in hard.items()}
 
-    @functools.cached_property
-    def change(self) -> Field:
-        """In the defects, by the linearised dynamics."""
-        return materialise(self.system.constraint(self.step.x, self.step.u))
+        planned = materialise(here.defects + system.constraint(step.x, step.u))
+        return Line(lowered, start, here, step, planned, box, Feedback.of(system), walls)
 
-    def _merit(self, there: Evaluation) -> Scalar:
-        price = self.elasticity.prices + 0.5 * self.elasticity.stiffness * there.defects
-        return there.cost + self.system.halo.dot((price,), (there.defects,))
+    def _violation(self, point: Point) -> tuple[Field, Field, Array] | None:
+        """Of soft bounds; the force that it meets; and where the barrier takes their place."""
+        if (limit := self.lowered.program.limits.get("x")) is None:
+            return None
+        beyond = point.x - jnp.clip(point.x, limit.lower, limit.upper)
+        replaced = (self.walls.target[0] > 0) & (limit.lower < limit.upper)
+        return beyond, beyond / jnp.where(limit.softness > 0, limit.softness, 1), replaced
+
+    def _barrier(self, point: Point) -> Scalar:
+        """What it adds to the cost."""
+        walls = self.walls
+
+        def value() -> Scalar:
+            terms = [
+                jnp.where(z > 0, limit.softness[None] * z**2 / 2 - walls.target * jnp.log(s), 0)
+                for limit, (s, z) in zip(
+                    walls.limits.values(), walls.centred(point).values(), strict=True
+                )
+            ]
+            if (soft := self._violation(point)) is not None:
+                terms.append(jnp.where(soft[2], -soft[0] * soft[1] / 2, 0))
+            return self.lowered.given.halo.sum(total(map(jnp.sum, terms)))
+
+        return cond(walls.mu > 0, value, lambda: 0 * walls.mu)
+
+    def _penalty(self, defects: Field, length: Scalar | float) -> Scalar:
+        """A rough solve may plan to leave defects. Those count at their price, and no more."""
+        price, planned = self.start.costate + self.step.costate, length * self.planned
+        unplanned = constants.PENALTY * jnp.abs(price * (defects - planned))
+        return self.lowered.given.halo.sum(materialise(price * planned + unplanned))
 
     def _slope(self) -> Scalar:
-        point, elasticity = self.start[0], self.elasticity
-        price = elasticity.prices - point.costate + elasticity.stiffness * self.here.defects
-        on_x, on_u, _ = self.here.residual
-        if (limit := self.lowered.program.limits.get("x")) is not None:
-            beyond = point.x - jnp.clip(point.x, limit.lower, limit.upper)
-            on_x -= beyond / jnp.where(limit.softness > 0, limit.softness, 1)
-        return self.system.halo.dot((price, -on_x, -on_u), (self.change, *self.step[:2]))
+        halo, defects = self.lowered.given.halo, self.here.defects
+        forces = {"x": -self.here.residual.x, "u": -self.here.residual.u}
+        if (soft := self._violation(self.start)) is not None:
+            forces["x"] += jnp.where(soft[2], 0, soft[1])
+        for key, sides in self.walls.centred(self.start).items():
+            forces[key] += jnp.where(self.walls.mu > 0, net(sides.force), 0)
+        of_cost = halo.dot(
+            (forces["x"], forces["u"], self.start.costate), (*self.step[:2], defects - self.planned)
+        )
+        return of_cost + self._penalty(self.planned, 1.0) - self._penalty(defects, 0.0)
 
-    def search(self, wanted: Bool[Array, ""], accuracy: Accuracy, enough: Scalar) -> Found:
-        """The whole step is also good if it leaves a relative residual below `enough`.
+    def at(self, length: Scalar, rolled: Bool[Array, ""]) -> Point:
+        point = jax.tree.map(lambda a, b: materialise(a + length * b), self.start, self.step)
+        box, left = (
+            self.box(length),
+            self.here.defects + length * (self.planned - self.here.defects),
+        )
+        point = cond(
+            rolled,
+            lambda: rolled_out(self.lowered, point, left, box, self.feedback),
+            lambda: clipped(point, box),
+        )
+        rates = self.lowered.rates
+        return point if rates is None else point._replace(x=rates.enforce_on_copies(point.x))
 
-        A cost can have more rounding than its size shows, as 1 - cos(x) has.
+    def search(
+        self,
+        rough: Callable[[Point, Evaluation], Bool[Array, ""]],
+        strict: Bool[Array, ""],
+    ) -> Found:
+        """At each length it tries a rollout, and then the straight line.
+
+        The whole step is also good if it passes the `rough` test: a cost can have more rounding
+        than its size shows, as 1 - cos(x) has. If `strict`, only a fall beyond rounding is good.
         """
-        slope, first = self._slope(), self._merit(self.here)
-        rounding = 10 * jnp.finfo(first.dtype).eps * self.here.size
+        here, slope = self.here, jnp.minimum(self._slope(), 0)
+        first = here.cost + self._barrier(self.start) + self._penalty(here.defects, 0.0)
+        rounding = 10 * jnp.finfo(first.dtype).eps * (here.size + jnp.abs(first))
 
         def attempt(found: Found) -> Found:
-            length, (point, multipliers) = found.length, self.at(found.length)
+            length, point = found.length, self.at(found.length, found.rolled)
             there = evaluate(self.lowered.program, point)
-            rise = self._merit(there) - first
-            left = component_norms(less_multipliers(there.residual, multipliers), self.system.halo)
-            good = rise <= _ARMIJO * length * jnp.minimum(slope, 0) + rounding
-            good = there.finite & (good | ((length == 1) & (accuracy.relative(left) < enough)))
-            parabola = -0.5 * slope * length / (rise - slope * length)
-            shorter = length * jnp.clip(jnp.where(parabola > 0, parabola, 0.5), 0.3, 0.5)
-            return Found(
-                z=(point, multipliers),
-                length=jnp.where(good, length, shorter),
-                good=good,
-                felt=rise < -rounding,
-                unplanned=self.size(there.defects - self.here.defects - length * self.change),
-            )
+            rise = there.cost + self._barrier(point) + self._penalty(there.defects, length) - first
+            good = rise <= constants.ARMIJO * length * slope + rounding
+            good |= (length == 1) & rough(point, there)
+            good = there.finite & jnp.where(strict, rise < -rounding, good)
+            length = jnp.where(good | found.rolled, length, length / 2)
+            return Found(point, length, good, rise < -rounding, ~found.rolled)
 
         def unfinished(found: Found) -> Bool[Array, ""]:
-            return wanted & ~found.good & (found.length > _SHORTEST)
+            return ~found.good & (found.length > constants.SHORTEST)
 
-        one, no = jnp.ones_like(first), jnp.array(False)
-        return while_loop(unfinished, attempt, Found(self.start, one, no, no, 0 * one))
+        no = jnp.array(False)
+        return while_loop(
+            unfinished,
+            attempt,
+            Found(self.start, jnp.ones_like(first), no, no, ~no),
+        )

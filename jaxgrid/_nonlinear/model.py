@@ -6,15 +6,15 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool
 
 from .._grid.blocks import Blocks, Field, materialise, matvec, pad_time, symmetric
-from .._grid.loops import cond
 from .._grid.stencil import NEIGHBOURS, Stencil
 from .._linear.curvature import Curvature, curvature_of, natural_weights
 from .._linear.method import Solver
 from .._problem.lower import Lowered, Program, lowered_from, program_of
-from .._problem.stages import Stages, grown, times
+from .._problem.stages import Stages, times
 from .._problem.system import Point, System
 from .convexify import convexified
 from .terms import Terms
@@ -68,24 +68,15 @@ class _Hessian(eqx.Module):
 
 
 class _Remainder(eqx.Module):
-    """A share of what the Lagrangian's Hessian has beyond a convex one's blocks."""
+    """What the Lagrangian's Hessian has beyond a convex one's blocks."""
 
     functions: _Hessian
     linear: System  # the problem without its functions
     convex: System
-    share: Float[Array, ""]
 
     def __call__(self, x: Field, u: Field) -> tuple[Field, Field]:
-        """Any inputs after the problem's own have no part in it."""
-        m = self.convex.R.shape[1]
-        u, more = u[:, :m], u.shape[1] - m
-
-        def product() -> tuple[Field, Field]:
-            parts = self.functions(x, u), self.linear.hessian(x, u), self.convex.hessian(x, u)
-            return jax.tree.map(lambda a, b, c: materialise(self.share * (a + b - c)), *parts)
-
-        on_x, on_u = cond(self.share > 0, product, lambda: (jnp.zeros_like(x), jnp.zeros_like(u)))
-        return on_x, grown(on_u, more)
+        parts = self.functions(x, u), self.linear.hessian(x, u), self.convex.hessian(x, u)
+        return jax.tree.map(lambda a, b, c: materialise(a + b - c), *parts)
 
 
 class Model(NamedTuple):
@@ -93,9 +84,9 @@ class Model(NamedTuple):
     curvature: Curvature
     functions: _Hessian
 
-    def system(self, program: Program, exact: Float[Array, ""]) -> System:
-        """With this share of the exact Hessian."""
-        remainder = _Remainder(self.functions, program.system, self.convex, exact)
+    def system(self, program: Program) -> System:
+        """With the exact Hessian."""
+        remainder = _Remainder(self.functions, program.system, self.convex)
         return dataclasses.replace(self.convex, remainder=remainder)
 
 
@@ -111,15 +102,38 @@ def _ending_at(system: System, T: int, n: int) -> System:
     return dataclasses.replace(system, A=A, A_transposed=A.transpose(), B=B)
 
 
-def model_at(lowered: Lowered, inner: Solver, point: Point) -> Model:
-    return _model(lowered.given, lowered.program.nonlinear, point, any(inner._needs_definite))
+def _felt(
+    slopes: dict[str, Blocks], functions: _Hessian, stepping: Bool[Array, ""]
+) -> tuple[dict[str, Blocks], _Hessian]:
+    """Without x0 and what an infinite slope holds on a limit, since a step moves neither."""
+    (T, n, m), steps = functions.terms.sizes, functions.steps
+    later = (times(T) > 0)[:, None, None]
+
+    def kept(M: Blocks, moves: Array | bool) -> Blocks:
+        return jnp.where(~stepping | (moves & jnp.isfinite(M)), M, 0)
+
+    place = np.arange(steps.shape[1])
+    is_input = (place >= n) & (place < n + m)
+    among_inputs = (is_input[:, None] & is_input[None, :])[None, :, :, None, None]
+    final = None if functions.final is None else kept(functions.final, True)
+    return (
+        {name: kept(M, later | (name == "B")) for name, M in slopes.items()},
+        _Hessian(functions.terms, kept(steps, later | among_inputs), final),
+    )
+
+
+def model_at(lowered: Lowered, inner: Solver, point: Point, stepping: Bool[Array, ""]) -> Model:
+    """For a Newton step if `stepping`, and else for derivatives."""
+    definite = any(inner._needs_definite)
+    return _model(lowered.given, lowered.program.nonlinear, point, stepping, definite)
 
 
 @eqx.filter_jit
-def _model(given: Stages, terms: Terms, point: Point, definite: bool) -> Model:
+def _model(given: Stages, terms: Terms, point: Point, stepping: Array, definite: bool) -> Model:
     x, u, costate = terms.variables(point)
-    data = given.data | terms.cells.jacobians(x, u)
     functions = _Hessian(terms, terms.cells.hessian(x, u, costate), terms.cells.final_hessian(x))
+    slopes, functions = _felt(terms.cells.jacobians(x, u), functions, stepping)
+    data = given.data | slopes
     data |= {name: data.get(name, 0) + M for name, M in functions.blocks().items()}
     weights = natural_weights(program_of(given.changed(data))[0].system)
     blocks = convexified(data["Q"], data["S"], data["R"], weights, _DEFINITE if definite else 0)

@@ -66,8 +66,8 @@ def solve_nonlinear_tile(
     z = outcome.point, multipliers
     cost = local_cost(program, z[0]) + jnp.sum(program.nonlinear.with_costs(z[0])[1])
     # Without a derivative, nothing reads this model and it is not computed.
-    model = model_at(frozen, solver.inner, z[0])
-    system = model.system(program, jnp.ones((), dtype))
+    model = model_at(frozen, solver.inner, z[0], jnp.array(False))
+    system = model.system(program)
     forward = Forward(system, None, model.curvature, outcome.progress.stage, jnp.array(True))
     settings = solver._for_derivatives(dtype), options.throw
     plan, report = conclude(lowered, diagnosis, (outcome, multipliers, cost), forward, *settings)

@@ -2,115 +2,89 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jaxtyping import Array, Bool
 
-from .._constrained.penalty import projection
-from .._grid.blocks import Field, at_time
-from .._problem.lower import Limit, Lowered
-from .._problem.plans import Optimum, Plan, lacks, optimum_near, with_further_states
+from .._constrained import constants
+from .._grid.blocks import Field
+from .._grid.loops import when
+from .._grid.trees import select
+from .._problem.lower import Lowered
+from .._problem.plans import Plan, lacks, optimum_near, with_further_states
 from .._problem.stages import grid_first, masked
 from .._problem.system import Point
 from .._problem.table import Table, absent_value
-
-# How far a start keeps from its bounds, and from x0, over their sizes.
-_INSIDE, _NUDGE = 1e-2, 1e-3
+from .rollout import clipped, hard_box, rolled_out
 
 
-def _inside(table: Table, key: str, value: Field) -> Field:
+def inside(value: Field, low: Field | float, high: Field | float) -> Field:
     """A model may have no value or no slope on a bound itself."""
-    low, high = (table.get(name, absent_value(name)) for name in (f"{key}_min", f"{key}_max"))
 
     def room(bound: Field | float) -> Field:
-        room = _INSIDE * jnp.minimum(high - low, jnp.maximum(jnp.abs(bound), 1))
+        room = constants.INSIDE * jnp.minimum(high - low, jnp.maximum(jnp.abs(bound), 1))
         return jnp.where(jnp.isfinite(room), room, 0)
 
     return jnp.clip(value, low + room(low), high - room(high))
 
 
+def _range(table: Table, key: str) -> list[Field | float]:
+    return [table.get(name, absent_value(name)) for name in (f"{key}_min", f"{key}_max")]
+
+
 def first_input(table: Table) -> Field:
     """For a table with the grid last."""
     held = table.get("u_previous", table.get("u_ref", jnp.zeros_like(table["B"][:, 0])))
-    return _inside(table, "u", held)
+    return inside(held, *_range(table, "u"))
 
 
 def _cold_plan(lowered: Lowered) -> Plan:
-    """Every state stays near x0: not at it, which could be an equilibrium at the worst cost."""
+    """Near x0 and the idle input. At them, the linearised dynamics may be unable to move."""
     data, halo, T, _ = lowered.given
     (n, m), real = lowered.given.sizes, halo.inside()[None]
-    x0 = masked(real, data["x0"], 0)
+    x0, (low, high) = masked(real, data["x0"], 0), _range(data, "u")
     size = halo.max(jnp.abs(x0), (0, 2, 3))[None, :, None, None]
     # Unlike in each component, so that it breaks symmetries between them too.
-    nudge = (
-        _NUDGE
-        * jnp.where(size > 0, size, 1)
-        / jnp.arange(1, n + 1, dtype=x0.dtype)[None, :, None, None]
-    )
-    x = jnp.broadcast_to(_inside(data, "x", x0 + nudge), (T + 1, n, *halo.tile))
-    u = jnp.broadcast_to(first_input(data), (T, m, *halo.tile))
+    shares = jnp.asarray(constants.NUDGE / np.arange(1, n + 1), x0.dtype)[None, :, None, None]
+    x = inside(x0 + shares * jnp.where(size > 0, size, 1), *_range(data, "x"))
+    # And for inputs, unlike at each time: the multiples of the golden ratio never repeat.
+    shares = constants.NUDGE * (1 + np.arange(T * m).reshape(T, m, 1, 1) * 0.618034 % 1) / 2
+    span = jnp.asarray(high - low, x0.dtype)
+    u = first_input(data) + jnp.asarray(shares, x0.dtype) * jnp.where(span < jnp.inf, span, 1)
+    x = jnp.broadcast_to(x, (T + 1, n, *halo.tile))
+    u = jnp.broadcast_to(inside(u, low, high), (T, m, *halo.tile))
     return {"x": masked(real, x, 0), "u": u, "costate": jnp.zeros_like(x)}
 
 
-def cold_start(lowered: Lowered) -> Optimum:
-    zero = lowered.program.system.zero()
-    multipliers = {key: getattr(zero, key) for key in lowered.program.limits}
-    return with_further_states(lowered, _cold_plan(lowered)), multipliers
+def cold_start(lowered: Lowered) -> Point:
+    return with_further_states(lowered, _cold_plan(lowered))
+
+
+def admissible(lowered: Lowered, point: Point) -> Point:
+    """Within the hard bounds and the rate limits, from x0. The first costate is no unknown."""
+    x, u, costate = clipped(point, hard_box(lowered.program.limits))
+    x = x.at[0].set(lowered.program.start_and_offsets[0])
+    if lowered.rates is not None:
+        x = lowered.rates.enforce_on_copies(x)
+    return Point(x, u, costate.at[0].set(0))
 
 
 class Start(NamedTuple):
-    """A guess, with the cold start in place of what it lacks."""
+    """A guess. If it lacks its states, they are simulated; the cold start supplies the rest."""
 
-    z: Optimum
+    point: Point
     given: Bool[Array, ""]  # whether it has anything at all
-    has_states: Bool[Array, ""]
 
     @staticmethod
     def of(lowered: Lowered, guess: Plan) -> "Start":
         (no_x, no_u), cold = lacks(guess, lowered.given.halo), _cold_plan(lowered)
         pairs = [("x", no_x), ("u", no_u)]
         guess = guess | {k: jnp.where(no, grid_first(cold[k]), guess[k]) for k, no in pairs}
-        # Its inputs may be simulated next, so they have to be within their limits.
-        return Start(admissible(lowered, optimum_near(lowered, guess)), ~(no_x & no_u), ~no_x)
 
+        def simulated(point: Point) -> Point:
+            box, none = hard_box(lowered.program.limits), jnp.zeros_like(point.x)
+            found = rolled_out(lowered, point, none, box, None)
+            return select(jnp.isfinite(lowered.given.halo.sum(found.x)), found, point)
 
-def admissible(lowered: Lowered, z: Optimum) -> Optimum:
-    """Clipped to the hard bounds. An input keeps its multiplier only if it is on that bound."""
-    point, multipliers = z[0], {}
-    for key, limit in lowered.program.limits.items():
-        w, y = getattr(point, key), z[1][key]
-        w = jnp.where(limit.softness > 0, w, jnp.clip(w, limit.lower, limit.upper))
-        named = projection(limit, w, y)
-        multipliers[key] = jnp.where(named == w if key == "u" else jnp.isfinite(named), y, 0)
-        point = point._replace(**{key: w})
-    x = point.x.at[0].set(lowered.program.start_and_offsets[0])
-    if lowered.rates is not None:
-        x = lowered.rates.enforce_on_copies(x)
-    return point._replace(x=x), multipliers
-
-
-def simulated(lowered: Lowered, point: Point, defects: Field) -> Point:
-    """With the states that its inputs lead to, less these defects, within their hard bounds."""
-    program, limit = lowered.program, lowered.program.limits.get("x")
-    x, u, _ = program.nonlinear.variables(point)
-    n = x.shape[1]
-
-    def clipped(states: Field, limit: Limit | None) -> Field:
-        if limit is None:
-            return states
-        low, high, softness = (a[:, : states.shape[1]] for a in limit)
-        return jnp.where(softness > 0, states, jnp.clip(states, low, high))
-
-    def advance(state: Field, t: Array) -> tuple[Field, Field]:
-        state = program.nonlinear.cells.at_time(t).next_state(state, u[t][None])
-        state += program.start_and_offsets[t + 1, :n][None]
-        now = jax.tree.map(lambda a: at_time(a, t + 1)[None], limit)
-        state = clipped(state - defects[t + 1, :n][None], now)
-        return state, state[0]
-
-    x = point.x.at[1 : len(x), :n].set(lax.scan(advance, x[:1], jnp.arange(len(u)))[1])
-    if (sinks := program.system.sinks) is not None:
-        missed = program.system.constraint(x, point.u) + program.start_and_offsets - defects
-        x = clipped(x + jnp.where(sinks, missed, 0), limit)
-    return point._replace(x=x)
+        point = admissible(lowered, optimum_near(lowered, guess)[0])
+        return Start(when(no_x & ~no_u, simulated, point), ~(no_x & no_u))

@@ -1,0 +1,65 @@
+"""Small nonlinear problems from cold, at the default settings, against IPOPT."""
+
+import collections
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+
+import jax
+import numpy as np
+import textbook
+from nonlinear import Ipopt
+from report import publish, table
+
+import jaxgrid as jg
+
+DRAWS = 14
+# The solver was developed on smaller seeds.
+FIRST_SEED = 1000
+VERDICTS = ("same cost", "lower", "higher", "unsolved", "wrong", "only IPOPT failed", "both failed")
+
+
+def verdict(ipopt: Ipopt, problem: jg.GridNLP, x0: np.ndarray) -> tuple[str, int, int]:
+    """And the iterations of each solver."""
+    ours, theirs = problem.solve(x0, throw=False), ipopt(problem, x0)
+    errors = np.array(ipopt.errors(problem, x0, ours))
+    if ours.result != jg.RESULTS.successful:
+        found = "unsolved" if theirs.solved else "both failed"
+    # An optimum may lie on a limit at which a slope is infinite.
+    elif not (errors[0] < 1e-8 and np.all(errors[np.isfinite(errors)] < 1e-7)):
+        found = "wrong"
+    elif not theirs.solved:
+        found = "only IPOPT failed"
+    elif abs(ours.cost - theirs.cost) <= 1e-6 * abs(theirs.cost):
+        found = "same cost"
+    else:
+        found = "lower" if ours.cost < theirs.cost else "higher"
+    return found, int(ours.iterations), theirs.iterations
+
+
+def _runs(name: str) -> list[tuple[str, int, int]]:
+    kind = (textbook.KINDS | textbook.HELD_OUT)[name]
+    draws = [textbook.draw(kind, seed) for seed in range(FIRST_SEED, FIRST_SEED + DRAWS)]
+    ipopt = Ipopt(kind.family, draws[0][0])
+    runs = [verdict(ipopt, *drawn) for drawn in draws]
+    print(_row(name, runs), flush=True)
+    jax.clear_caches()
+    return runs
+
+
+def _row(name: str, runs: list[tuple[str, int, int]]) -> list[object]:
+    verdicts, *iterations = zip(*runs, strict=True)
+    count = collections.Counter(verdicts)
+    return [name, *(count[v] for v in VERDICTS), *(round(np.median(i)) for i in iterations)]
+
+
+def textbook_problems() -> None:
+    rows = []
+    # Nothing is timed here, so both cores can work.
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        for title, kinds in [("held out", textbook.HELD_OUT), ("in development", textbook.KINDS)]:
+            runs = dict(zip(kinds, pool.map(_runs, kinds), strict=True))
+            rows += [_row(k, v) for k, v in runs.items() if any(r[0] != VERDICTS[0] for r in v)]
+            whole = [run for each in runs.values() for run in each]
+            rows.append(_row(f"**all {len(kinds)} kinds {title}**", whole))
+    header = ["Kind", *(v[0].upper() + v[1:] for v in VERDICTS), "Iterations", "IPOPT's"]
+    publish("textbook", table(header, rows))

@@ -1,0 +1,122 @@
+"""The barrier of a nonlinear problem: slacks follow from the point, and mu falls in stages."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from .._constrained import constants
+from .._constrained.complementarity import Barrier, Pair, Sides, gaps, inequalities
+from .._constrained.corrector import reach
+from .._constrained.optimality import less_multipliers
+from .._constrained.primal_dual import Control, Flag, Here, State, handed_over, positive
+from .._grid.blocks import Field, largest
+from .._grid.halo import Halo
+from .._linear.accuracy import Scalar
+from .._problem.lower import Limit, Limits
+from .._problem.system import Point
+
+_NONE = -jnp.inf, jnp.inf
+
+
+class Walls(NamedTuple):
+    """The limits as the barrier sees them. Hard ones give a little, so it is finite on them."""
+
+    limits: Limits
+    mu: Scalar
+    shares: Field  # zero in the cells that stay on their active set
+
+    @staticmethod
+    def of(limits: Limits, here: Here, mu: Scalar, shares: Field) -> "Walls":
+        def wall(key: str, limit: Limit) -> Limit:
+            lower, upper = (jnp.where(shares > 0, a, b) for a, b in zip(limit, _NONE, strict=False))
+            return Limit(lower, upper, limit.softness + here.give(key))
+
+        soft = {key: wall(key, limit) for key, limit in limits.items()}
+        return Walls(soft, mu, shares)
+
+    @property
+    def target(self) -> Pair:
+        return self.mu * self.shares[None]
+
+    def centred(self, point: Point) -> dict[str, Sides]:
+        return {
+            key: Sides.centred(
+                limit, gaps(limit, getattr(point, key)), limit.softness, self.target[0]
+            )
+            for key, limit in self.limits.items()
+        }
+
+    def first(self, point: Point, halo: Halo) -> dict[str, Sides]:
+        """With forces for slacks of half their range, or of the variable's size.
+
+        A start is near a limit only by chance. Forces to match would jam the first steps.
+        """
+
+        def of(key: str, centre: Sides) -> Sides:
+            limit, w = self.limits[key], getattr(point, key)
+            size = halo.max(jnp.abs(w), (0, 2, 3))[None, :, None, None]
+            half = (limit.upper - limit.lower) / 2
+            slack = jnp.maximum(centre.slack, jnp.where(half < jnp.inf, half, size)[None])
+            return Sides(slack, centre.force * (centre.slack / slack))
+
+        return {key: of(key, centre) for key, centre in self.centred(point).items()}
+
+    def linearised(self, state: State) -> dict[str, Barrier]:
+        def at(key: str, centre: Sides) -> Barrier:
+            sides = centre._replace(force=state.sides[key].force)
+            return Barrier.at(self.limits[key], getattr(state.point, key), sides, 0.0)
+
+        return {key: at(key, centre) for key, centre in self.centred(state.point).items()}
+
+    def room(self, barriers: dict[str, Barrier], move: Point, halo: Halo) -> Scalar:
+        """The longest step that keeps every slack positive."""
+        changes = {key: b.change(getattr(move, key), self.target) for key, b in barriers.items()}
+        changes = {key: each._replace(force=0 * each.force) for key, each in changes.items()}
+        sides = {key: each.sides for key, each in barriers.items()}
+        return 1 / jnp.maximum(reach(sides, changes, halo) / constants.BOUNDARY, 1)
+
+    def followed(self, point: Point, barriers: dict[str, Barrier], move: Point) -> dict[str, Sides]:
+        """After a step to `point`. The forces take all of theirs, as far as they stay positive."""
+
+        def of(key: str, centre: Sides) -> Sides:
+            old, spread = barriers[key].sides.force, constants.OFF_CENTRE
+            force = old + barriers[key].change(getattr(move, key), self.target).force
+            force = jnp.maximum(force, (1 - constants.BOUNDARY) * old)
+            return Sides(centre.slack, force.clip(centre.force / spread, centre.force * spread))
+
+        return {key: of(key, centre) for key, centre in self.centred(point).items()}
+
+
+def unsettled(here: Here) -> Field:
+    """The cells whose own conditions are far from being met, or else all of them."""
+    halo, (times, _, *cells) = here.system.halo, here.residual.x.shape
+    errors = largest((here.accuracy.sizes / here.accuracy.scale)[:-1, times:], 0)
+    return ((errors > constants.NEAR) | halo.all(errors <= constants.NEAR)).reshape(1, 1, *cells)
+
+
+def error_in_cost(limits: Limits, state: State, here: Here, cells: Field) -> Scalar:
+    """What the residuals could add to it, over moves as large as the plan or as its room."""
+    point, residual = state.point, less_multipliers(here.residual, state.multipliers)
+    sizes = {key: jnp.abs(getattr(point, key)) for key in "xu"}
+    for key, limit in limits.items():
+        room = jnp.where(inequalities(limit), gaps(limit, getattr(point, key)), jnp.inf)
+        room = jnp.minimum(*room)
+        sizes[key] = jnp.maximum(sizes[key], jnp.where(room < jnp.inf, room, 0))
+    price = jnp.abs(point.costate) + here.curvature.weight("x") * jnp.abs(residual.costate)
+    errors = tuple(jnp.where(cells, jnp.abs(each), 0) for each in residual)
+    return here.system.halo.dot(errors, (sizes["x"], sizes["u"], price))
+
+
+def lowered_mu(
+    control: Control, centred: Flag, decrement: Scalar, here: Here, count: Scalar
+) -> Control:
+    """The Newton `decrement` is for each of the `count` inequalities."""
+    mu, cost = control.mu, here.more.evaluation.size / count
+    first = positive(constants.HANDOVER * jnp.minimum(mu, cost))
+    handover = jnp.where(centred & (control.handover < 0), first, control.handover)
+    control = control._replace(handover=handover)
+    # What the walls give is left as a defect, so mu can fall only so far.
+    spent = ~centred & (control.stalls >= constants.PATIENCE) & (here.more.defects < constants.NEAR)
+    control = handed_over(control, spent | (centred & (mu < handover)))
+    factor = jnp.clip((decrement / mu) ** 0.5, *constants.MU_FACTORS)
+    return control._replace(mu=jnp.where(centred, factor * mu, mu))

@@ -1,0 +1,49 @@
+"""Leave a saddle or a maximum.
+
+Conjugate gradients cannot shrink the part of a residual that lies along negative curvature. So for
+a force that is scattered over every input, they either converge, or meet such a direction.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+
+from .._constrained.conjugate import Move
+from .._grid.blocks import Field, total
+from .._grid.halo import Halo
+from .._linear.accuracy import Scalar
+from .._linear.curvature import Curvature
+from .._problem.lower import Limits
+from .._problem.system import Point, System
+
+
+def scattered(like: Field) -> Field:
+    """Numbers of size 0.5 to 1 and either sign, without a pattern: a hash of their places."""
+    bits = lax.iota(jnp.uint32, like.size).reshape(like.shape) + jnp.uint32(1)
+    for _ in range(2):
+        bits *= jnp.uint32(2654435761)  # Knuth's multiplier
+        bits ^= bits >> 15
+    share = (bits >> 8).astype(like.dtype) / 2**24 - 0.5
+    return share + jnp.where(share < 0, -0.5, 0.5).astype(like.dtype)
+
+
+def scattered_force(curvature: Curvature, like: Point, held: Field, halo: Halo) -> Point:
+    free = (held == 0) & halo.inside()[None, None]
+    force = jnp.where(free, scattered(like.u) * curvature.weight("u") ** 0.5, 0)
+    return Point(jnp.zeros_like(like.x), force, jnp.zeros_like(like.x))
+
+
+def along_negative_curvature(
+    direction: Move, point: Point, limits: Limits, system: System, size: Scalar
+) -> Point:
+    """A step that would change the cost by about its `size`, away from the limits it touches."""
+    halo, moves = system.halo, dict(zip("xu", direction, strict=True))
+
+    def inwards(key: str) -> Scalar:
+        w, (lower, upper, _) = getattr(point, key), limits[key]
+        side = (w == lower).astype(w.dtype) - (w == upper).astype(w.dtype)
+        return halo.sum(side * moves[key] * jnp.abs(moves[key]))
+
+    curvature = jnp.abs(halo.dot(direction, system.hessian(*direction)))
+    length = jnp.sqrt(jnp.where(size > 0, size, 1) / curvature)
+    length *= jnp.where(total(map(inwards, limits)) < 0, -1, 1)
+    return Point(length * direction[0], length * direction[1], jnp.zeros_like(point.costate))

@@ -41,6 +41,9 @@ _FEEDBACK, _DELTA, _CELLS, _TILES = 32, 48, 100, 40
 # Feedback's, when the next method is cheap. CG's steps to a digit are about the root of the largest
 # eigenvalue, which shows sooner.
 _EARLY_SWITCH = StallLimit(8, eigenvalue=8.0**2)
+# A Newton step gains about six digits. By the direct method it costs as much as 20 steps of
+# `Feedback`, and one more for each 100 of work to an unknown.
+_DIGITS, _DIRECT_STEPS, _DIRECT_WORK = 6, 20, 100
 
 
 def _tiles(system: System) -> Iterator[TileSchwarz]:
@@ -99,6 +102,16 @@ def _definite_candidates(
     ]
 
 
+def _racing(candidate: Candidate, direct: TileSchwarz) -> Candidate:
+    """In a run of Newton steps, a method is kept only while it is cheaper than the direct one."""
+    cost = _DIRECT_STEPS + direct.work / (_DIRECT_WORK * direct.unknowns)
+    most, limit = max(round(cost / _DIGITS), int(_EARLY_SWITCH.steps)), candidate.stall_limit
+    assert limit is not None
+    grace = jnp.clip(most // limit.steps, 1, limit.grace)
+    limit = StallLimit(jnp.minimum(limit.steps, most), limit.eigenvalue, grace)
+    return dataclasses.replace(candidate, stall_limit=limit)
+
+
 class Auto(Solver):
     """The default: it takes any convex problem. Options: see `Solver`.
 
@@ -125,16 +138,18 @@ class Auto(Solver):
         dense = _dense_candidates(system, direct, bounded or self._roomy)
         ends_direct = bool(dense) and dense[-1].method is direct
         states = direct.states if ends_direct else math.inf
-        if states <= _SMALL:
-            return Polyalgorithm((Candidate(OnInputs(), _EARLY_SWITCH), dense[-1]))
-        definite = _definite_candidates(system, curvature, bounded, retry=not ends_direct)
-        # Where cells share their matrices, Spectral is as likely to be needed as Feedback.
-        matrices = [*system.A.blocks.values(), *system.input_blocks.values(), system.Q, system.R]
-        depth = 2 if not bounded and all(M.shape[-2:] == (1, 1) for M in matrices) else 1
-        if states <= _MEDIUM:
-            return Polyalgorithm((*definite, dense[-1]), depth)
-        cells = Candidate(CellSchwarz(), StallLimit(_CELLS) if dense else CellSchwarz.stall_limit)
-        return Polyalgorithm((*definite, cells, *dense), depth)
+        cheap, depth = [Candidate(OnInputs(), _EARLY_SWITCH)], 1
+        if states > _SMALL:
+            cheap = _definite_candidates(system, curvature, bounded, retry=not ends_direct)
+            # Where cells share their matrices, Spectral is as likely to be needed as Feedback.
+            blocks = [*system.A.blocks.values(), *system.input_blocks.values(), system.Q, system.R]
+            depth = 2 if not bounded and all(M.shape[-2:] == (1, 1) for M in blocks) else 1
+        if states > _MEDIUM:
+            limit = StallLimit(_CELLS) if dense else CellSchwarz.stall_limit
+            cheap.append(Candidate(CellSchwarz(), limit))
+        if bounded and ends_direct:
+            cheap = [_racing(candidate, direct) for candidate in cheap]
+        return Polyalgorithm((*cheap, *(dense if states > _MEDIUM else dense[-1:])), depth)
 
 
 class _RoomyAuto(Auto):

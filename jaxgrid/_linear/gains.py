@@ -8,6 +8,7 @@ loop F does. In the shorter form, with a subtraction, they grow as the open loop
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 
 import equinox as eqx
@@ -37,6 +38,8 @@ Matrix = Float[Array, "rows columns"]
 
 # The highest precision keeps accelerators from rounding float32 operands further.
 _einsum = functools.partial(jnp.einsum, precision="highest")
+# The most rows that are eliminated one by one, before a matrix product updates the rest.
+_PANEL = 24
 
 
 class CellGains(eqx.Module):
@@ -122,27 +125,54 @@ def cell_gains(system: System, own: Blocks) -> CellGains:
     return sweep(step, (final, room), T, reverse=True)[1]
 
 
+def _transposed_times(M: Matrix, X: Matrix) -> Matrix:
+    """XLA's quick kernels on a CPU take no transposed operand, so the transpose is stored."""
+    return _einsum("ab,bc->ac", materialise(M.T), X)
+
+
+def _eliminated(panel: Matrix, first: Int[Array, ""] | int, least: Array) -> Matrix:
+    """Gaussian elimination among some rows of H = L D L', which begin at row `first`.
+
+    Left of the diagonal, they then hold the inverse of L, and from there on D L'.
+    """
+    rows, columns = (lax.broadcasted_iota(jnp.int32, panel.shape, axis) for axis in (0, 1))
+
+    def eliminate(k: Int[Array, ""], M: Matrix) -> Matrix:
+        row = lax.dynamic_index_in_dim(M, k, keepdims=False)
+        pivot = jnp.maximum(jnp.abs(row[first + k]), least[first + k])
+        multipliers = (lax.dynamic_slice_in_dim(row, first, len(M)) / pivot)[:, None]
+        eliminated = jnp.where(columns == first + k, -multipliers, M - multipliers * row[None, :])
+        return jnp.where(rows > k, eliminated, M)
+
+    return fori_loop(len(panel) - 1, eliminate, panel)
+
+
 def inverse_root(H: Matrix) -> Matrix:
     """The inverse of the Cholesky factor of H, with pivots that rounding has spoilt replaced.
 
     Applied twice, it loses half as many digits as an explicit inverse of H would.
     """
-    rows, columns = (lax.broadcasted_iota(jnp.int32, H.shape, axis) for axis in (0, 1))
-    limits = jnp.finfo(H.dtype)
+    size, limits, count = len(H), jnp.finfo(H.dtype), math.ceil(len(H) / _PANEL)
+    height = math.ceil(size / count)
+    H = jnp.pad(H, (0, count * height - size))
     least = 4 * limits.eps * jnp.abs(jnp.diagonal(H)) + limits.tiny
+    rows, columns = (lax.broadcasted_iota(jnp.int32, H.shape, axis) for axis in (0, 1))
 
-    def eliminate(k: Int[Array, ""], M: Matrix) -> Matrix:
-        # Left of column k, M holds the inverse of L in H = L D L'; the rest is still H's.
-        row = lax.dynamic_index_in_dim(M, k, keepdims=False)
-        multipliers = (row / jnp.maximum(jnp.abs(row[k]), least[k]))[:, None]
-        eliminated = jnp.where(columns == k, -multipliers, M - multipliers * row[None, :])
-        return jnp.where(rows > k, eliminated, M)
+    def by_panel(index: Int[Array, ""], M: Matrix) -> Matrix:
+        first, end = index * height, (index + 1) * height
+        panel = _eliminated(lax.dynamic_slice_in_dim(M, first, height), first, least)
+        row, column = first + rows[:height], columns[:height]
+        pivots = jnp.where(column == row, jnp.maximum(jnp.abs(panel), least[None]), 0).sum(1)
+        multipliers = jnp.where(column >= end, panel / pivots[:, None], 0)
+        within = (column >= row) & (column < end)
+        update = jnp.where(within, (column == row).astype(M.dtype), panel)
+        M = jnp.where((rows >= end) & (columns >= first) & (columns < end), 0, M)
+        M -= _transposed_times(multipliers, update)
+        return lax.dynamic_update_slice_in_dim(M, panel, first, 0)
 
-    M = fori_loop(len(H) - 1, eliminate, H)
-    pivots = jnp.maximum(jnp.abs(jnp.diagonal(M)), least)
-    return (
-        jnp.where(rows > columns, M, (rows == columns).astype(M.dtype)) * lax.rsqrt(pivots)[:, None]
-    )
+    M = _eliminated(H, 0, least) if count == 1 else fori_loop(count, by_panel, H)
+    scale = lax.rsqrt(jnp.maximum(jnp.abs(jnp.diagonal(M)), least))[:, None]
+    return (jnp.where(rows > columns, M, (rows == columns).astype(M.dtype)) * scale)[:size, :size]
 
 
 def dense_gains(system: System, tiles: int = 1) -> DenseGains:
@@ -199,7 +229,8 @@ def _tile_gains(system: System) -> DenseGains:
 
     def driven(t: Time, X: Matrix, transposed: bool = False) -> Matrix:
         if dense_B is not None:
-            return _einsum("ba,bc->ac" if transposed else "ab,bc->ac", dense_B(t), X)
+            B = dense_B(t)
+            return _transposed_times(B, X) if transposed else _einsum("ab,bc->ac", B, X)
         return times(transpose(at_time(system.B, t)) if transposed else at_time(system.B, t), X)
 
     def with_outputs(P: Matrix) -> Matrix:
@@ -217,12 +248,12 @@ def _tile_gains(system: System) -> DenseGains:
         if system.A.gate is not None:
             A = jnp.where(at_time(system.A.gate, t)[0], A, 0)
         BP = materialise(driven(t, P, transposed=True))
-        root = inverse_root(dense(R) + driven(t, BP.T, transposed=True))
-        G = -_einsum("ba,bc->ac", root, _einsum("ab,bc->ac", root, BP))
+        root = inverse_root(dense(R) + driven(t, materialise(BP.T), transposed=True))
+        G = -_transposed_times(root, _einsum("ab,bc->ac", root, BP))
         gain = _einsum("ab,bc->ac", G, A)
         F = A + driven(t, gain)
-        P = _einsum("ba,bc->ac", F, _einsum("ab,bc->ac", P, F))
-        P += _einsum("ba,bc->ac", gain, times(R, gain))
+        P = _transposed_times(F, _einsum("ab,bc->ac", P, F))
+        P += _transposed_times(gain, times(R, gain))
         return dense(at_time(system.Q, t)) + with_outputs((P + P.T) / 2), DenseGains(G, root)
 
     return lax.scan(step, dense(system.Q[-1]), jnp.arange(system.horizon), reverse=True)[1]

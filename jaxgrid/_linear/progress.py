@@ -46,6 +46,9 @@ class StallLimit(NamedTuple):
 
     steps: Int[Array, ""] | int
     eigenvalue: Scalar | float = float("inf")
+    # Close to the target, another method would lose more by starting afresh than it gains. So the
+    # last three digits may take this many times the steps.
+    grace: Int[Array, ""] | int = 4
 
 
 class StoppingRule(NamedTuple):
@@ -68,8 +71,7 @@ class StoppingRule(NamedTuple):
         going = (excess > 1) & jnp.isfinite(excess) & (progress.steps < self.max_steps)
         if self.stall_limit is None:
             return going
-        # So close to the target, another method would lose more by starting afresh than it gains.
-        steps = self.stall_limit.steps * jnp.where(excess < 1000, 4, 1)
+        steps = self.stall_limit.steps * jnp.where(excess < 1000, self.stall_limit.grace, 1)
         return going & (rate.steps < steps) & (rate.eigenvalue < self.stall_limit.eigenvalue)
 
 

@@ -111,6 +111,11 @@ class TileSchwarz(Method):
         return self.tiling.count * self.sizes[0] * self.states**3
 
     @property
+    def unknowns(self) -> int:
+        T, n, m = self.sizes
+        return T * math.prod(self.tiling.halo.tile) * (2 * n + m)
+
+    @property
     def _gains(self) -> float:
         """Their size, over that of the unknowns."""
         (_, n, m), tiling = self.sizes, self.tiling
@@ -128,10 +133,8 @@ class TileSchwarz(Method):
     @property
     def memory(self) -> float:
         """About the bytes of scratch space that a solve takes."""
-        T, n, m = self.sizes
-        unknowns = T * math.prod(self.tiling.halo.tile) * (2 * n + m)
         recursion = 4 * self.tiling.count * self.states**2
-        return ((self._gains + 2 * self.restart + 13.5) * unknowns + recursion) * self.itemsize
+        return ((self._gains + 2 * self.restart + 13.5) * self.unknowns + recursion) * self.itemsize
 
     @property
     def stall_limit(self) -> StallLimit:

@@ -5,9 +5,13 @@ source was chosen on the random and textbook problems of the benchmarks.
 """
 
 # --- Each Newton system
-# It is solved until FORCING times the residual is left. Its right-hand side, which stiff limits
-# magnify, shrinks by a factor between LEAST_GAIN and eps ** MOST_GAIN.
-FORCING, LEAST_GAIN, MOST_GAIN = 0.1, 1e-2, 0.5
+# A linear problem's is solved until its largest residual is LEFT times the distance from the
+# optimum. Inside the barrier that distance is the root of mu, and the multiple is LEFT_INSIDE.
+LEFT, LEFT_INSIDE = 1.0, 10.0
+# Its right-hand side, which stiff limits magnify, shrinks by LEAST_GAIN to eps ** MOST_GAIN.
+LEAST_GAIN, MOST_GAIN = 1e-2, 0.5
+# A nonlinear problem's leaves at most this share of the residual.
+FORCING = 0.1
 # R is raised to W eps ** SHIFT, and to less as the residual falls, so that it has pivots.
 SHIFT = 0.75
 # A limit is at most W / eps ** STIFFEST stiff. More on x would hide the rest of Q in the rounding
@@ -35,7 +39,7 @@ PATIENCE, WORSE = 4, 1e3
 BOUNDARY = 0.99
 # mu starts at 1 / eps ** FIRST_MU times what the residuals suggest. A step can lower it a
 # hundredfold, but one that is too small takes dozens of short steps.
-FIRST_MU = 0.3
+FIRST_MU = 0.4
 # Mehrotra's second-order term is scaled down after a predictor that is shorter than this.
 TRUSTED = 0.3
 # The active set is tried when its error is below eps ** READY, or mu has fallen by eps. Each
@@ -57,6 +61,8 @@ NONLINEAR_MU = 1.0
 # mu falls, by a factor between these two, once the Newton decrement for each inequality is below
 # CENTRED times it. That is Fiacco and McCormick's rule.
 CENTRED, MU_FACTORS = 3.0, (0.01, 0.2)
+# In place of BOUNDARY. A model that is steep at a limit holds for a tenfold change, and no more.
+NONLINEAR_BOUNDARY = 0.9
 # The least rho. It grows as the error falls, so that the steps converge as Newton's do.
 NONLINEAR_RHO = 1e4
 # A force stays within this factor of mu / slack, as in IPOPT.
@@ -67,12 +73,14 @@ MIRRORED = 0.1
 # factor after a whole step. After one that is cut below SHORT it grows, to DAMPING at least.
 DAMPING, DAMPING_FACTOR, SHORT = 1e-4, 10.0, 0.3
 # It starts high from cold, where long steps would leap to some distant local optimum.
-COLD_DAMPING = 10.0
+COLD_DAMPING = 0.1
 # mu stays while more than this share of the curvature along a step is damping.
 DAMPED = 0.5
 # Below this error, Newton's method is taken to converge: the damping fades, a step that halves the
 # error is good whatever the merit says, and defects need not fall for a step to be progress.
 NEAR = 1e-3
+# Defects are being mended if the largest falls below this share of its least value so far.
+MENDING = 0.9
 # In the merit, a defect costs this many times its costate. Any figure above 1 makes it exact.
 PENALTY = 1.5
 # The share of the predicted fall that a step must gain, and the shortest step that is tried.

@@ -120,7 +120,8 @@ class _Linear(PrimalDual):
         quiet = here.accuracy.less_noise(whole, self.tolerance, whole_cells=True)
         rhs = jax.tree.map(materialise, quiet._replace(costate=whole.costate))
         if system.remainder is None:
-            allowed = constants.FORCING * self.distance(state, here, held)
+            share = jnp.where(control.interior, constants.LEFT_INSIDE, constants.LEFT)
+            allowed = share * self.distance(state, here, held)
             count = self.count(point, state.shares)
             routine = PredictorCorrector(
                 barriers,
@@ -158,17 +159,10 @@ class _Linear(PrimalDual):
         changed = [(kept[key] != 0) != (each.side != 0) for key, each in held.items()]
         changes = total(self.halo.sum(each.astype(point.x.dtype)) for each in changed)
         fewer = (changes < constants.FEWER * more.changes) & (control.mu == 0)
-        rho = (
-            self.stiffer(
-                control.rho,
-                here,
-                held["x"],
-                y["x"],
-                (control.stalls >= constants.DOUBT) & (here.error < eps_of(here.error)),
-            )
-            if "x" in held
-            else control.rho
-        )
+        rounding = (control.stalls >= constants.DOUBT) & (here.error < eps_of(here.error))
+        rho = control.rho
+        if "x" in held:
+            rho = self.stiffer(rho, here, held["x"], y["x"], rounding)
         return state._replace(
             point=point,
             multipliers=kept,

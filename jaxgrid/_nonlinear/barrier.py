@@ -73,7 +73,7 @@ class Walls(NamedTuple):
         changes = {key: b.change(getattr(move, key), self.target) for key, b in barriers.items()}
         changes = {key: each._replace(force=0 * each.force) for key, each in changes.items()}
         sides = {key: each.sides for key, each in barriers.items()}
-        return 1 / jnp.maximum(reach(sides, changes, halo) / constants.BOUNDARY, 1)
+        return 1 / jnp.maximum(reach(sides, changes, halo) / constants.NONLINEAR_BOUNDARY, 1)
 
     def followed(self, point: Point, barriers: dict[str, Barrier], move: Point) -> dict[str, Sides]:
         """After a step to `point`. The forces take all of theirs, as far as they stay positive."""
@@ -81,7 +81,7 @@ class Walls(NamedTuple):
         def of(key: str, centre: Sides) -> Sides:
             old, spread = barriers[key].sides.force, constants.OFF_CENTRE
             force = old + barriers[key].change(getattr(move, key), self.target).force
-            force = jnp.maximum(force, (1 - constants.BOUNDARY) * old)
+            force = jnp.maximum(force, (1 - constants.NONLINEAR_BOUNDARY) * old)
             return Sides(centre.slack, force.clip(centre.force / spread, centre.force * spread))
 
         return {key: of(key, centre) for key, centre in self.centred(point).items()}

@@ -84,6 +84,10 @@ class NonlinearConditions(PrimalDual):
             key: jnp.where(more.estimated & (shown == 0), state.multipliers[key], shown)
             for key, shown in self.reactions(point, residual).items()
         }
+        if self.lowered.rates is not None and "x" in y:
+            # Rate limits can draw the copy of an input off a limit that goes on holding it.
+            held = (jnp.sign(state.multipliers["x"]) * residual.x > 0) & ~state.control.interior
+            y["x"] = jnp.where(held & ~more.estimated, residual.x, y["x"])
         rhs = jax.tree.map(lambda a, b: materialise(a + b), residual, system(point))
         first = more.data.disturbance < 0
         data = when(first, lambda _: DataSize.of(rhs, self.limits, curvature, halo), more.data)

@@ -12,7 +12,7 @@ from .._constrained.conjugate import conjugate_gradients
 from .._constrained.linear import solve_bounded
 from .._constrained.optimality import Bounded, less_multipliers, scaled_norm
 from .._constrained.primal_dual import Count, Flag, Here, State, eps_of, positive
-from .._grid.blocks import contiguous
+from .._grid.blocks import Field, contiguous
 from .._grid.loops import cond, when
 from .._grid.trees import select
 from .._linear.accuracy import Scalar, Tolerance
@@ -96,7 +96,9 @@ class _Nonlinear(NonlinearConditions):
         barriers = walls.linearised(state)
         springs = self.springs(control, here, held, barriers, walls.target)
         damping = state.more.damping * jnp.minimum(error / constants.NEAR, 1)
-        added = {key: damping * here.curvature.weight(key) for key in "xu"}
+        # States that have defects to mend must move. To damp that would only inflate the costates.
+        shares = {"x": jnp.where(here.more.defects < constants.NEAR, damping, 0), "u": damping}
+        added = {key: share * here.curvature.weight(key) for key, share in shares.items()}
         system = self.stiffened(here, added | {k: added[k] + springs[k].stiffness for k in springs})
 
         forces = {key: spring.force for key, spring in springs.items()}
@@ -114,10 +116,8 @@ class _Nonlinear(NonlinearConditions):
         forcing *= jnp.where(control.interior & ("x" not in self.limits), 1, jnp.fmin(share, 1))
         forcing = jnp.where(probing, constants.PROBED, forcing)
         # Along a step that has defects to mend, the curvature means little.
-        hasty, gain = (
-            ~probing & (here.more.defects < constants.NEAR),
-            min(constants.LEAST_GAIN, rtol),
-        )
+        hasty = ~probing & (here.more.defects < constants.NEAR)
+        gain = min(constants.LEAST_GAIN, rtol)
         work = conjugate_gradients(system, here.curvature, rhs, forcing, gain, hasty)
         budget = jnp.where(probing, max_steps, 0) if self.real_time else max_steps
         solves, progress = self.direction(state, here, system, work, budget)
@@ -141,14 +141,7 @@ class _Nonlinear(NonlinearConditions):
             found = line.search(rough, strict=probing)
             return when(
                 control.interior & found.good,
-                lambda state: self.followed(
-                    state,
-                    here,
-                    line,
-                    barriers,
-                    system,
-                    damping,
-                ),
+                lambda state: self.followed(state, here, line, barriers, system, added),
                 self.taken(state, here, found, room),
             )
 
@@ -178,15 +171,15 @@ class _Nonlinear(NonlinearConditions):
     def taken(self, state: State, here: Here, found: Found, room: Scalar) -> State:
         """Move to what the search has found, and judge the model by the length of that step."""
         control, more, defects = state.control, state.more, here.more.defects
-        # A step that the limits would have cut to `room` is no sign of a poor model.
-        length = jnp.where(found.good, found.length / room, 0)
+        mending = (defects < constants.MENDING * more.defects) | (defects < constants.NEAR)
+        # While the defects fall, a step that the limits cut to `room` is no sign of a poor model.
+        length = jnp.where(found.good, found.length / jnp.where(mending, room, 1), 0)
         factor, short = constants.DAMPING_FACTOR, length < constants.SHORT
         damping = jnp.where(length >= 1, more.damping / factor, more.damping)
         damping = jnp.where(short, jnp.maximum(factor * damping, constants.DAMPING), damping)
 
         # An active set that the barrier could replace has to halve the error. Otherwise it is
         # enough that the merit falls, and that the defects do.
-        mending = (defects < 0.9 * more.defects) | (defects < constants.NEAR)
         on_trial = ~control.interior & self.has_barrier(state)
         setback = jnp.where(on_trial & short, jnp.where(control.mu > 0, constants.PATIENCE, 1), 0)
         stalls = jnp.where(found.good & found.felt & mending & ~on_trial, 0, control.stalls)
@@ -214,24 +207,19 @@ class _Nonlinear(NonlinearConditions):
         line: Line,
         barriers: dict[str, Barrier],
         system: System,
-        damping: Scalar,
+        damping: dict[str, Field],
     ) -> State:
         """The barrier's forces after a step, and a lower mu if the step was short beside it."""
         move, more, halo, evaluation = line.step, state.more, self.halo, here.more.evaluation
-        sides, count = (
-            line.walls.followed(state.point, barriers, move),
-            self.count(move, state.shares),
-        )
+        sides = line.walls.followed(state.point, barriers, move)
+        count = self.count(move, state.shares)
         curved = halo.dot(move[:2], system.blocks_alone().hessian(*move[:2]))
         mended = halo.dot((line.start.costate + move.costate,), (evaluation.defects,))
         decrement = (curved + jnp.abs(mended)) / count
         # A step that is short only because it is damped says nothing.
-        damped = damping * halo.dot(
-            move[:2], (here.curvature.weight("x") * move.x, here.curvature.weight("u") * move.u)
-        )
-        centred = (decrement < constants.CENTRED * line.walls.mu) & (
-            damped <= constants.DAMPED * curved
-        )
+        damped = halo.dot(move[:2], (damping["x"] * move.x, damping["u"] * move.u))
+        centred = decrement < constants.CENTRED * line.walls.mu
+        centred &= damped <= constants.DAMPED * curved
         y = {key: each.holding(more.centre[key]) for key, each in sides.items()}
         return state._replace(
             multipliers=y,

@@ -93,7 +93,9 @@ class Line:
         step = step._replace(x=step.x.at[0].set(0))
         moves = {key: jnp.where(fixed[key], ends[key] - at[key], getattr(step, key)) for key in at}
         step = step._replace(**jax.tree.map(materialise, moves))
-        kept = jnp.where(walls.target[0] > 0, 1 - constants.BOUNDARY, 0).astype(walls.mu.dtype)
+        kept = jnp.where(walls.target[0] > 0, 1 - constants.NONLINEAR_BOUNDARY, 0).astype(
+            walls.mu.dtype
+        )
 
         def box(length: Scalar) -> Box:
             def end(key: str, bound: Field) -> Field:
@@ -136,6 +138,20 @@ class Line:
         unplanned = constants.PENALTY * jnp.abs(price * (defects - planned))
         return self.lowered.given.halo.sum(materialise(price * planned + unplanned))
 
+    def _left(self, length: Scalar) -> Field:
+        """The defects that the linearised dynamics have after a step of this length."""
+        return self.here.defects + length * (self.planned - self.here.defects)
+
+    def _overshoot(self, point: Point, defects: Field, length: Scalar) -> Scalar | float:
+        """A state that was held back from a wall leaves a defect, which costs the wall's force.
+
+        That is far more than the costate, which knows only the force before the step.
+        """
+        if "x" not in self.walls.limits:
+            return 0.0
+        force = jnp.where(self.walls.mu > 0, net(self.walls.centred(point)["x"].force), 0)
+        return self.lowered.given.halo.sum(jnp.abs(force * (defects - self._left(length))))
+
     def _slope(self) -> Scalar:
         halo, defects = self.lowered.given.halo, self.here.defects
         forces = {"x": -self.here.residual.x, "u": -self.here.residual.u}
@@ -150,10 +166,7 @@ class Line:
 
     def at(self, length: Scalar, rolled: Bool[Array, ""]) -> Point:
         point = jax.tree.map(lambda a, b: materialise(a + length * b), self.start, self.step)
-        box, left = (
-            self.box(length),
-            self.here.defects + length * (self.planned - self.here.defects),
-        )
+        box, left = self.box(length), self._left(length)
         point = cond(
             rolled,
             lambda: rolled_out(self.lowered, point, left, box, self.feedback),
@@ -180,6 +193,7 @@ class Line:
             length, point = found.length, self.at(found.length, found.rolled)
             there = evaluate(self.lowered.program, point)
             rise = there.cost + self._barrier(point) + self._penalty(there.defects, length) - first
+            rise += self._overshoot(point, there.defects, length)
             good = rise <= constants.ARMIJO * length * slope + rounding
             good |= (length == 1) & rough(point, there)
             good = there.finite & jnp.where(strict, rise < -rounding, good)

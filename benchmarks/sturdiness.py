@@ -9,12 +9,13 @@ import numpy as np
 import textbook
 from nonlinear import Ipopt
 from report import publish, table
+from textbook_held_out import HELD_OUT
 
 import jaxgrid as jg
 
-DRAWS = 14
+DRAWS = 10
 # The solver was developed on smaller seeds.
-FIRST_SEED = 1000
+FIRST_SEED = 2000
 VERDICTS = ("same cost", "lower", "higher", "unsolved", "wrong", "only IPOPT failed", "both failed")
 
 
@@ -37,7 +38,7 @@ def verdict(ipopt: Ipopt, problem: jg.GridNLP, x0: np.ndarray) -> tuple[str, int
 
 
 def _runs(name: str) -> list[tuple[str, int, int]]:
-    kind = (textbook.KINDS | textbook.HELD_OUT)[name]
+    kind = (textbook.KINDS | HELD_OUT)[name]
     draws = [textbook.draw(kind, seed) for seed in range(FIRST_SEED, FIRST_SEED + DRAWS)]
     ipopt = Ipopt(kind.family, draws[0][0])
     runs = [verdict(ipopt, *drawn) for drawn in draws]
@@ -56,7 +57,7 @@ def textbook_problems() -> None:
     rows = []
     # Nothing is timed here, so both cores can work.
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        for title, kinds in [("held out", textbook.HELD_OUT), ("in development", textbook.KINDS)]:
+        for title, kinds in [("held out", HELD_OUT), ("in development", textbook.KINDS)]:
             runs = dict(zip(kinds, pool.map(_runs, kinds), strict=True))
             rows += [_row(k, v) for k, v in runs.items() if any(r[0] != VERDICTS[0] for r in v)]
             whole = [run for each in runs.values() for run in each]

@@ -332,14 +332,15 @@ class Ipopt:
         costate = casadi.SX.sym("costate", self.smooth.numel_out(0))
         cost, defects = self.program["f"], self.program["g"][: costate.numel()]
         slope = casadi.gradient(cost + casadi.dot(costate, defects), w)
-        return casadi.Function("conditions", [w, p, costate], [cost, defects, slope])
+        terms = casadi.fabs(casadi.jacobian(defects, w)).T @ casadi.fabs(costate)
+        return casadi.Function("conditions", [w, p, costate], [cost, defects, slope, terms])
 
     def errors(self, problem, x0, solution):
         """The relative errors in constraints, stationarity and cost, with hard bounds alone."""
         qp, solution = _linear_part(problem, x0), jax.device_get(solution)
         w = np.concatenate([solution.x, solution.u], None, dtype=float)
         costate, first = np.ravel(solution.costate).astype(float), solution.x[0].size
-        cost, defects, slope = map(
+        cost, defects, slope, terms = map(
             lambda value: value.full().ravel(),
             self._conditions(w, self._data(problem, x0), costate[first:]),
         )
@@ -351,6 +352,7 @@ class Ipopt:
         off[:first] = np.ravel(solution.x[0] - x0)
         return (
             max(np.abs(defects).max(), np.abs(off).max()) / np.abs(solution.x).max(),
-            np.abs(slope + y)[first:].max() / np.abs(costate).max(),
+            # An input in small units has terms that are far larger than the costate.
+            (np.abs(slope + y) / np.fmax(terms, np.abs(costate).max()))[first:].max(),
             abs(cost[0] - solution.cost) / abs(cost[0]),
         )

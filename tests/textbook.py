@@ -215,12 +215,12 @@ def _savings(xp, x, u, sides, data):
     return [0.9 * x[0] + data[0] * x[0] ** 0.3 - u[0]]
 
 
-def _kind(dynamics, costs, starts, bounds, horizon, inputs=1, edge=None, **more):
+def kind_of(dynamics, costs, starts, bounds, horizon, inputs=1, edge=None, **more):
     family = Family(dynamics, *costs, inputs, ABOUT_ONE, starts, bounds, edge)
     return Kind(family, horizon, **more)
 
 
-def _at(*state):
+def at(*state):
     return list(state), list(state)
 
 
@@ -228,142 +228,138 @@ _CAR = limits(([-3, -0.6], [2, 0.6]), ([-INF] * 3 + [-3], [INF] * 3 + [8]))
 
 # The solver was developed on these.
 KINDS = {
-    "tanks, filled from empty": _kind(
-        _tank, tracking([1], [0.1], [1], final=0), _at(0), limits((0, 1), [0]), 10, grid=(1, 2)
+    "tanks, filled from empty": kind_of(
+        _tank, tracking([1], [0.1], [1], final=0), at(0), limits((0, 1), [0]), 10, grid=(1, 2)
     ),
-    "tanks, drained": _kind(
+    "tanks, drained": kind_of(
         _tank, tracking([1], [0.1], [0.005], final=0), ([0.3], [1.5]), limits((0, 1), [0]), 10,
         grid=(1, 2),
     ),
     "tanks, in cascade": Kind(FAMILIES["tanks"], 15, (3, 3)),
     "stirred reactors": Kind(FAMILIES["reactors"], 20, (2, 2)),
-    "batch reactor": _kind(
+    "batch reactor": kind_of(
         stepped(_batch, 0.04), (lambda xp, x, u: 0 * u[0], lambda xp, x: -x[1]),
         ([0.9, 0], [1.1, 0]), limits((298, 398)), 25,
     ),
-    "catalyst mixing": _kind(
+    "catalyst mixing": kind_of(
         stepped(_catalyst, 0.04), (lambda xp, x, u: 0 * u[0], lambda xp, x: x[0] + x[1]),
-        _at(1, 0), limits((0, 1)), 25,
+        at(1, 0), limits((0, 1)), 25,
     ),
-    "unicycle, sideways": _kind(
+    "unicycle, sideways": kind_of(
         stepped(_unicycle, 0.2), effort(1, 1), ([0, -0.5, 0], [0, 0.5, 0]),
-        limits(([-1, -1.5], [1, 1.5])), 30, 2, goal=_at(0, 1, 0),
+        limits(([-1, -1.5], [1, 1.5])), 30, 2, goal=at(0, 1, 0),
     ),
-    "car, turned on the spot": _kind(
-        stepped(_car, 0.5), effort(1, 1), _at(0, 0, 0, 0), _CAR, 30, 2, goal=_at(0, 0, PI / 2, 0)
+    "car, turned on the spot": kind_of(
+        stepped(_car, 0.5), effort(1, 1), at(0, 0, 0, 0), _CAR, 30, 2, goal=at(0, 0, PI / 2, 0)
     ),
-    "train": _kind(
-        stepped(_train, 3.0), effort(1e-10), _at(0, 0), limits((-8e4, 8e4), ([-INF, 0], [INF, 22])),
-        40, goal=_at(1800, 0),
+    "train": kind_of(
+        stepped(_train, 3.0), effort(1e-10), at(0, 0), limits((-8e4, 8e4), ([-INF, 0], [INF, 22])),
+        40, goal=at(1800, 0),
     ),
-    "rocket": _kind(
-        stepped(_rocket, 1.5), (lambda xp, x, u: 0 * u[0], lambda xp, x: -x[0]), _at(0, 0, 100),
+    "rocket": kind_of(
+        stepped(_rocket, 1.5), (lambda xp, x, u: 0 * u[0], lambda xp, x: -x[0]), at(0, 0, 100),
         limits((0, 4000), ([0, -INF, 60], INF)), 40,
     ),
-    "quadrotor": _kind(
+    "quadrotor": kind_of(
         stepped(_quadrotor, 0.1), tracking([1, 1, 1, 0.1, 0.1, 0.1], [0.1, 0.1], None, [5, 5]),
         ([-3, -3, -1.5, -1, -1, -1], [3, 3, 1.5, 1, 1, 1]), limits((0, 10)), 25, 2,
     ),
-    "convoy": _kind(
+    "convoy": kind_of(
         stepped(_convoy, 0.5), tracking([0.02, 0.1], [1], [6, 20]), ([10, 19], [30, 21]),
         limits((-4, 1), ([8, 0], [INF, 23])), 25, edge=[10, 20], grid=(1, 5),
     ),
-    "pendulum, swung up": _kind(
+    "pendulum, swung up": kind_of(
         stepped(_pendulum, 0.1), tracking([1, 0.1], [0.05], [PI, 0]), ([-0.3, 0], [0.3, 0]),
         limits((-4, 4)), 40,
     ),
-    "cart and pole": _kind(
+    "cart and pole": kind_of(
         stepped(_cart_pole, 0.06), effort(0.01), ([-0.3, 0, 0, 0], [0.3, 0, 0, 0]),
         limits((-20, 20), ([-1.5, -INF, -INF, -INF], [1.5, INF, INF, INF])), 35,
-        goal=_at(0, PI, 0, 0),
+        goal=at(0, PI, 0, 0),
     ),
     "pendulums, coupled": Kind(FAMILIES["pendulums"], 20, (3, 3)),
-    "levitation": _kind(
+    "levitation": kind_of(
         stepped(_magnet, 0.004), tracking([1e6, 10], [1], [0.01, 0], [1]), ([0.007, 0], [0.016, 0]),
         limits((0, 3), ([0.003, -INF], [0.02, INF])), 30,
     ),
-    "outbreak, with few beds": _kind(
+    "outbreak, with few beds": kind_of(
         stepped(_outbreak, 4.0), effort(1), ([0.95, 0.002], [0.99, 0.02]),
         limits((0, 0.8), (0, [1, 0.05])), 40,
     ),
     "epidemic, coupled": Kind(FAMILIES["epidemic"], 20, (3, 3)),
-    "fishing": _kind(
+    "fishing": kind_of(
         stepped(_fishing, 0.3), tracking([1, 1], [0], [1, 1], final=1), ([0.4, 0.5], [0.7, 0.9]),
         limits((0, 1), [0]), 40,
     ),
-    "heater": _kind(
+    "heater": kind_of(
         _heater, tracking([1], [0.01], [5], final=0), ([0], [3]), limits((-3, 30)), 10
     ),
-    "furnace": _kind(
+    "furnace": kind_of(
         stepped(_furnace, 10.0), tracking([1], [1e-6], [900]), ([290], [400]),
         limits((0, 1.2e5), (0, 920)), 25, edge=[300], grid=(2, 3),
     ),
-    "positioning stage": _kind(
+    "positioning stage": kind_of(
         stepped(_stage, 0.002), tracking([1e12, 1], [1], [5e-4, 0]), ([-2e-4, 0], [2e-4, 0]),
         limits((-5, 5)), 30,
     ),
     "oscillators": Kind(FAMILIES["oscillators"], 20, (2, 2)),
-    "savings": _kind(
+    "savings": kind_of(
         _savings, (lambda xp, x, u: -xp.log(u[0]), lambda xp, x: 0 * x[0]), ([0.05], [5]),
         limits((0, INF), [0]), 25,
     ),
-}  # fmt: skip
-
-# These were first run once its design was fixed.
-HELD_OUT = {
-    "four tanks": _kind(
+    "four tanks": kind_of(
         _four_tanks, tracking([1, 1, 0, 0], [0.01, 0.01], [12, 13, 0, 0]),
         ([1, 1, 0.5, 0.5], [18, 18, 4, 4]), limits((0, 10), (0, 20)), 30, 2,
     ),
-    "conical tank": _kind(
+    "conical tank": kind_of(
         _cone, tracking([1], [0.05], [0.6]), ([0], [0.05]), limits((0, 0.6), (0, 0.62)), 20
     ),
-    "Van de Vusse's reactor": _kind(
+    "Van de Vusse's reactor": kind_of(
         stepped(_van_de_vusse, 0.002), tracking([0, 100], [1e-4], [0, 1.2], [30]),
         ([0, 0], [4, 1]), limits((0, 200), [0]), 30,
     ),
-    "fermenter": _kind(
+    "fermenter": kind_of(
         stepped(_fermenter, 0.15),
         (lambda xp, x, u: 0.5 * u[0] ** 2 - u[0] * x[0], lambda xp, x: -2 * x[0]),
         ([0.2, 2], [1.5, 9]), limits((0, 1), [0]), 40,
     ),
-    "car, parked": _kind(
+    "car, parked": kind_of(
         stepped(_car, 0.4), effort(1, 1), ([-1, 0, 0, 0], [1, 0, 0, 0]), _CAR, 30, 2,
-        goal=_at(0, 2.5, 0, 0),
+        goal=at(0, 2.5, 0, 0),
     ),
-    "boat": _kind(
+    "boat": kind_of(
         stepped(_boat, 0.25),
         (lambda xp, x, u: 0.01 * u[0] ** 2, lambda xp, x: squares(x, [1, 1], [0, 4])),
         ([-1, 0], [1, 0]), limits((-PI, PI), ([-INF, 0], [INF, 4])), 24,
     ),
-    "lander": _kind(
+    "lander": kind_of(
         stepped(_lander, 2.0), (lambda xp, x, u: 0 * u[0], lambda xp, x: -x[2]),
         ([900, -40, 1400], [1500, -20, 1600]), limits((0, 6000), ([0, -INF, 1000], INF)), 35,
         goal=([0, -1, 1000], [0, 0, INF]),
     ),
-    "satellite": _kind(
+    "satellite": kind_of(
         stepped(_satellite, 0.3), tracking([1, 1, 1], [0.5, 0.5]), ([0, 0, 0.5], [0, 0, 1.5]),
         limits((-0.5, 0.5)), 30, 2,
     ),
-    "crane": _kind(
+    "crane": kind_of(
         stepped(_crane, 0.3), effort(1), ([-2, -0.05, 0, 0], [2, 0.05, 0, 0]),
         limits((-1, 1), ([-INF, -0.12, -2.5, -INF], [INF, 0.12, 2.5, INF])), 45,
-        goal=_at(15, 0, 0, 0),
+        goal=at(15, 0, 0, 0),
     ),
-    "arm": _kind(
+    "arm": kind_of(
         stepped(_arm, 0.08), effort(1, 1), ([-1, -1, 0, 0], [0, 1, 0, 0]), limits((-8, 8)), 30, 2,
-        goal=_at(1.5, 1, 0, 0),
+        goal=at(1.5, 1, 0, 0),
     ),
-    "vaccination": _kind(
+    "vaccination": kind_of(
         stepped(_vaccination, 2.0),
         (lambda xp, x, u: x[2] + 5e5 * u[0] ** 2, lambda xp, x: 10 * x[2]),
         ([9e4, 0, 10], [1e5, 0, 500]), limits((0, 0.05), [0]), 40,
     ),
-    "converter": _kind(
-        stepped(_converter, 1e-4), tracking([0.01, 1], [0.1], [0, 24], [0.5]), _at(0, 0),
+    "converter": kind_of(
+        stepped(_converter, 1e-4), tracking([0.01, 1], [0.1], [0, 24], [0.5]), at(0, 0),
         limits((0, 0.9), ([0, -INF], [12, INF])), 40,
     ),
-    "bistable medium": _kind(
+    "bistable medium": kind_of(
         stepped(_bistable, 0.25), tracking([1], [0.5], [1]), ([-1.1], [-0.7]), limits((-0.9, 0.9)),
         25, edge=[0], grid=(3, 3),
     ),
@@ -378,7 +374,7 @@ def spring(horizon):
 
     costs, starts = tracking([1, 0], [1e-4], final=0), ([1.5, 0], [2, 0])
     goal = [-0.01, -0.01], [0.01, 0.01]
-    return _kind(
+    return kind_of(
         stepped(slope, 10 / horizon), costs, starts, limits((-0.5, 0.5)), horizon, goal=goal
     )
 

@@ -5,12 +5,12 @@ source was chosen on the random and textbook problems of the benchmarks.
 """
 
 # --- Each Newton system
-# A linear problem's is solved until its largest residual is LEFT times the distance from the
-# optimum. Inside the barrier that distance is the root of mu, and the multiple is LEFT_INSIDE.
-LEFT, LEFT_INSIDE = 1.0, 10.0
+# A linear problem's is solved until its largest residual is below the distance from the optimum.
+# Inside the barrier, it may be this many times the root of mu.
+LEFT_INSIDE = 10.0
 # Its right-hand side, which stiff limits magnify, shrinks by LEAST_GAIN to eps ** MOST_GAIN.
 LEAST_GAIN, MOST_GAIN = 1e-2, 0.5
-# A nonlinear problem's leaves at most this share of the residual.
+# A nonlinear problem's leaves at most this share of the residual, and a last one of the tolerance.
 FORCING = 0.1
 # R is raised to W eps ** SHIFT, and to less as the residual falls, so that it has pivots.
 SHIFT = 0.75

@@ -120,7 +120,11 @@ class _Linear(PrimalDual):
         quiet = here.accuracy.less_noise(whole, self.tolerance, whole_cells=True)
         rhs = jax.tree.map(materialise, quiet._replace(costate=whole.costate))
         if system.remainder is None:
-            share = jnp.where(control.interior, constants.LEFT_INSIDE, constants.LEFT)
+            # Limits on inputs settle early, so their steps can converge as Newton's do. Those on
+            # states gain only a fixed factor in each step, however well it is solved.
+            needed = constants.FORCING / here.accuracy.excess(self.tolerance)
+            share = 1 if "x" in held else jnp.minimum(jnp.maximum(here.error, needed), 1)
+            share = jnp.where(control.interior, constants.LEFT_INSIDE, share)
             allowed = share * self.distance(state, here, held)
             count = self.count(point, state.shares)
             routine = PredictorCorrector(

@@ -115,7 +115,8 @@ class NonlinearConditions(PrimalDual):
         plunged = (evaluation.cost < more.floor) & (here.more.defects < eps_of(more.floor) ** 0.5)
         affordable = more.iterations < min(self.sqp.max_iterations, 2**31 - 1)
         stuck = (state.control.stalls >= constants.STUCK) & ~converged
-        return converged & more.probed, [
+        # It is the answer only once `step` has found no way down from it.
+        return jnp.array(False), [
             (evaluation.finite & here.accuracy.finite, RESULTS.nonfinite),
             (~plunged, RESULTS.unbounded),
             (~self.is_infeasible(stuck, state, here), RESULTS.infeasible),

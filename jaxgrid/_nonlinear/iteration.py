@@ -147,7 +147,8 @@ class _Nonlinear(NonlinearConditions):
 
         more = state.more._replace(probed=probing)
         state = state._replace(progress=progress, control=control, more=more)
-        return when(saddle | ~probing, searched, state)
+        state = when(saddle | ~probing, searched, state)
+        return state._replace(ended=state.more.probed)
 
     def linearised_optimum(
         self, state: State, here: Here, max_steps: Count

@@ -4,7 +4,8 @@ import jax
 import numpy as np
 import pytest
 import textbook
-from nonlinear import Ipopt
+from networks import network
+from nonlinear import Ipopt, as_nonlinear
 from reference import qp_solve
 
 import jaxgrid as jg
@@ -43,10 +44,10 @@ def test_tanks_whose_outflow_is_infinitely_steep_when_empty(levels, targets):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["unicycle, sideways", "furnace", "positioning stage"])
+@pytest.mark.parametrize("name", ["unicycle, sideways", "furnace", "positioning stage", "savings"])
 def test_textbook_problems(name):
     kind = textbook.KINDS[name]
-    draws = [textbook.draw(kind, seed) for seed in range(3)]
+    draws = [textbook.draw(kind, seed) for seed in range(4)]
     ipopt = Ipopt(kind.family, draws[0][0])
     for problem, x0 in draws:
         plan = problem.solve(x0)
@@ -54,6 +55,18 @@ def test_textbook_problems(name):
         # From rest, IPOPT cannot move the unicycle. It has to stay at our optimum, though.
         theirs = ipopt(problem, x0, guess=plan if name.startswith("unicycle") else None)
         assert theirs.solved and plan.cost == pytest.approx(theirs.cost, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_limits_on_states_inputs_and_rates_do_not_jam_the_steps():
+    features = ("costs", "limits", "power", "rates", "inputs", "states")
+    solver = jg.SQP(jg.PCG(jg.Feedback()))
+    solve = jax.jit(lambda p, x0, rates: as_nonlinear(p).solve(x0, solver=solver, **rates))
+    for seed in range(10):
+        problem, x0, rates = network(seed, features, 2, 3, 3, periodic=(False, True))
+        plan = solve(problem, x0, rates)
+        assert plan.iterations < 40
+        assert plan.cost == pytest.approx(qp_solve(problem, x0, **rates)[2], rel=1e-7)
 
 
 @pytest.mark.slow

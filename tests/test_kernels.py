@@ -11,6 +11,7 @@ from jaxgrid._grid.halo import Halo
 from jaxgrid._grid.stencil import Stencil
 from jaxgrid._grid.sweep import LineStencil, TimeSlice, flat_grid, sweep, write
 from jaxgrid._linear import auto
+from jaxgrid._linear.gains import inverse_root
 from jaxgrid._linear.lumping import lumped
 
 
@@ -82,3 +83,12 @@ def test_a_batch_is_vectorised_on_an_accelerator(monkeypatch):
     batch = jax.vmap(lambda p, x: p.solve(x, solver=jg.PCG(jg.Feedback())))(*stack(*cases))
     for index, case in enumerate(cases):
         np.testing.assert_allclose(batch.u[index], qp_solve(*case)[1], atol=1e-6)
+
+
+@pytest.mark.parametrize("size", [1, 7, 53])
+def test_the_inverse_of_a_cholesky_factor(size):
+    factor = np.random.default_rng(0).normal(size=(size, 2 * size))
+    H = factor @ factor.T
+    np.testing.assert_allclose(
+        jax.jit(inverse_root)(H), np.linalg.inv(np.linalg.cholesky(H)), atol=1e-13
+    )

@@ -1,5 +1,7 @@
 """Run a solve's program; outside every JAX transform, compile no more of it than is needed."""
 
+import functools
+import os
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -17,6 +19,8 @@ Value = TypeVar("Value")
 
 # The depth that each program has needed, where that is more than 1.
 _DEPTHS: dict[Any, int | None] = {}
+# With these, XLA compiles a solve for a CPU in about half the time, and it runs no slower.
+_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
 
 class Status(NamedTuple):
@@ -30,6 +34,35 @@ class Status(NamedTuple):
         failed = jnp.ravel(result != RESULTS.successful)
         first = jax.tree.map(lambda code: jnp.ravel(code)[jnp.argmax(failed)], result)
         return Status(first, jnp.any(failed), stage.max())
+
+
+def is_option(name: str, value: Any) -> bool:
+    """Whether this version of XLA knows it."""
+    try:
+        with jax.disable_jit(False):
+            jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+@functools.cache
+def quick_options() -> dict[str, Any]:
+    """What the user has set in XLA_FLAGS stays as it is."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    chosen = _QUICK if jax.default_backend() == "cpu" else {}
+    return {
+        name: value
+        for name, value in chosen.items()
+        if name not in flags and is_option(name, value)
+    }
+
+
+@functools.cache
+def _at_top_level(program: Callable[..., Value]) -> Callable[..., Value]:
+    """Only a program that is not part of another can have compiler options."""
+    options = quick_options()
+    return eqx.filter_jit(program, compiler_options=options) if options else program
 
 
 def launch(
@@ -49,7 +82,7 @@ def launch(
     key = program, structure, *((a.shape, a.dtype) if eqx.is_array(a) else a for a in leaves)
     while True:
         depth = _DEPTHS.get(key, 1)
-        value, status = program(*args, Options(solver, False, depth))
+        value, status = _at_top_level(program)(*args, Options(solver, False, depth))
         if depth is None or (stage := int(status.stage)) < depth:
             break
         # Beyond the second method, a further program would cost more than it could save.

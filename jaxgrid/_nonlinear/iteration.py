@@ -96,8 +96,10 @@ class _Nonlinear(NonlinearConditions):
         barriers = walls.linearised(state)
         springs = self.springs(control, here, held, barriers, walls.target)
         damping = state.more.damping * jnp.minimum(error / constants.NEAR, 1)
-        # States that have defects to mend must move. To damp that would only inflate the costates.
-        shares = {"x": jnp.where(here.more.defects < constants.NEAR, damping, 0), "u": damping}
+        # States that have defects to mend must move. To damp that inflates the costates, which
+        # then press the states against their limits.
+        must_move = self.has_barrier(state) & (here.more.defects >= constants.NEAR)
+        shares = {"x": jnp.where(must_move, 0, damping), "u": damping}
         added = {key: share * here.curvature.weight(key) for key, share in shares.items()}
         system = self.stiffened(here, added | {k: added[k] + springs[k].stiffness for k in springs})
 

@@ -61,8 +61,9 @@ def quick_options() -> dict[str, Any]:
 @functools.cache
 def _at_top_level(program: Callable[..., Value]) -> Callable[..., Value]:
     """Only a program that is not part of another can have compiler options."""
-    options = quick_options()
-    return eqx.filter_jit(program, compiler_options=options) if options else program
+    if not (options := quick_options()):
+        return program
+    return eqx.filter_jit(program, compiler_options=options)  # pyright: ignore[reportCallIssue]
 
 
 def launch(

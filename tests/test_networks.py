@@ -65,6 +65,13 @@ def test_values_and_the_derivative_in_every_array(features, grid, periodic, mesh
 
 
 @pytest.mark.slow
+def test_rough_solves_do_not_jam_the_barrier():
+    for seed in range(20):
+        problem, x0, rates = network(seed, FEATURES, 2, 3, T=3, periodic=(False, True))
+        assert_matches(problem.solve(x0, solver=FEEDBACK, **rates), problem, x0, **rates)
+
+
+@pytest.mark.slow
 def test_forward_mode():
     data = network(2, K=2, N=2, T=3, varying=False)
     rng = np.random.default_rng(0)

@@ -10,6 +10,9 @@ source was chosen on the random and textbook problems of the benchmarks.
 LEFT_INSIDE = 10.0
 # Its right-hand side, which stiff limits magnify, shrinks by LEAST_GAIN to eps ** MOST_GAIN.
 LEAST_GAIN, MOST_GAIN = 1e-2, 0.5
+# An error that is larger than the slacks cuts the barrier's steps short. So each one without
+# progress multiplies that factor by TIGHTER, down to eps ** TIGHTEST.
+TIGHTER, TIGHTEST = 0.01, 0.75
 # A nonlinear problem's leaves at most this share of the residual, and a last one of the tolerance.
 FORCING = 0.1
 # R is raised to W eps ** SHIFT, and to less as the residual falls, so that it has pivots.
@@ -72,8 +75,9 @@ MIRRORED = 0.1
 # The Hessian gains a multiple of W, as in Levenberg and Marquardt's method. That shrinks by the
 # factor after a whole step. After one that is cut below SHORT it grows, to DAMPING at least.
 DAMPING, DAMPING_FACTOR, SHORT = 1e-4, 10.0, 0.3
-# It starts high from cold, where long steps would leap to some distant local optimum.
-COLD_DAMPING = 0.1
+# It starts high from cold, where long steps would leap to some distant local optimum. The
+# barrier shortens steps itself, and needs less.
+COLD_DAMPING, WALLED_DAMPING = 10.0, 0.1
 # mu stays while more than this share of the curvature along a step is damping.
 DAMPED = 0.5
 # Below this error, Newton's method is taken to converge: the damping fades, a step that halves the

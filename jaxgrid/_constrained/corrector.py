@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from .._grid.blocks import Field, largest, materialise, total
 from .._grid.halo import Halo
@@ -35,13 +35,16 @@ class PredictorCorrector(Routine):
     shares: Field
     count: Scalar  # of the inequalities, each by its cell's share
     allowed: Scalar  # the scaled residual that a solve may leave
+    stalls: Int[Array, ""]  # of the barrier
     curvature: Curvature
     halo: Halo = eqx.field(static=True)
 
     def _gain(self, rhs: Point) -> Scalar:
-        most = float(jnp.finfo(rhs.x.dtype).eps) ** constants.MOST_GAIN
+        eps = float(jnp.finfo(rhs.x.dtype).eps)
         wanted = self.allowed / scaled_norm(rhs, self.curvature, self.halo)
-        return jnp.fmin(jnp.maximum(wanted, most), constants.LEAST_GAIN)
+        gain = jnp.fmin(jnp.maximum(wanted, eps**constants.MOST_GAIN), constants.LEAST_GAIN)
+        gain *= constants.TIGHTER ** self.stalls.astype(gain.dtype)
+        return jnp.maximum(gain, eps**constants.TIGHTEST)
 
     def start(self, rhs: Point) -> Solves:
         targets = {key: barrier.sides.force for key, barrier in self.barriers.items()}

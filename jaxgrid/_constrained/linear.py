@@ -134,6 +134,7 @@ class _Linear(PrimalDual):
                 state.shares,
                 count,
                 allowed,
+                jnp.where(control.interior, control.stalls, 0),
                 here.curvature,
                 self.halo,
             )

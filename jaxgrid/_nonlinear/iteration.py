@@ -45,7 +45,10 @@ class _Nonlinear(NonlinearConditions):
         y = {key: jnp.zeros_like(getattr(point, key)) for key in self.limits}
         cold = ~warm & (not self.real_time)
         state = self.start(point, y, cold, progress, None)
-        damping = zero + jnp.where(cold, constants.COLD_DAMPING, constants.DAMPING)
+        damping = jnp.where(
+            state.control.interior, constants.WALLED_DAMPING, constants.COLD_DAMPING
+        )
+        damping = zero + jnp.where(cold, damping, constants.DAMPING)
         figures = zero - jnp.inf, zero, damping, zero + jnp.inf
         more = More(data, *figures, warm, no, no, state.sides, point.x[0], jnp.int32(0))
         return state._replace(more=more)

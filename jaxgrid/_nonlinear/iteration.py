@@ -143,7 +143,7 @@ class _Nonlinear(NonlinearConditions):
             in_force = walls._replace(mu=jnp.where(control.interior, walls.mu, 0))
             line = Line.of(self.lowered, point, here.more.evaluation, system, move, sides, in_force)
             room = jnp.where(control.interior, walls.room(barriers, line.step, self.halo), 1)
-            found = line.search(rough, strict=probing)
+            found = line.search(rough, probing, room)
             return when(
                 control.interior & found.good,
                 lambda state: self.followed(state, here, line, barriers, system, added),

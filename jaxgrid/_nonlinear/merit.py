@@ -93,9 +93,7 @@ class Line:
         step = step._replace(x=step.x.at[0].set(0))
         moves = {key: jnp.where(fixed[key], ends[key] - at[key], getattr(step, key)) for key in at}
         step = step._replace(**jax.tree.map(materialise, moves))
-        kept = jnp.where(walls.target[0] > 0, 1 - constants.NONLINEAR_BOUNDARY, 0).astype(
-            walls.mu.dtype
-        )
+        kept = (1 - constants.NONLINEAR_BOUNDARY) * (walls.target[0] > 0).astype(walls.mu.dtype)
 
         def box(length: Scalar) -> Box:
             def end(key: str, bound: Field) -> Field:
@@ -179,11 +177,15 @@ class Line:
         self,
         rough: Callable[[Point, Evaluation], Bool[Array, ""]],
         strict: Bool[Array, ""],
+        room: Scalar,
     ) -> Found:
         """At each length it tries a rollout, and then the straight line.
 
         The whole step is also good if it passes the `rough` test: a cost can have more rounding
         than its size shows, as 1 - cos(x) has. If `strict`, only a fall beyond rounding is good.
+
+        A step that is too small for the merit to judge, as in tiny cells, is not clipped. It goes
+        only as far as the `room` between the walls.
         """
         here, slope = self.here, jnp.minimum(self._slope(), 0)
         first = here.cost + self._barrier(self.start) + self._penalty(here.defects, 0.0)
@@ -204,8 +206,5 @@ class Line:
             return ~found.good & (found.length > constants.SHORTEST)
 
         no = jnp.array(False)
-        return while_loop(
-            unfinished,
-            attempt,
-            Found(self.start, jnp.ones_like(first), no, no, ~no),
-        )
+        longest = jnp.where(-slope < rounding, jnp.maximum(room, 2 * constants.SHORTEST), 1)
+        return while_loop(unfinished, attempt, Found(self.start, longest, no, no, ~no))

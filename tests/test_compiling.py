@@ -14,8 +14,8 @@ from reference import qp_solve
 
 import jaxgrid as jg
 from jaxgrid._grid.traced import trace
-from jaxgrid._linear.schwarz import TileSchwarz
 from jaxgrid._lq import launch
+from jaxgrid._methods.schwarz import TileSchwarz
 
 
 @pytest.fixture

@@ -25,18 +25,18 @@ from jax.core import Tracer
 from .._control.mpc import MPC, MPCState
 from .._control.simulate import Rollout
 from .._estimation.estimator import Estimate, Estimator, EstimatorState
-from .._linear.auto import Auto
-from .._linear.feedback import Feedback
 from .._linear.method import Preconditioner, Solver
-from .._linear.nested_jacobi import NestedJacobi
-from .._linear.riccati import Riccati
-from .._linear.schwarz import Schwarz
-from .._linear.solvers import NBJM, PCG
-from .._linear.spectral import Spectral
-from .._linear.time_line import TimeLine
 from .._lq.grid_lq import GridLQ
 from .._lq.guess import Guess
 from .._lq.solution import Solution
+from .._methods.auto import Auto
+from .._methods.feedback import Feedback
+from .._methods.nested_jacobi import NestedJacobi
+from .._methods.riccati import Riccati
+from .._methods.schwarz import Schwarz
+from .._methods.solvers import NBJM, PCG
+from .._methods.spectral import Spectral
+from .._methods.time_line import TimeLine
 from .._nonlinear.grid_nlp import GridNLP
 from .._nonlinear.sqp import SQP
 from .._problem.parts import Boundary, Bounds, Cost, Dynamics, Outputs

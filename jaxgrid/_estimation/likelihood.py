@@ -17,8 +17,8 @@ from .._grid.blocks import Blocks, Field, identity, invert, matvec, pad_time
 from .._grid.halo import Halo
 from .._grid.loops import vary
 from .._grid.traced import Traced, trace
-from .._linear.auto import expecting_tiles
 from .._lq.solve import Options, Report, solve_tile
+from .._methods.auto import expecting_tiles
 from .._nonlinear.solve import solve_nonlinear_tile
 from .._nonlinear.terms import Functions
 from .._problem.plans import Plan

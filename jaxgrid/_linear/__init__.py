@@ -1,1 +1,1 @@
-"""Solvers for the optimality conditions of a problem without bounds."""
+"""The machinery that drives any method: the success test, refinement, and the Krylov iterations."""

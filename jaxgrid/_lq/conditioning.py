@@ -14,8 +14,8 @@ from .._grid.halo import Halo
 from .._linear.curvature import curvature_of
 from .._linear.iterate import Reduction
 from .._linear.method import Preconditioner
-from .._linear.schur import Schur, SchurReduction
-from .._linear.solvers import check_preconditioner
+from .._methods.schur import Schur, SchurReduction
+from .._methods.solvers import check_preconditioner
 from .._problem.lower import lower
 from .._problem.results import RESULTS
 from .._problem.shapes import as_count, check_type

@@ -15,8 +15,8 @@ from .._grid.blocks import at_time
 from .._grid.halo import Halo
 from .._grid.sharding import halo_for, on_tiles, place
 from .._grid.trees import traceable
-from .._linear.auto import Auto
 from .._linear.method import Solver
+from .._methods.auto import Auto
 from .._problem.parts import (
     Boundary,
     Bounds,

@@ -5,9 +5,9 @@ from typing import Any
 
 from jaxtyping import Array
 
-from .._linear.auto import Auto
 from .._linear.method import Solver
 from .._lq.grid_lq import GridLQ, check_options
+from .._methods.auto import Auto
 from .._problem.parts import output_size
 from .._problem.shapes import check_type
 from .._problem.table import each_output

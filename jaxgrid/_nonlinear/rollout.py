@@ -10,8 +10,8 @@ from .._grid.blocks import Blocks, Field, at_time, materialise, matvec
 from .._grid.loops import vary
 from .._grid.stencil import Stencil
 from .._grid.sweep import flat_grid
-from .._linear.gains import CellGains
-from .._linear.lumping import lumped_gains
+from .._methods.gains import CellGains
+from .._methods.lumping import lumped_gains
 from .._problem.lower import Limits, Lowered
 from .._problem.system import Point, System
 

@@ -7,8 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from .._linear.accuracy import Tolerance
-from .._linear.auto import Auto
 from .._linear.method import Solver, check_count, check_tolerances
+from .._methods.auto import Auto
 
 
 class SQP(eqx.Module):

@@ -20,8 +20,8 @@ from .._grid.blocks import (
 )
 from .._grid.halo import Halo, Offset
 from .._grid.stencil import Stencil
+from .._linear.iterate import Reduction
 from .._problem.system import Point, System
-from .iterate import Reduction
 
 
 class Schur(eqx.Module):

@@ -15,9 +15,9 @@ from .._grid.blocks import (
 )
 from .._grid.stencil import CENTRE
 from .._grid.sweep import Time, TimeSlice, flat_grid, product, sweep, unflat_grid, write
+from .._linear.iterate import Reduction
+from .._linear.method import Preconditioner
 from .._problem.system import System
-from .iterate import Reduction
-from .method import Preconditioner
 from .schur import Schur, SchurReduction
 
 # The inverse of the diagonal block at time 0, the diagonal at 1..T, and minus the subdiagonal.

@@ -18,13 +18,13 @@ from jaxtyping import Array
 from .._grid.blocks import Field, add_diagonal
 from .._grid.loops import fori_loop
 from .._grid.stencil import CENTRE, Stencil
+from .._linear.curvature import Curvature
+from .._linear.method import Candidate, Method, Polyalgorithm, Solver, check_count
+from .._linear.minimal_residual import gmres, minimise_residual, symmetric_qmr
+from .._linear.progress import Correction, Progress, StallLimit, StoppingRule
 from .._problem.system import Point, System
-from .curvature import Curvature
 from .feedback import ClosedLoop
 from .gains import CellGains, DenseGains, cell_gains, dense_gains
-from .method import Candidate, Method, Polyalgorithm, Solver, check_count
-from .minimal_residual import gmres, minimise_residual, symmetric_qmr
-from .progress import Correction, Progress, StallLimit, StoppingRule
 from .tiling import Tiling
 
 

@@ -5,15 +5,15 @@ from typing import Any, ClassVar
 from jaxtyping import Array, Bool
 
 from .._grid.trees import select
+from .._linear.curvature import Curvature
+from .._linear.iterate import conjugate_gradient, iterate
+from .._linear.method import Method
+from .._linear.mixed_precision import iterate_mixed
+from .._linear.progress import Correction, Progress, StoppingRule
 from .._problem.system import Point, System
-from .curvature import Curvature
 from .feedback import ClosedLoop
 from .gains import CellGains
-from .iterate import conjugate_gradient, iterate
 from .lumping import lumped_gains
-from .method import Method
-from .mixed_precision import iterate_mixed
-from .progress import Correction, Progress, StoppingRule
 from .schur import Schur, SchurReduction
 from .schwarz import regularised
 from .spectral import InBasis, mode_lines, sine_bases

@@ -23,10 +23,10 @@ from .._grid.blocks import (
 from .._grid.halo import Offset
 from .._grid.loops import cond
 from .._grid.stencil import CENTRE, Stencil, axis_of
+from .._linear.curvature import Curvature
+from .._linear.iterate import Reduction
+from .._linear.method import Preconditioner, refuse_sharded
 from .._problem.system import System
-from .curvature import Curvature
-from .iterate import Reduction
-from .method import Preconditioner, refuse_sharded
 from .schur import Schur, SchurReduction
 from .time_line import Lines, Tridiagonal
 

@@ -21,11 +21,11 @@ from .._grid.sweep import (
     unflat_grid,
     write,
 )
+from .._linear.iterate import Reduction
+from .._linear.method import Preconditioner
 from .._problem.system import Point, System
 from .gains import Gains
-from .iterate import Reduction
 from .lumping import lumped_gains
-from .method import Preconditioner
 
 
 class ClosedLoop(Reduction):

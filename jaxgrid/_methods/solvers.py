@@ -4,12 +4,12 @@ from typing import ClassVar
 
 import equinox as eqx
 
+from .._linear.curvature import Curvature
+from .._linear.iterate import Reduction, Step, conjugate_gradient, iterate, jacobi
+from .._linear.method import Candidate, Method, Polyalgorithm, Preconditioner, Solver
+from .._linear.progress import Correction, Progress, StoppingRule
 from .._problem.system import Point, System
-from .curvature import Curvature
-from .iterate import Reduction, Step, conjugate_gradient, iterate, jacobi
-from .method import Candidate, Method, Polyalgorithm, Preconditioner, Solver
 from .nested_jacobi import NestedJacobi
-from .progress import Correction, Progress, StoppingRule
 
 
 class _Reduced(Method):

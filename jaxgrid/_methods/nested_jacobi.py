@@ -21,9 +21,9 @@ from .._grid.blocks import (
 )
 from .._grid.halo import Halo
 from .._grid.loops import cond, fori_loop
+from .._linear.iterate import Reduction
+from .._linear.method import Preconditioner, check_count
 from .._problem.system import System
-from .iterate import Reduction
-from .method import Preconditioner, check_count
 from .schur import Schur, SchurReduction
 
 # Rows of the grid lead, to be scanned; time and the tiles trail, to be vectorised.

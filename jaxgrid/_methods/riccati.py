@@ -4,11 +4,11 @@ from typing import ClassVar
 
 from .._grid.blocks import Field
 from .._grid.halo import Halo
+from .._linear.iterate import Reduction
+from .._linear.method import Preconditioner, refuse_sharded
 from .._problem.system import Point, System
 from .feedback import ClosedLoop
 from .gains import dense_gains
-from .iterate import Reduction
-from .method import Preconditioner, refuse_sharded
 
 
 class _Direct(Reduction):

@@ -11,11 +11,11 @@ from jaxtyping import Array, Bool
 from .._grid.blocks import total
 from .._grid.stencil import CENTRE
 from .._grid.trees import select
+from .._linear.curvature import Curvature
+from .._linear.method import Candidate, Polyalgorithm, Solver
+from .._linear.progress import StallLimit
 from .._problem.system import System
-from .curvature import Curvature
 from .definite import OnDelta, OnInputs
-from .method import Candidate, Polyalgorithm, Solver
-from .progress import StallLimit
 from .schwarz import CellSchwarz, TileSchwarz
 from .spectral import averaging_error, is_uniform
 

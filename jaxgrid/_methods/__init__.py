@@ -1,0 +1,1 @@
+"""The methods for a linear system, one to a file, and the order in which `Auto` tries them."""

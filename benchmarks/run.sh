@@ -17,10 +17,10 @@ if .venv-bench/bin/python -m threadpoolctl -i sksparse.cholmod | grep -q Prescot
   OPENBLAS_CORETYPE=$(grep -q avx512f /proc/cpuinfo && echo SkylakeX || echo Haswell)
   export OPENBLAS_CORETYPE
 fi
-.venv-bench/bin/python benchmarks/run.py "$@"
+.venv-bench/bin/python -m benchmarks "$@"
 
 if [ $# = 0 ] && newer=$(.ci/find-python newest); then
   "$newer" -m venv .venv-bench-newest
   .venv-bench-newest/bin/pip install -q -e ".[plot]" "${JAX:-jax}"
-  .venv-bench-newest/bin/python benchmarks/run.py version
+  .venv-bench-newest/bin/python -m benchmarks version
 fi

@@ -3,9 +3,9 @@
 import jax
 import numpy as np
 import pytest
-from reference import SIDES, assert_optimal, kkt_solve, plain_problem
 
 import jaxgrid as jg
+from cases.reference import SIDES, assert_optimal, kkt_solve, plain_problem
 
 K, N, T, n = 5, 5, 25, 3
 

@@ -6,9 +6,9 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
-from reference import assert_optimal, kkt_solve, member, plain_problem, random_problem
 
 import jaxgrid as jg
+from cases.reference import assert_optimal, kkt_solve, member, plain_problem, random_problem
 from jaxgrid._lq import grid_lq
 
 

@@ -5,9 +5,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import assemble, kkt_solve, member, plain_problem, qp_solve, random_problem, stack
 
 import jaxgrid as jg
+from cases.reference import (
+    assemble,
+    kkt_solve,
+    member,
+    plain_problem,
+    qp_solve,
+    random_problem,
+    stack,
+)
 
 INF = np.inf
 FEEDBACK = jg.PCG(jg.Feedback())

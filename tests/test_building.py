@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-from reference import SIDES, assemble, kkt_solve, random_problem
 
 import jaxgrid as jg
+from cases.reference import SIDES, assemble, kkt_solve, random_problem
 
 KEY = jax.random.key(0)
 

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hard_problems import cheap_control
-from reference import qp_solve
 
 import jaxgrid as jg
+from cases.hard_problems import cheap_control
+from cases.reference import qp_solve
 from jaxgrid._grid.traced import trace
 from jaxgrid._lq import launch
 from jaxgrid._methods.schwarz import TileSchwarz

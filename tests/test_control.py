@@ -6,9 +6,16 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import scipy.sparse.linalg as spla
-from reference import assemble, assert_optimal, kkt_solve, plain_problem, qp_solve, random_problem
 
 import jaxgrid as jg
+from cases.reference import (
+    assemble,
+    assert_optimal,
+    kkt_solve,
+    plain_problem,
+    qp_solve,
+    random_problem,
+)
 from jaxgrid._control import mpc as _mpc
 
 FEEDBACK = jg.PCG(jg.Feedback())

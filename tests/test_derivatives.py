@@ -5,10 +5,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from dense import dense_solve
-from reference import assert_trees_close, kkt_solve, member, plain_problem, random_problem, stack
 
 import jaxgrid as jg
+from cases.dense import dense_solve
+from cases.reference import (
+    assert_trees_close,
+    kkt_solve,
+    member,
+    plain_problem,
+    random_problem,
+    stack,
+)
 
 ITERATIVE = jg.PCG(jg.TimeLine())
 

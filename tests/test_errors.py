@@ -5,9 +5,9 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
-from reference import member, random_problem, stack
 
 import jaxgrid as jg
+from cases.reference import member, random_problem, stack
 
 K, N, T = 3, 4, 5
 A, B = np.eye(2), np.ones((2, 1))

@@ -6,15 +6,15 @@ from pathlib import Path
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import kalman
 import numpy as np
 import pytest
 import scipy.optimize
-from networks import loss, network
-from nonlinear import as_nonlinear
-from reference import SIDES, assert_trees_close, plain_problem, stack
 
 import jaxgrid as jg
+from cases import kalman
+from cases.networks import loss, network
+from cases.nonlinear import as_nonlinear
+from cases.reference import SIDES, assert_trees_close, plain_problem, stack
 from jaxgrid._estimation import likelihood
 
 FEEDBACK = jg.PCG(jg.Feedback())

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import AxisType
-from reference import plain_problem, qp_solve
 
 import jaxgrid as jg
+from cases.reference import plain_problem, qp_solve
 
 FEEDBACK = jg.PCG(jg.Feedback())
 

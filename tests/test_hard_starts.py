@@ -3,12 +3,12 @@
 import jax
 import numpy as np
 import pytest
-import textbook
-from networks import network
-from nonlinear import Ipopt, as_nonlinear
-from reference import qp_solve
 
 import jaxgrid as jg
+from cases import textbook
+from cases.networks import network
+from cases.nonlinear import Ipopt, as_nonlinear
+from cases.reference import qp_solve
 
 
 def drained(x, u):

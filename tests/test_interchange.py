@@ -7,10 +7,10 @@ import jax
 import numpy as np
 import osqp
 import pytest
-from reference import SIDES, plain_problem, qp_solve, random_problem
 from test_building import global_matrices
 
 import jaxgrid as jg
+from cases.reference import SIDES, plain_problem, qp_solve, random_problem
 
 
 @pytest.mark.parametrize("dense", [False, True])

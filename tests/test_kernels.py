@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import SIDES, assert_optimal, plain_problem, qp_solve, stack
 
 import jaxgrid as jg
+from cases.reference import SIDES, assert_optimal, plain_problem, qp_solve, stack
 from jaxgrid._grid.halo import Halo
 from jaxgrid._grid.stencil import Stencil
 from jaxgrid._grid.sweep import LineStencil, TimeSlice, flat_grid, sweep, write

@@ -4,14 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from applications import APPLICATIONS
-from families import case_1, initial_state
-from hard_problems import cheap_control, depots, levels
 from jax.sharding import AxisType
-from reference import assert_optimal
-from verdicts import errors
 
 import jaxgrid as jg
+from cases.applications import APPLICATIONS
+from cases.families import case_1, initial_state
+from cases.hard_problems import cheap_control, depots, levels
+from cases.reference import assert_optimal
+from cases.verdicts import errors
 from jaxgrid._grid.blocks import largest, magnitude
 
 pytestmark = pytest.mark.large

@@ -10,10 +10,10 @@ import numpy as np
 import osqp
 import pytest
 import scipy.linalg
-from networks import network, optimum
-from reference import SIDES, assemble, member
 
 import jaxgrid as jg
+from cases.networks import network, optimum
+from cases.reference import SIDES, assemble, member
 
 DATA, ONE = Path(__file__).parent / "data", np.ones((1, 1))
 

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 import pytest
 from jax.sharding import AxisType
-from networks import FEATURES, assert_matches, fields, loss, network, slopes
-from random_problems import Shape, draw
-from verdicts import errors
 
 import jaxgrid as jg
+from cases.networks import FEATURES, assert_matches, fields, loss, network, slopes
+from cases.random_problems import Shape, draw
+from cases.verdicts import errors
 
 FEEDBACK, PAPER = jg.PCG(jg.Feedback()), jg.PCG(jg.NestedJacobi())
 TORUS, FREE = (True, True), ("links", "costs")

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import AxisType
-from networks import assert_matches, fields, loss, network
-from nonlinear import FAMILIES, Ipopt, as_nonlinear, as_problem, draw
-from reference import assert_trees_close
 
 import jaxgrid as jg
+from cases.networks import assert_matches, fields, loss, network
+from cases.nonlinear import FAMILIES, Ipopt, as_nonlinear, as_problem, draw
+from cases.reference import assert_trees_close
 from jaxgrid._grid.halo import Halo
 from jaxgrid._nonlinear.grid_nlp import as_it_is_now, functions_of
 from jaxgrid._nonlinear.terms import Cells

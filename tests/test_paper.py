@@ -4,9 +4,9 @@ import jax
 import numpy as np
 import pytest
 import scipy.linalg
-from reference import assemble, assert_optimal, plain_problem, random_problem
 
 import jaxgrid as jg
+from cases.reference import assemble, assert_optimal, plain_problem, random_problem
 from jaxgrid._lq.conditioning import reduction_of
 
 

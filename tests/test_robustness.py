@@ -5,13 +5,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from families import random_blocks
-from hard_problems import cheap_control, depots
-from random_problems import Shape, draw
-from reference import assert_optimal, kkt_solve, member, qp_solve, stack
-from verdicts import clarabel_optimum, errors, verdict
 
 import jaxgrid as jg
+from cases.families import random_blocks
+from cases.hard_problems import cheap_control, depots
+from cases.random_problems import Shape, draw
+from cases.reference import assert_optimal, kkt_solve, member, qp_solve, stack
+from cases.verdicts import clarabel_optimum, errors, verdict
 
 UNSTABLE, EYE = np.array([[2.0, 1], [0, 2]]), np.eye(2)
 

@@ -11,11 +11,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from dense import dense_solve
 from jax.sharding import AxisType
-from reference import assert_optimal, assert_trees_close, plain_problem, qp_solve, random_problem
 
 import jaxgrid as jg
+from cases.dense import dense_solve
+from cases.reference import (
+    assert_optimal,
+    assert_trees_close,
+    plain_problem,
+    qp_solve,
+    random_problem,
+)
 
 FEEDBACK = jg.PCG(jg.Feedback())
 

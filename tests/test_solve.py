@@ -3,9 +3,9 @@
 import jax
 import numpy as np
 import pytest
-from reference import SIDES, assert_optimal, plain_problem, random_problem
 
 import jaxgrid as jg
+from cases.reference import SIDES, assert_optimal, plain_problem, random_problem
 
 PAPER = jg.PCG(jg.NestedJacobi())
 

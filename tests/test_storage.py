@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import random_problem, stack
 
 import jaxgrid as jg
+from cases.reference import random_problem, stack
 
 PINNED = Path(__file__).parent / "data" / "saved_1.npz"
 

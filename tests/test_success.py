@@ -2,17 +2,17 @@
 
 import collections
 
-import checker
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from edge_problems import Family, draw, judge
-from random_problems import Shape
-from reference import kkt_solve, plain_problem
 
 import jaxgrid as jg
+from cases import checker
+from cases.edge_problems import Family, draw, judge
+from cases.random_problems import Shape
+from cases.reference import kkt_solve, plain_problem
 
 SMALL, slow = Shape(2, 3, 8, 2, 1), pytest.mark.slow
 BOTH = pytest.mark.parametrize("dtype", [np.float64, np.float32])

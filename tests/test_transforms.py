@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import AxisType
-from nonlinear import as_nonlinear
-from reference import assert_trees_close, plain_problem, qp_solve
 
 import jaxgrid as jg
+from cases.nonlinear import as_nonlinear
+from cases.reference import assert_trees_close, plain_problem, qp_solve
 
 # None is near a change of the active set, where differences of Clarabel's answers lose digits.
 STARTS = np.array([0.5, -1.0, 1.5, 3.0])

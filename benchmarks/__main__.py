@@ -1,0 +1,37 @@
+"""Run benchmarks, check every answer, and rewrite their tables and plots in docs/."""
+
+import argparse
+import importlib
+import time
+
+MODULES = {
+    "speed.unbounded": "against_peers families scaling shapes gradient stencil version",
+    "speed.bounded": "bounds closed_loop",
+    "speed.networks": "network_peers network_scaling network_models",
+    "speed.nonlinear": "nonlinear_peer nonlinear_size long_horizons",
+    "speed.estimation": "estimator_peer window_lengths",
+    "speed.differentiable": "differentiable_peers",
+    "speed.devices": "devices",
+    "speed.paper": "paper_case_1 paper_case_2",
+    "speed.releases": "run_time other_families batches peak_memory",
+    "waits.first_answers": "first_answers",
+    "reliability.linear": "random_problems random_networks hard_problems edge_cases",
+    "reliability.nonlinear": "cold_starts textbook_problems",
+}
+SECTIONS = {name: module for module, names in MODULES.items() for name in names.split()}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default: all")
+    chosen = parser.parse_args().sections or list(SECTIONS)
+    if unknown := set(chosen) - SECTIONS.keys():
+        parser.error(f"unknown sections {sorted(unknown)}")
+    for name in chosen:
+        start = time.perf_counter()
+        getattr(importlib.import_module(f"benchmarks.{SECTIONS[name]}"), name)()
+        print(f"{name} took {time.perf_counter() - start:.0f} s", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""How often the default settings give the right answer."""

@@ -1,0 +1,172 @@
+"""The default solver on random, hard and applied problems, checked against Clarabel."""
+
+import collections
+import multiprocessing
+from collections.abc import Callable, Iterable
+from concurrent.futures import ProcessPoolExecutor
+
+import jax
+import numpy as np
+
+import jaxgrid as jg
+from benchmarks.tools import released
+from benchmarks.tools.measure import in_turns
+from benchmarks.tools.report import number, publish, table
+from cases import edge_problems
+from cases.applications import APPLICATIONS
+from cases.edge_problems import Family
+from cases.hard_problems import HARD
+from cases.random_problems import Shape, draw
+from cases.verdicts import Optimum, clarabel_optimum, verdict
+
+# The largest come first, since they take longest.
+DRAWS = {
+    Shape(14, 14, 8, 4, 2): 20,
+    Shape(7, 8, 12, 2, 1): 200,
+    Shape(4, 5, 15, 3, 2): 600,
+    Shape(2, 3, 25, 3, 1): 600,
+    Shape(1, 1, 30, 4, 2): 580,
+}
+NETWORK_DRAWS = {
+    Shape(7, 8, 12, 2, 1): 40,
+    Shape(4, 5, 15, 3, 2): 120,
+    Shape(2, 3, 25, 3, 1): 240,
+    Shape(1, 1, 30, 4, 2): 200,
+}
+SMALL, MEDIUM = Shape(2, 3, 8, 2, 1), Shape(6, 5, 6, 2, 2)
+EDGE_DRAWS = {
+    Family("GridNLP", MEDIUM, "u"): 60,
+    Family("GridLQ", MEDIUM, "ux"): 100,
+    Family("GridNLP", SMALL, "ux"): 120,
+    Family("GridNLP", SMALL, "u"): 90,
+    Family("Estimator of a GridNLP", SMALL): 80,
+    Family("Estimator", MEDIUM): 120,
+    Family("GridLQ", MEDIUM, "u"): 100,
+    Family("GridLQ", MEDIUM): 60,
+    Family("GridLQ", SMALL, "ux"): 100,
+    Family("GridLQ", SMALL, "u"): 90,
+    Family("GridLQ", Shape(1, 1, 12, 3, 2), "ux"): 80,
+}
+PRECISIONS = (np.float64, np.float32)
+# The solver was developed on smaller seeds.
+FIRST_SEED = 20_000
+
+
+def _draws(shape: Shape, count: int, network: bool) -> list[tuple[dict[str, str], list[str]]]:
+    """Each problem's traits, and its verdict in each precision."""
+    rows = []
+    for seed in range(FIRST_SEED, FIRST_SEED + count):
+        problem, x0, traits = draw(shape, seed, network)
+        best, verdicts = clarabel_optimum(problem, x0), []
+        for dtype in PRECISIONS:
+            with jax.enable_x64(dtype == np.float64):
+                rounded = jax.tree.map(lambda a, d=dtype: np.asarray(a, d), (problem, x0))
+                solution = jax.device_get(rounded[0].solve(rounded[1], throw=False))
+            verdicts.append(verdict(problem, x0, solution, best))
+            if verdicts[-1] != "solved":
+                print(
+                    f"  {shape}, {seed}: {verdicts[-1]}; {solution}; {best.cost}; {traits}",
+                    flush=True,
+                )
+        name = "{}x{}x{}, n = {}, m = {}".format(*shape)
+        rows.append(({"shape": name} | traits, verdicts))
+    jax.clear_caches()
+    return rows
+
+
+def _by_trait(solve: Callable, *arguments: Iterable) -> dict[str, list[list]]:
+    """The verdicts of the draws that have each trait, from `solve` for each of these arguments."""
+    # Nothing is timed here, so both cores can work.
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        draws = [row for rows in pool.map(solve, *arguments) for row in rows]
+    groups = collections.defaultdict(list)
+    for traits, verdicts in draws:
+        for position, (trait, value) in enumerate(traits.items()):
+            groups[position, f"{trait}: {value}"].append(verdicts)
+        groups[len(traits), "**all**"].append(verdicts)
+    return {trait: group for (_, trait), group in sorted(groups.items())}
+
+
+def _publish_draws(name: str, counts: dict[Shape, int], network: bool) -> None:
+    groups = _by_trait(_draws, counts, counts.values(), [network] * len(counts))
+
+    def shares(verdicts: tuple[str, ...]) -> list[object]:
+        count = collections.Counter(verdicts)
+        share = (count["solved"] + count["unconfirmed"]) / len(verdicts)
+        return [f"{share:.1%}", count["unconfirmed"], count["sensitive"], count["wrong"]]
+
+    rows = [
+        [trait, len(group), *(cell for one in zip(*group, strict=True) for cell in shares(one))]
+        for trait, group in groups.items()
+    ]
+    columns = ["solved", "of which unconfirmed", "sensitive", "wrong"]
+    header = ["Problems", "Drawn", f"float64: {columns[0]}", *columns[1:]]
+    publish(name, table([*header, f"float32: {columns[0]}", *columns[1:]], rows))
+
+
+def random_problems() -> None:
+    _publish_draws("random", DRAWS, False)
+
+
+def random_networks() -> None:
+    _publish_draws("random networks", NETWORK_DRAWS, True)
+
+
+def _edge_draws(family: Family, count: int) -> list[tuple[dict[str, str], list]]:
+    judges, rows = [edge_problems.judge(family, dtype) for dtype in PRECISIONS], []
+    for seed in range(FIRST_SEED, FIRST_SEED + count):
+        drawn = edge_problems.draw(family, seed)
+        rows.append((drawn.traits, verdicts := [judge(drawn) for judge in judges]))
+        if any(v.value != "right" or v.gradient not in ("right", "undefined") for v in verdicts):
+            print(f"  {family}, {seed}: {verdicts}; {drawn.traits}", flush=True)
+    jax.clear_caches()
+    return rows
+
+
+def edge_cases() -> None:
+    def shares(verdicts: tuple) -> list[object]:
+        values, gradients = map(collections.Counter, zip(*verdicts, strict=True))
+        defined = len(verdicts) - gradients["undefined"]
+        right = f"{values['right'] / len(verdicts):.1%}"
+        return [right, values["false"], f"{gradients['right']} of {defined}"]
+
+    rows = [
+        [trait, len(group), *(cell for one in zip(*group, strict=True) for cell in shares(one))]
+        for trait, group in _by_trait(_edge_draws, EDGE_DRAWS, EDGE_DRAWS.values()).items()
+    ]
+    columns = ["values right", "false", "gradients right"]
+    header = ["Problems", "Drawn", f"float64: {columns[0]}", *columns[1:]]
+    publish("edge cases", table([*header, f"float32: {columns[0]}", *columns[1:]], rows))
+
+
+def _solve(problem: jg.GridLQ, x0: jax.Array) -> jg.Solution:
+    return problem.solve(x0, throw=False)
+
+
+def quickest_clarabel(problem: jg.GridLQ, x0: np.ndarray) -> Optimum:
+    """The quickest run. Its simpler factorisation is tried too where that may win."""
+    options = dict.fromkeys(["tol_feas", "tol_gap_abs", "tol_gap_rel"], 1e-8)
+    runs = [clarabel_optimum(problem, x0, direct_solve_method="faer", **options)]
+    for method in 2 * ["qdldl", "faer"] if runs[0].seconds < 1 else []:
+        runs.append(clarabel_optimum(problem, x0, direct_solve_method=method, **options))
+    return min(runs, key=lambda run: run.seconds)
+
+
+def hard_problems() -> None:
+    rows = []
+    for name, build in (HARD | APPLICATIONS).items():
+        problem, x0 = build()
+        runs = [(_solve, problem, x0)]
+        # The release fails on the other hard problems, some after minutes.
+        if name.startswith("depots") and "R = 0" not in name:
+            runs.append((_solve, released.converted(problem, released.package(released.FIRST)), x0))
+        ours, *theirs = in_turns(*runs)
+        peer = quickest_clarabel(problem, x0)
+        found = verdict(problem, x0, ours.value, peer)
+        before = [number(timing.seconds) for timing in theirs] or [""]
+        seconds = [ours.seconds, peer.seconds, *before]
+        rows.append([name, *seconds, ours.value.steps, ours.compile_seconds, found])
+        print(rows[-1], flush=True)
+    header = ["Problem", "Seconds", "Clarabel", "Release", "Steps", "Compile (s)", "Verdict"]
+    publish("hard", table(header, rows))
+    assert all(row[-1] in ("solved", "unconfirmed") for row in rows)

@@ -1,0 +1,1 @@
+"""How long a solve runs, and how much memory it takes."""

@@ -1,0 +1,90 @@
+"""The moving-horizon estimator against the dense Kalman filter: its time, and its error."""
+
+import functools
+import time
+
+import jax
+import numpy as np
+
+import jaxgrid as jg
+from benchmarks.tools import measure  # noqa: F401  (for float64)
+from benchmarks.tools.report import publish, table
+from cases import kalman
+
+NOISE = {"process_cov": 1e-3, "sensor_cov": 1e-2}
+# The dense filter is left out beyond this size; at 200x200 each copy of its covariance is 13 GB.
+DENSE = 80
+
+
+def _run(
+    estimator: jg.Estimator, steps: int, load: float = 0.0, seed: int = 0
+) -> dict[str, np.ndarray]:
+    """Both on one record, taking turns: the seconds and the mean squared error of each step."""
+    problem, rng = estimator.problem, np.random.default_rng([seed, 0])
+    x0 = rng.normal(size=(*problem.grid, problem.dynamics.A.shape[-1]))
+    x, y, u = kalman.record(estimator, x0, steps, seed + 1, load * rng.normal(size=x0.shape))
+    state, found, dense = estimator.init(), [], None
+    if problem.grid[0] <= DENSE:
+        dense, transition = kalman.Filter(estimator), kalman.transitions(problem)[0]
+        dense.whole = functools.cache(dense.whole)
+    for t in range(steps + 1):
+        start = time.perf_counter()
+        ours, state, estimate = jax.block_until_ready(estimator.step(y[t], u[t - 1], state))
+        middle, theirs = time.perf_counter(), np.nan
+        if dense is not None:
+            if t:
+                dense.predict(transition, u[t - 1])
+            theirs = dense.read(y[t])[0]
+        seconds = middle - start, time.perf_counter() - middle
+        errors = [np.mean((np.asarray(a) - x[t]) ** 2) for a in (ours, theirs)]
+        found.append([*seconds, *errors, int(estimate.steps)])
+    names = ["seconds", "their seconds", "error", "their error", "steps"]
+    return dict(zip(names, np.transpose(found), strict=True))
+
+
+def _error_ratio(runs: list[dict[str, np.ndarray]], first: int) -> str:
+    ours, theirs = (np.mean([run[k][first:] for run in runs]) for k in ("error", "their error"))
+    return f"{(ours / theirs) ** 0.5:.2f}"
+
+
+def estimator_peer() -> None:
+    rows = []
+    for size in (10, 20, 40, DENSE, 200):
+        problem = jg.models.heat(size, size, 10, key=jax.random.key(0))
+        run = _run(jg.Estimator(problem, kalman.sparse_sensors(size), **NOISE), 40)
+        ours, theirs, steps = (
+            np.median(run[k][20:]) for k in ("seconds", "their seconds", "steps")
+        )
+        peer = [1e3 * theirs, _error_ratio([run], 20)] if size <= DENSE else ["", ""]
+        rows.append([f"{size}x{size}", 1e3 * ours, *peer, round(steps), run["seconds"][0] - ours])
+        print(rows[-1], flush=True)
+    header = ["Grid", "`step` (ms)", "Filter (ms)", "Error over the filter's", "Krylov steps"]
+    publish("estimator peer", table([*header, "Compile (s)"], rows))
+
+
+def window_lengths() -> None:
+    def heat(T: int, growth: float = 1.0) -> jg.GridLQ:
+        problem = jg.models.heat(9, 9, T, key=jax.random.key(0))
+        return problem.replace(dynamics=jax.tree.map(lambda M: growth * M, problem.dynamics))
+
+    def springs(T: int) -> jg.GridLQ:
+        return jg.models.mass_spring_damper(9, 9, T, key=jax.random.key(0))
+
+    plate, lattice = kalman.sparse_sensors(9), kalman.sparse_sensors(9, 4)
+    lattice = np.concatenate([lattice, np.roll(lattice, 2, -1)], -2)
+    quiet, growing = NOISE | {"process_cov": 1e-6}, functools.partial(heat, growth=1.1)
+    cases = {
+        "the plate": (heat, plate, NOISE, 0),
+        "with `process_cov=1e-6`": (heat, plate, quiet, 0),
+        "made unstable, by a factor of 1.1": (growing, plate, NOISE, 0),
+        "both": (growing, plate, quiet, 0),
+        "with an unknown load, and `drift_cov=1e-5`": (heat, plate, NOISE | {"drift_cov": 1e-5}, 1),
+        "Case I, with positions read in one cell of nine": (springs, lattice, NOISE, 0),
+    }
+    rows = []
+    for name, (model, C, noise, load) in cases.items():
+        rows.append([name])
+        for estimator in (jg.Estimator(model(T), C, **noise) for T in (5, 10, 20)):
+            rows[-1].append(_error_ratio([_run(estimator, 100, load, i) for i in range(8)], 40))
+        print(rows[-1], flush=True)
+    publish("window lengths", table(["Model", "T = 5", "T = 10", "T = 20"], rows))

@@ -1,0 +1,65 @@
+"""Run time against the released commit, taking turns with it."""
+
+import statistics
+
+import jax
+import numpy as np
+
+import jaxgrid as jg
+from benchmarks.tools import released, workloads
+from benchmarks.tools.measure import Timing, in_turns, isolated
+from benchmarks.tools.report import number, publish, table
+from cases.families import FAMILIES, case_1, initial_state
+
+HEADER = ["Milliseconds", "Release", "Speed-up", "Steps", "Release", "Compile (s)", "Release"]
+
+
+def _race(workload: workloads.Workload) -> tuple[Timing, Timing]:
+    ours, theirs = in_turns(workload(jg), workload(released.package(released.LAST)))
+    for a, b in zip(*(jax.tree.leaves(timing.value[0]) for timing in (ours, theirs)), strict=True):
+        np.testing.assert_allclose(a, b, atol=1e-7 * np.abs(b).max())
+    return ours, theirs
+
+
+def _row(name: str, ours: Timing, theirs: Timing) -> list[object]:
+    times = [1e3 * ours.seconds, 1e3 * theirs.seconds, theirs.seconds / ours.seconds]
+    steps = [np.sum(timing.value[1]) for timing in (ours, theirs)]
+    row = [name, *times, *steps, ours.compile_seconds, theirs.compile_seconds]
+    print(row, flush=True)
+    return row
+
+
+def run_time() -> None:
+    rows = [_row(name, *_race(workload)) for name, workload in workloads.WORKLOADS.items()]
+    mean = statistics.geometric_mean(row[3] for row in rows)
+    publish(
+        "run time",
+        table(["Work", *HEADER], rows),
+        f"The geometric mean of the speed-ups is {number(mean)}.",
+    )
+
+
+def _solve_largest(jit: bool) -> None:
+    problem, solve = case_1(100), jax.jit(workloads.solve) if jit else workloads.solve
+    jax.block_until_ready(solve(problem, initial_state(problem)))
+
+
+def peak_memory() -> None:
+    calls = {"`problem.solve(x0)`": False, "The same under `jax.jit`, with every method": True}
+    rows = [[call, isolated(_solve_largest, jit)[1]] for call, jit in calls.items()]
+    publish("peak memory", table(["Call", "GB"], rows))
+
+
+def other_families() -> None:
+    names = [name for name in FAMILIES if name not in workloads.WORKLOADS]
+    rows = [_row(name, *_race(workloads.single(FAMILIES[name]))) for name in names]
+    publish("other families", table(["Family", *HEADER], rows))
+
+
+def batches() -> None:
+    rows = []
+    for name, bounds in [("none", None), ("inputs", workloads.INPUTS)]:
+        mapped, looped = in_turns(*(workloads.batch(jg, bounds=bounds, loop=b) for b in (0, 1)))
+        np.testing.assert_allclose(mapped.value[0], looped.value[0], atol=1e-8)
+        rows.append([name, mapped.seconds / looped.seconds])
+    publish("batches", table(["Bounds", "Time under `vmap` / under `lax.map`"], rows))

@@ -1,0 +1,1 @@
+"""Timing, peers, the released commits, and writing tables."""

@@ -1,0 +1,1 @@
+"""How long a first answer takes, compiling included."""

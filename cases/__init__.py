@@ -1,0 +1,1 @@
+"""Problems, and independent references for their answers, which the tests and benchmarks share."""

@@ -1,0 +1,92 @@
+"""Judge an answer against Clarabel, on a QP that shares no code with the solvers."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+import jaxgrid as jg
+from cases import reference
+
+# What a `successful` plan may be off by: in its constraints, relative to their terms, and in cost.
+ALLOWED = {np.dtype(np.float64): (1e-9, 1e-6), np.dtype(np.float32): (1e-5, 1e-3)}
+
+
+class Optimum(NamedTuple):
+    cost: float  # NaN if Clarabel found none
+    plan: np.ndarray
+    seconds: float
+
+
+def clarabel_optimum(problem: jg.GridLQ, x0: np.ndarray, **options: object) -> Optimum:
+    found = reference.clarabel_run(qp := reference.assemble(problem, x0), **options)
+    cost = found.obj_val + qp.constant if "Solved" in str(found.status) else np.nan
+    return Optimum(cost, np.array(found.x)[: len(qp.g)], found.solve_time)
+
+
+def _stacked(qp: reference.QP, on_x: np.ndarray | None, on_u: np.ndarray | None) -> np.ndarray:
+    parts = [(on_x, qp.x_shape), (on_u, qp.u_shape)]
+    return np.concatenate([np.zeros(s) if a is None else a for a, s in parts], None, dtype=float)
+
+
+def _multipliers(qp: reference.QP, solution: jg.Solution) -> np.ndarray:
+    box = _stacked(qp, solution.x_multiplier, solution.u_multiplier)
+    others = jax.tree.leaves((solution.du_multiplier, solution.y_multiplier))
+    return np.concatenate([box, *others], None, dtype=float)
+
+
+def errors(
+    problem: jg.GridLQ, x0: np.ndarray, solution: jg.Solution, **rates: object
+) -> tuple[float, float, float]:
+    """The plan's relative infeasibility and lack of stationarity, and its cost, in float64."""
+    qp, solution = reference.assemble(problem, x0, **rates), jax.device_get(solution)
+    w = _stacked(qp, solution.x, solution.u)
+    y, rows = _multipliers(qp, solution), qp.G @ w + qp.h
+    costate, soft = np.ravel(solution.costate).astype(float), np.isfinite(qp.penalty)
+    outside = rows - np.clip(rows, qp.lower, qp.upper)
+    # A multiplier must belong to a bound that is reached.
+    off = np.where(y == 0, outside, rows - np.where(y > 0, qp.upper, qp.lower))
+    off[soft] -= y[soft] / qp.penalty[soft]
+    size = np.max(abs(qp.C) @ abs(w) + abs(qp.c), initial=1e-300)
+    force = np.max(abs(qp.H) @ abs(w) + abs(qp.g) + abs(qp.C.T) @ abs(costate), initial=1e-300)
+    return (
+        max(np.abs(qp.C @ w - qp.c).max(), np.abs(off).max()) / size,
+        np.abs(qp.H @ w + qp.g + qp.C.T @ costate + qp.G.T @ y).max() / force,
+        qp.value(w) + 0.5 * qp.penalty[soft] @ outside[soft] ** 2,
+    )
+
+
+def _gain(problem: jg.GridLQ, x0: np.ndarray, solution: jg.Solution, w: np.ndarray) -> float:
+    """What the plan `w` saves by missing hard constraints, at the solution's prices."""
+    qp = reference.assemble(problem, x0)
+    y, rows = _multipliers(qp, solution), qp.G @ w + qp.h
+    outside = np.where(np.isfinite(qp.penalty), 0, rows - np.clip(rows, qp.lower, qp.upper))
+    return np.ravel(solution.costate) @ (qp.C @ w - qp.c) + y @ outside
+
+
+def _with_more_R(problem: jg.GridLQ, amount: float) -> jg.GridLQ:
+    R = np.asarray(problem.cost.R)
+    R = R + amount * (np.eye(R.shape[-1]) if R.ndim > 1 else 1)
+    return eqx.tree_at(lambda p: p.cost.R, problem, R)
+
+
+def verdict(problem: jg.GridLQ, x0: np.ndarray, solution: jg.Solution, best: Optimum) -> str:
+    """One of solved, unconfirmed, sensitive, unsolved and wrong, as docs/benchmarks.md has them.
+
+    The problem must have an optimum, so to call it infeasible or unbounded is wrong too.
+    """
+    if solution.result != jg.RESULTS.successful:
+        honest = (jg.RESULTS.stagnated, jg.RESULTS.max_steps_reached, jg.RESULTS.nonfinite)
+        return "unsolved" if any(solution.result == result for result in honest) else "wrong"
+    *residuals, cost = errors(problem, x0, solution)
+    residual, share = ALLOWED[solution.x.dtype]
+    allowed = share * max(abs(cost), 1)
+    if not max(residuals) <= residual or not abs(solution.cost - cost) <= allowed:
+        return "wrong"
+    if abs(cost - best.cost) <= allowed:
+        return "solved"
+    if not cost > best.cost + _gain(problem, x0, solution, best.plan) + allowed:
+        return "unconfirmed"
+    nearby = clarabel_optimum(_with_more_R(problem, residual), x0)
+    return "sensitive" if cost <= nearby.cost else "wrong"

@@ -13,8 +13,8 @@ import pytest
 import jaxgrid as jg
 from cases.hard_problems import cheap_control
 from cases.reference import qp_solve
+from jaxgrid._grid import programs
 from jaxgrid._grid.traced import trace
-from jaxgrid._lq import launch
 from jaxgrid._methods.schwarz import TileSchwarz
 
 
@@ -51,12 +51,12 @@ def test_a_fallback_is_compiled_when_first_needed_and_changes_no_answer(bounds, 
 
 def test_compiler_options_are_dropped_if_unknown_or_set_by_the_user(monkeypatch):
     level, unknown = {"xla_backend_optimization_level": 1}, {"xla_has_no_such_option": True}
-    monkeypatch.setattr(launch, "_QUICK", level | unknown)
+    monkeypatch.setattr(programs, "_QUICK", level | unknown)
     for flags, expected in [("", level), ("--xla_backend_optimization_level=3", {})]:
         with monkeypatch.context() as patch:
             jax.devices()
             patch.setenv("XLA_FLAGS", flags)
-            assert launch.quick_options.__wrapped__() == expected
+            assert programs.quick_options.__wrapped__() == expected
     # Equinox does not document that it passes them on.
     with pytest.raises(jax.errors.JaxRuntimeError, match="xla_has_no_such_option"):
         eqx.filter_jit(jnp.sin, compiler_options=unknown)(jnp.ones(1))
@@ -82,7 +82,7 @@ def test_the_persistent_cache_takes_a_solve_at_the_default_settings(tmp_path):
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
     }
     subprocess.run([sys.executable, "-c", program], env=os.environ | settings, check=True)
-    assert list(tmp_path.glob("jit__solve*"))
+    assert list(tmp_path.glob("jit_jaxgrid*"))
 
 
 @pytest.mark.parametrize("name", jg.models.__all__)

@@ -16,14 +16,14 @@ from cases.reference import (
     qp_solve,
     random_problem,
 )
-from jaxgrid._control import mpc as _mpc
+from jaxgrid._lq import solve
 
 FEEDBACK = jg.PCG(jg.Feedback())
 
 
 def test_data_may_change_each_step_without_tracing_again(monkeypatch):
-    traces, solve_tile = [], _mpc.solve_tile
-    monkeypatch.setattr(_mpc, "solve_tile", lambda *a, **k: traces.append(1) or solve_tile(*a, **k))
+    traces, conclude = [], solve.conclude
+    monkeypatch.setattr(solve, "conclude", lambda *a: traces.append(1) or conclude(*a))
     mpc = jg.MPC(random_problem(0)[0], solver=FEEDBACK)
     state = mpc.init()
     for seed in (0, 1, 1, 2):

@@ -15,7 +15,6 @@ from cases.networks import assert_matches, fields, loss, network
 from cases.nonlinear import FAMILIES, Ipopt, as_nonlinear, as_problem, draw
 from cases.reference import assert_trees_close
 from jaxgrid._grid.halo import Halo
-from jaxgrid._nonlinear.grid_nlp import as_it_is_now, functions_of
 from jaxgrid._nonlinear.terms import Cells
 
 QUICK = jg.SQP(jg.PCG(jg.Feedback()))
@@ -322,7 +321,7 @@ def test_the_stored_hessian_leaves_out_only_what_the_dynamics_do_not_read():
         return x * (u[0] + slope)
 
     problem = jg.GridNLP(dynamics, jg.Cost(1, 1), grid=(2, 2), horizon=1, states=3, inputs=1)
-    cells = Cells(functions_of(as_it_is_now(problem)), [], {}, None, Halo((2, 2)))
+    cells = Cells(problem._snapshot()._functions, [], {}, None, Halo((2, 2)))
     assert cells.sides == {"west": [0, 2], "east": [1], "north": [0, 1, 2]}
 
     rng = np.random.default_rng(0)

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 import jaxgrid as jg
-from benchmarks.tools import measure  # noqa: F401  (for float64)
 from benchmarks.tools.report import publish, table
 from cases import kalman
 

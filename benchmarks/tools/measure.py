@@ -13,8 +13,6 @@ import numpy as np
 import jaxgrid as jg
 from cases.families import initial_state
 
-jax.config.update("jax_enable_x64", True)
-
 TOLERANCE = 1e-9
 EXACT = {"rtol": 0.0, "atol": TOLERANCE}
 AUTO = jg.Auto(**EXACT)

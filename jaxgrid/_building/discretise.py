@@ -1,6 +1,5 @@
 """From continuous-time blocks to discrete ones."""
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.core import Tracer
@@ -8,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._grid.blocks import identity, largest, matmul
 from .._grid.loops import vary
+from .._grid.programs import compiled
 from .._problem.parts import Dynamics
 from .._problem.shapes import as_real, check_type
 
@@ -63,7 +63,7 @@ def as_sample_time(dt: Float[ArrayLike, ""]) -> Float[Array, ""]:
     return step
 
 
-@jax.jit
+@compiled
 def _discretised(dynamics: Dynamics, step: Float[Array, ""]) -> Dynamics:
     A, mean = _exponential(dynamics.A * step)
     n = A.shape[-1]

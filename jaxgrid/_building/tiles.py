@@ -8,7 +8,8 @@ from jaxtyping import Array, Float
 
 from .._grid.blocks import largest, total
 from .._grid.stencil import NEIGHBOURS, axis_of
-from .._lq.grid_lq import GridLQ, table_of
+from .._lq.grid_lq import GridLQ
+from .._lq.problem import table_of
 from .._lq.solution import Solution
 from .._problem.parts import Data
 from .._problem.results import RESULTS

@@ -1,7 +1,6 @@
 """The solves of one Newton step, which share one factorisation."""
 
 import abc
-import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,7 +12,8 @@ from .._grid.blocks import total
 from .._grid.loops import when, while_loop
 from .._linear.accuracy import Scalar
 from .._linear.curvature import Curvature
-from .._linear.factorisation import Factorisation, Stage
+from .._linear.factorisation import Factorisation
+from .._linear.fallback import Turn, try_in_turn
 from .._linear.method import Solver
 from .._linear.progress import Progress, StoppingRule
 from .._problem.system import Point, System
@@ -49,10 +49,9 @@ _after = jax.jit(lambda routine, solves, step: routine.after(solves, step))
 
 
 # A solve and its derivative share one trace of this, which is most of either.
-@functools.partial(jax.jit, static_argnums=1)
+@jax.jit
 def newton_direction(
     solver: Solver,
-    depth: int | None,
     system: System,
     curvature: Curvature,
     work: tuple[Routine, Solves],
@@ -74,24 +73,24 @@ def newton_direction(
         left = jax.tree.map(jnp.subtract, rhs, system(step))
         return scaled_norm(left, curvature, system.halo) <= scaled_norm(rhs, curvature, system.halo)
 
-    def attempt(stage: Stage, state: _State) -> _State:
+    def attempt(turn: Turn, state: _State) -> _State:
         def going(state: _State) -> Bool[Array, ""]:
-            return state.solves.pending & state.able & (state.progress.steps < stage.max_steps)
+            return state.solves.pending & state.able & (state.progress.steps < turn.max_steps)
 
-        def turn(state: _State) -> _State:
+        def advance(state: _State) -> _State:
             solves = state.solves
             # Under vmap, finished members pass through here too, and must not hold up the rest.
-            budget = jnp.where(going(state), stage.max_steps, 0)
+            budget = jnp.where(going(state), turn.max_steps, 0)
             stopping = StoppingRule(solves.gain, solves.gain, 0.0, budget)
-            step, reached, progress = stage.correct(solves.rhs, stopping, state.progress)
+            step, reached, progress = turn.correct(solves.rhs, stopping, state.progress)
             reached = when(reached & doubt, lambda _: helps(solves.rhs, step), reached)
-            usable = reached | stage.last | (progress.steps >= stage.max_steps)
+            usable = reached | turn.last | (progress.steps >= turn.max_steps)
             usable &= jnp.isfinite(total(map(system.halo.sum, step)))
             solves = when(usable, lambda solves: _after(routine, solves, step), solves)
             return _State(solves, usable & reached, progress)
 
-        return while_loop(going, turn, state._replace(able=jnp.array(True)))
+        return while_loop(going, advance, state._replace(able=jnp.array(True)))
 
     state = _State(start, jnp.array(True), progress)
-    end = factors.try_in_turn(attempt, lambda state: state.solves.pending, state, max_steps, depth)
+    end = try_in_turn(factors, attempt, lambda state: state.solves.pending, state, max_steps)
     return end[0].solves, end[0].progress

@@ -68,7 +68,7 @@ class _Linear(PrimalDual):
 
         if state.sides and "x" in self.limits:
             checks.append((~when(stalling, infeasible, no), RESULTS.infeasible))
-        if state.sides and self.depth is None:
+        if state.sides and self.solver._takes_singular_R:
             suspected = stalling & ~problem.curvature.definite_R
             checks.append((~when(suspected, unbounded, no), RESULTS.unbounded))
         return solved, checks
@@ -234,14 +234,13 @@ def solve_bounded(
     progress: Progress,
     *,
     pinned: bool = False,
-    depth: int | None = None,
 ) -> tuple[Outcome, Multipliers]:
     """Success rests on the residual recomputed from the answer alone.
 
     Say if the limits are all `pinned`, with lower equal to upper, or else infinite.
     """
     halo, limits = problem.system.halo, problem.limits
-    iteration = _Linear(limits, halo, solver, tolerance, max_steps, depth, problem)
+    iteration = _Linear(limits, halo, solver, tolerance, max_steps, problem)
 
     def solve() -> tuple[Outcome, Multipliers]:
         point, multipliers, warm = problem.first_iterate(guess)

@@ -43,7 +43,7 @@ class Control(NamedTuple):
     mu: Scalar  # its products of slack and force; zero until it has begun
     handover: Scalar  # the mu at which the active set is tried next
     returns: Count  # to the barrier
-    stage: Count  # the inner method that it last used
+    method: Count  # the inner one that it last used
     rho: Scalar  # the stiffness of the limits that hold states, over their weights
     best: Float[Array, " 3"]  # the error, the residual and mu, when each last halved
     stalls: Count  # the steps since any of them did
@@ -93,7 +93,6 @@ class PrimalDual(abc.ABC):
     solver: Solver
     tolerance: Tolerance
     max_steps: Count
-    depth: int | None
 
     @abc.abstractmethod
     def examine(self, state: State) -> tuple[State, Here]:
@@ -142,7 +141,7 @@ class PrimalDual(abc.ABC):
         interior = no if barrier is None else barrier & (self.count(point) > 0)
         rho = zero + (constants.RHO_KNOWN if barrier is None else constants.RHO)
         control = Control(
-            interior, zero, zero, jnp.int32(interior), progress.stage, rho, best, none, best[0]
+            interior, zero, zero, jnp.int32(interior), progress.method, rho, best, none, best[0]
         )
         outcome = progress, best[0], RESULTS.successful, no
         return State(point, y, sides, shares, (point, y), control, *outcome, more)
@@ -159,7 +158,7 @@ class PrimalDual(abc.ABC):
         further = ~settled & (residual < constants.HANDOVER * control.safe)
         control = control._replace(
             mu=jnp.where(further, 0, control.mu),
-            stage=jnp.where(control.interior, state.progress.stage, control.stage),
+            method=jnp.where(control.interior, state.progress.method, control.method),
             best=jnp.where(better, figures, control.best),
             stalls=jnp.where(jnp.any(better), 0, control.stalls + 1),
             safe=jnp.where(settled | further, residual, control.safe),
@@ -186,14 +185,13 @@ class PrimalDual(abc.ABC):
         solved, checks = self.verdict(state, here)
         lost = self.lost(state, here) if state.sides else jnp.array(False)
         result = first_failure(
+            (~state.progress.stranded, RESULTS.stagnated),
             *checks,
             (solved | (state.progress.steps < self.max_steps), RESULTS.max_steps_reached),
             (here.accuracy.finite | lost, RESULTS.nonfinite),
             (solved | (state.control.stalls < constants.STALLS), RESULTS.stagnated),
         )
         ended = solved | (result != RESULTS.successful)
-        if self.depth is not None:
-            ended |= state.progress.stage >= self.depth
         state = state._replace(residual=here.accuracy.residual, result=result, ended=ended)
 
         going = ~ended & ~lost
@@ -256,14 +254,14 @@ class PrimalDual(abc.ABC):
     ) -> tuple[Solves, Progress]:
         doubt = state.control.stalls >= constants.DOUBT
         task = system.blocks_alone(), here.curvature, work, doubt, state.progress, budget
-        return newton_direction(self.solver, self.depth, *task)
+        return newton_direction(self.solver, *task)
 
 
 def _retreated(state: State) -> State:
     (point, y), old = state.refuge, state.control
     control = old.afresh(interior=jnp.array(True), returns=old.returns + 1)
     # A wrong active set can defeat an inner method that the barrier does not.
-    progress = state.progress._replace(stage=old.stage)
+    progress = state.progress.at(old.method)
     return state._replace(point=point, multipliers=y, control=control, progress=progress)
 
 

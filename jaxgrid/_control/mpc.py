@@ -8,29 +8,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._grid.programs import compiled
 from .._grid.sharding import on_tiles, refuse_explicit_batch
 from .._grid.trees import traceable, with_fields
 from .._linear.factorisation import Factorisation
 from .._linear.method import Solver
-from .._lq.arguments import as_guess, check_fits, halo_of, initial_state, previous_input, shapes_of
-from .._lq.grid_lq import table_of
+from .._lq.arguments import as_guess, check_fits, check_throw, halo_of, previous_input
+from .._lq.entry import Request, solve, start_of, starting_table, whole_guess
 from .._lq.guess import Guess
-from .._lq.launch import Status, launch
+from .._lq.problem import check_problem, check_same, check_same_kind, outline, table_of
 from .._lq.solution import Solution
-from .._lq.solve import Options, set_up, solve_tile
-from .._nonlinear.either import (
-    AnyProblem,
-    check_problem,
-    check_same,
-    check_same_kind,
-    default_solver,
-    outline,
-    prepared,
-)
-from .._nonlinear.grid_nlp import GridNLP, data_of, functions_of, linear_part
-from .._nonlinear.solve import solve_nonlinear_tile
+from .._lq.solve import Status, Task, set_up
+from .._nonlinear.grid_nlp import AnyProblem
 from .._nonlinear.sqp import SQP
-from .._nonlinear.terms import Functions
 from .._problem.input_copy import needs_previous
 from .._problem.parts import Data
 from .._problem.plans import MISSING, Plan, guess_shapes, lacks
@@ -80,15 +70,17 @@ class MPC(eqx.Module):
         throw: bool = True,
         rate_penalty: Data | None = None,
     ):
+        check_problem(problem)
         self.problem = problem
         self.rate_penalty = optional_real("rate_penalty", rate_penalty)
-        self.solver = default_solver(problem) if solver is None else solver
+        self.solver = problem._default_solver if solver is None else solver
         self.throw = throw
 
     def __check_init__(self) -> None:
-        check_problem(self.problem, self.solver, self.throw)
-        mpc = ready(self)
-        jax.eval_shape(lambda: _table(mpc, 0, 0))
+        self.problem._check_solver(self.solver)
+        check_throw(self.throw)
+        mpc = snapshot(self)
+        jax.eval_shape(lambda: starting_table(mpc.problem, {}, mpc.rate_penalty))
 
     def init(self, u_previous: Data = 0, *, guess: Solution | Guess | None = None) -> MPCState:
         """The state before the first step.
@@ -100,7 +92,7 @@ class MPC(eqx.Module):
         previous = as_real("u_previous", u_previous)
         check_fits(self.problem, previous)
         refuse_explicit_batch((self, previous))
-        return _init(ready(self, previous), previous, as_guess(self.problem, guess))
+        return _init(snapshot(self, previous), previous, as_guess(self.problem, guess))
 
     def step(
         self,
@@ -127,38 +119,19 @@ class MPC(eqx.Module):
         mpc = self if problem is None else with_fields(self, problem=problem)
         more = [] if disturbance is None else [as_real("disturbance", disturbance)]
         x, _, *more = states = strongly_typed(mpc, as_real("x", x), state.u_previous, *more)
-        offset = more[0] if more else None
-        return launch(control_step, self.solver, self.throw, ready(mpc, *states), x, state, offset)
+        mpc = snapshot(mpc, *states)
+        return control_step(mpc, x, state, more[0] if more else None, self.throw)[0]
 
 
-def ready(mpc: MPC, *states: Array) -> MPC:
+def snapshot(mpc: MPC, *states: Array) -> MPC:
     """With arrays for all its leaves, for work on these states."""
-    return traceable(with_fields(mpc, problem=prepared(mpc.problem, states, mpc.rate_penalty)))
+    problem = mpc.problem._snapshot(*states, more_data=mpc.rate_penalty)
+    return traceable(with_fields(mpc, problem=problem))
 
 
 def check_replacement(name: str, problem: Any, mpc: MPC) -> None:
     check_same_kind(name, problem, mpc.problem)
     check_same("problem", outline(problem), "controller", outline(mpc.problem))
-
-
-def _table(mpc: MPC, x: Data, u_previous: Data, disturbance: Array | None = None) -> Table:
-    problem = linear_part(mpc.problem) if isinstance(mpc.problem, GridNLP) else mpc.problem
-    shapes, m = shapes_of(problem), problem._sizes[1]
-    x0, previous = initial_state(problem, "x", x), previous_input(problem, u_previous)
-    more = (
-        {} if disturbance is None else {"load": initial_state(problem, "disturbance", disturbance)}
-    )
-    table = table_of(problem, mpc.rate_penalty, x0=x0, u_previous=previous, **more)
-    if more:
-        table["offset"] = table.get("offset", 0) + table.pop("load")
-    if mpc.rate_penalty is not None:
-        W = shapes.weight("rate_penalty", mpc.rate_penalty, m, None)
-        table["W"] = W.astype(table["A"].dtype)
-    return table
-
-
-def _to_solve(table: Table) -> Table:
-    return {k: v for k, v in table.items() if k != "u_previous" or needs_previous(table)}
 
 
 def _admissible(u: Array, table: Table) -> Array:
@@ -172,68 +145,70 @@ def _admissible(u: Array, table: Table) -> Array:
     return within_rates(*lax.stop_gradient((u, table["u_previous"], *rates)))
 
 
-@eqx.filter_jit
+@compiled
 def _init(mpc: MPC, u_previous: Data, given: Plan | None) -> MPCState:
-    halo, T, solver = halo_of(mpc.problem), mpc.problem.horizon, mpc.solver
+    problem, halo = mpc.problem, halo_of(mpc.problem)
+    table = starting_table(problem, {"x0": 0, "u_previous": u_previous}, mpc.rate_penalty)
 
-    def start(data: tuple[Table, Plan | None], *_: Any) -> tuple:
-        table, given = data[0], data[1] or {}
-        dtype, missing = table["A"].dtype, lacks(given, halo) if given else jnp.ones(2, bool)
-        guess = {
-            name: jnp.zeros((times, *halo.tile, size), dtype)
-            for name, (times, size) in guess_shapes(table, T).items()
-        }
-        held = guess["u"] + table["u_previous"]
-        guess |= {name: given[name].astype(dtype) for name in guess.keys() & given.keys()}
+    def start(data: tuple[Table, Plan], functions: Any, _: None) -> tuple:
+        table, guess = data
+        held = jnp.zeros_like(guess["u"]) + table["u_previous"]
         # Should the first step fail, it returns the first of these inputs.
-        guess["u"] = jnp.where(missing[1] | ~jnp.isfinite(guess["u"]), held, guess["u"])
-        if MISSING in given or isinstance(solver, SQP):
-            guess[MISSING] = jnp.tile(missing.astype(dtype), (1, *halo.tile, 1))
-        factors = None if isinstance(solver, SQP) else set_up(_to_solve(table), halo, T, solver)
+        guess["u"] = jnp.where(lacks(guess, halo)[1] | ~jnp.isfinite(guess["u"]), held, guess["u"])
+        table = {k: v for k, v in table.items() if k != "u_previous" or needs_previous(table)}
+        factors = set_up(Task(table, halo, problem.horizon, mpc.solver, functions=functions))
         return (held[:1], lax.stop_gradient(guess)), None, factors
 
-    data = _table(mpc, 0, u_previous), given
-    (previous, guess), _, factors = on_tiles(start, halo, mpc.problem.mesh, data)
+    data = table, whole_guess(problem, table, given)
+    (previous, guess), _, factors = on_tiles(start, halo, problem.mesh, data, problem._functions)
     return MPCState(previous[0], guess, factors)
 
 
-@eqx.filter_jit
-def control_step(
-    mpc: MPC, x: Array, state: MPCState, disturbance: Array | None, options: Options
-) -> tuple[tuple[Array, MPCState, Solution], Status]:
+@compiled
+def _posed(mpc: MPC, states: Table, old: Plan) -> tuple[Table, Plan]:
     problem = mpc.problem
-    halo, T = halo_of(problem), problem.horizon
-    nonlinear = isinstance(problem, GridNLP)
-    functions, cells = (functions_of(problem), data_of(problem)) if nonlinear else (None, [])
+    table = starting_table(problem, states, mpc.rate_penalty)
+    shapes = {
+        k: (t, *problem.grid, n) for k, (t, n) in guess_shapes(table, problem.horizon).items()
+    }
+    if any(old[name].shape != shapes[name] for name in old.keys() & shapes.keys()):
+        raise ValueError("state: expected one from this controller's init or step, got another's.")
+    return start_of(problem, table), whole_guess(problem, table, old)
 
-    def control(data: tuple, functions: Functions | None, kept: Factorisation | None) -> tuple:
-        table, old = _to_solve(data[0]), data[1]
-        shapes = {k: (t, *halo.tile, size) for k, (t, size) in guess_shapes(table, T).items()}
-        if any(old[name].shape != shapes[name] for name in old.keys() & shapes.keys()):
-            raise ValueError(
-                "state: expected one from this controller's init or step, got another's."
-            )
-        guess = jax.tree.map(lambda a: a.astype(table["A"].dtype), old)
-        settings: dict[str, Any] = {"halo": halo, "T": T, "options": options}
-        if functions is None:
-            plan, report, kept = solve_tile(table, guess, None, kept, **settings)
-        else:
-            plan, report = solve_nonlinear_tile(table, functions, data[2], guess, **settings)
 
-        held = _admissible(guess["u"][:1], table)
-        u = jnp.where(jnp.isfinite(report.residual), plan["u"][:1], held)
+@compiled
+def _moved_on(
+    problem: AnyProblem, solution: Solution, u_previous: Array, old: Plan
+) -> tuple[Array, Array, Plan]:
+    """The input to apply; the same in the state's precision; and the next step's guess."""
+    halo, first = halo_of(problem), solution.u[:1]
+    table = table_of(problem, u=first, u_previous=previous_input(problem, u_previous))
+    table = {k: v for k, v in table.items() if k.startswith(("u_", "du_"))}
+
+    def move(data: tuple[Table, Plan, Plan], ending: tuple[Array, RESULTS], _: None) -> tuple:
+        (table, plan, old), found = data, jnp.isfinite(ending[0])
+        held = _admissible(old["u"][:1].astype(first.dtype), table).astype(first.dtype)
         # An infeasible plan's multipliers are on their way to infinity.
-        usable = jnp.isfinite(report.residual) & (report.result != RESULTS.infeasible)
-        shifted, found = {}, plan | {MISSING: lacks(plan, halo)[None, None, None].astype(u.dtype)}
+        usable = found & (ending[1] != RESULTS.infeasible)
+        shifted, new = {}, plan | {MISSING: lacks(plan, halo)[None, None, None].astype(held.dtype)}
         for name, before in old.items():
-            best = jnp.where(usable, found.get(name, 0), before).astype(before.dtype)
+            best = jnp.where(usable, new.get(name, 0), before).astype(before.dtype)
             shifted[name] = lax.stop_gradient(jnp.concatenate([best[1:], best[-1:]]))
-        return (u, shifted, plan), report, kept
+        return (jnp.where(found, plan["u"][:1], held), shifted), None, None
 
-    data = _table(mpc, x, state.u_previous, disturbance), state._guess, cells
-    (u, guess, plan), report, kept = on_tiles(
-        control, halo, problem.mesh, data, functions, state._factors
-    )
-    state = MPCState(u[0].astype(state.u_previous.dtype), guess, kept)
-    solution = report.solution(plan, problem.outputs)
-    return (u[0], state, solution), Status.of(report.result, report.stage)
+    data, ending = (table, as_guess(problem, solution), old), (solution.residual, solution.result)
+    u, guess = on_tiles(move, halo, problem.mesh, data, ending)[0]
+    return u[0], u[0].astype(u_previous.dtype), guess
+
+
+def control_step(
+    mpc: MPC, x: Array, state: MPCState, disturbance: Array | None, throw: bool
+) -> tuple[tuple[Array, MPCState, Solution], Status]:
+    """For a snapshot."""
+    states = {"x": x, "u_previous": state.u_previous}
+    states |= {} if disturbance is None else {"disturbance": disturbance}
+    start, guess = _posed(mpc, states, state._guess)
+    request = Request(mpc.problem, mpc.solver, start, guess, kept=state._factors)
+    (solution, kept), status = solve(request, throw)
+    u, previous, guess = _moved_on(mpc.problem, solution, state.u_previous, state._guess)
+    return (u, MPCState(previous, guess, kept), solution), status

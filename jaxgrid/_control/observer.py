@@ -15,20 +15,20 @@ from .._estimation.estimator import (
     estimation_step,
     first_state,
     noise_of,
-    ready,
+    snapshot,
 )
-from .._estimation.model import Model
+from .._estimation.motion import Motion
 from .._grid.traced import Traced, trace
 from .._grid.trees import is_traced, select
-from .._lq.launch import Status
-from .._lq.solve import Options
-from .._nonlinear.either import AnyProblem, check_same, layout
+from .._lq.problem import check_same, layout
+from .._lq.solve import Options, Status
+from .._nonlinear.grid_nlp import AnyProblem
 from .._problem.shapes import check_type
 
 Time = Int[Array, ""]
 Sensor = Callable[[Float[Array, "K N n"], Time], Float[Array, "K N p"]]
 # With a schedule, the second part is the model that the controller had at the last step.
-Memory = tuple[EstimatorState, Model | None]
+Memory = tuple[EstimatorState, Motion | None]
 
 
 def check_estimator(estimator: Any, problem: AnyProblem, **its_own: Any) -> None:
@@ -44,7 +44,7 @@ def _time() -> jax.ShapeDtypeStruct:
 
 
 def _models(schedule: Traced) -> Traced:
-    return trace(lambda t: Model.of(schedule(t), 1), (_time(),))
+    return trace(lambda t: Motion.of(schedule(t), 1), (_time(),))
 
 
 class Observer(NamedTuple):
@@ -63,7 +63,7 @@ class Observer(NamedTuple):
     ) -> "Observer":
         """`x` is the type of the plant's state, and the rest is as for `trace`."""
         check_fits(estimator, x0)
-        now = Observer(ready(estimator, x0), None, prior.astype(x0.dtype))
+        now = Observer(snapshot(estimator, x0), None, prior.astype(x0.dtype))
         if sensor is None:
             return now
 
@@ -95,9 +95,9 @@ class Observer(NamedTuple):
             y = jnp.sum(noise_of(estimator)["C"][0] * x[:, :, None], -1).astype(x.dtype)
         else:
             y = self.sensor(x, t)
-        model, present = Model.of(estimator.problem, 1), None
+        model, present = Motion.of(estimator.problem, 1), None
         if schedule is not None and last is not None:
-            present = Model.of(problem, 1)
+            present = Motion.of(problem, 1)
             model = model.following(select(t > 0, last, present), _models(schedule).moves())
         (x, state, _), status, disturbance = estimation_step(
             estimator, model, y, u_last, state, options

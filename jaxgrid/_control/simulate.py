@@ -1,29 +1,31 @@
 """The closed loop."""
 
-import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._estimation.estimator import Estimator
 from .._grid.loops import vary, varying_axes
+from .._grid.programs import compiled
 from .._grid.sharding import place, refuse_explicit_batch
 from .._grid.traced import Traced, trace
 from .._grid.trees import is_traced, with_fields
 from .._lq.arguments import check_fits, halo_of, initial_state
-from .._lq.launch import Status, launch
-from .._lq.solve import Options
-from .._nonlinear.either import AnyProblem
+from .._lq.launch import launch, loops_from_python
+from .._lq.solve import Options, Status
+from .._nonlinear.grid_nlp import AnyProblem
 from .._problem.parts import Data
 from .._problem.precision import strongly_typed, working_dtype
-from .._problem.results import RESULTS, first_failure
+from .._problem.results import RESULTS
 from .._problem.shapes import as_count, as_real, check_type
-from .mpc import MPC, MPCState, check_replacement, control_step, ready
+from .mpc import MPC, MPCState, check_replacement, control_step, snapshot
 from .observer import Observer, Sensor, Time, check_estimator
 
 Plant = Callable[[Float[Array, "K N n"], Float[Array, "K N m"], Time], Float[Array, "K N n"]]
@@ -75,7 +77,7 @@ def simulate(
     sensor: Sensor | None = None,
     prior: Data | None = None,
 ) -> Rollout:
-    """Run a controller in closed loop, in `lax.scan`. It can be vmapped and differentiated.
+    """Run a controller in closed loop. It can be jitted, vmapped and differentiated.
 
     `plant`, `schedule` and `sensor` are traced at each call, so they see the present values of what
     they close over. Other values in those arrays do not compile the loop again.
@@ -107,8 +109,8 @@ def simulate(
     check_fits(mpc.problem, x0)
     refuse_explicit_batch((mpc, x0, previous))
 
-    def as_they_are_now(x0: Array, previous: Array) -> tuple[MPC, _Surroundings]:
-        now, around = _as_they_are_now(mpc, x0, previous, plant, schedule)
+    def snapshots(x0: Array, previous: Array) -> tuple[MPC, _Surroundings]:
+        now, around = _snapshot_with(mpc, x0, previous, plant, schedule)
         if estimator is None:
             return now, around
         x = jax.eval_shape(lambda: vary(_start(now, x0, previous)))[0]
@@ -116,31 +118,33 @@ def simulate(
         observer = Observer.of(estimator, sensor, mean, x0, x, differentiable)
         return now, around._replace(observer=observer)
 
-    now, around = as_they_are_now(x0, previous)
+    now, around = snapshots(x0, previous)
     # Under `shard_map`, a function that differs between devices makes every state differ.
     if varying_axes((now, around)) - varying_axes((x0, previous)):
         x0, previous = vary((x0, previous), like=(now, around))
-        now, around = as_they_are_now(x0, previous)
+        now, around = snapshots(x0, previous)
     data, throw = (
         (now, x0, previous, steps, around),
         mpc.throw or bool(estimator and estimator.throw),
     )
     if around.has_effects:
         # Side effects must happen once, and never after a failure.
-        return _simulate(*data, Options(mpc.solver, throw))[0]
-    return launch(_simulate, mpc.solver, throw, *data)
+        return eqx.filter_jit(_scanned)(*data, Options(throw))[0]
+    if estimator is None and loops_from_python(steps, now, x0, previous, around):
+        return _step_by_step(*data)
+    return launch(_scanned, throw, *data)[0]
 
 
-def _as_they_are_now(
+def _snapshot_with(
     mpc: MPC, x0: Array, u_previous: Array, plant: Plant | None, schedule: Schedule | None
 ) -> tuple[MPC, _Surroundings]:
-    mpc, t = ready(mpc, x0, u_previous), jax.ShapeDtypeStruct((), jnp.result_type(int))
+    mpc, t = snapshot(mpc, x0, u_previous), jax.ShapeDtypeStruct((), jnp.result_type(int))
     differentiable = is_traced((mpc, x0, u_previous))
 
     def problem_at(t: Time) -> AnyProblem:
         assert schedule is not None
         check_replacement("schedule's result", problem := schedule(t), mpc)
-        return ready(with_fields(mpc, problem=problem), x0, u_previous).problem
+        return snapshot(with_fields(mpc, problem=problem), x0, u_previous).problem
 
     problems = None if schedule is None else trace(problem_at, (t,), differentiable)
     if plant is None:
@@ -158,53 +162,74 @@ def _as_they_are_now(
     return mpc, _Surroundings(moved, problems, None)
 
 
-def _carried(x: Array, problem: AnyProblem, state: MPCState) -> Array:
-    x, mesh = x.astype(state.u_previous.dtype), problem.mesh
+def _carried(x: Array, problem: AnyProblem, like: Array) -> Array:
+    x, mesh = x.astype(like.dtype), problem.mesh
     return x if mesh is None else place(x, (0, 1), halo_of(problem), mesh)
 
 
-@eqx.filter_jit
+@compiled
 def _start(mpc: MPC, x0: Array, u_previous: Array) -> tuple[Array, MPCState]:
     x0 = initial_state(mpc.problem, "x0", x0)[0]
     # This makes the state as precise as x0, where that is more precise than the problem.
     state = mpc.init(u_previous + lax.full_like(x0, 0, shape=()))
     x0 = jnp.broadcast_to(x0, (*mpc.problem.grid, x0.shape[-1]))
-    return _carried(x0, mpc.problem, state), state
+    return _carried(x0, mpc.problem, state.u_previous), state
 
 
-@eqx.filter_jit
-def _simulate(
+@compiled
+def _scheduled(schedule: Traced, t: Time) -> AnyProblem:
+    return schedule(t)
+
+
+@compiled
+def _moved(
+    problem: AnyProblem, plant: Traced | None, x: Array, u: Array, previous: Array, t: Time
+) -> Array:
+    """`previous` is `u`, in the precision of the loop."""
+    return _carried(
+        problem.step(x, u) if plant is None else plant(x, previous, t), problem, previous
+    )
+
+
+def _advance(
+    mpc: MPC, around: _Surroundings, throw: bool, carry: tuple, t: Time
+) -> tuple[tuple, tuple[Rollout, Status]]:
+    """One step. Its status is a failure only if that is one to raise."""
+    (plant, schedule, observer), (x, state, memory) = around, carry
+    problem = mpc.problem if schedule is None else _scheduled(schedule, t)
+    estimate = disturbance = seen = None
+    if observer is not None:
+        options = Options(throw and observer.estimator.throw)
+        known = x, state.u_previous, t, problem, schedule, options
+        estimate, disturbance, memory, seen = observer.step(memory, *known)
+    given = with_fields(mpc, problem=problem), x if estimate is None else estimate, state
+    (u, state, plan), status = control_step(*given, disturbance, throw and mpc.throw)
+    x, result = _moved(problem, plant, x, u, state.u_previous, t), status.result
+    if observer is not None and seen is not None:
+        result = RESULTS.where(seen.failed, seen.result, result)
+        both = seen.excused(not observer.estimator.throw), status.excused(not mpc.throw)
+        status = jax.tree.map(lambda *parts: jnp.stack(parts), *both)
+    run = Rollout(x, u, result, plan.steps, estimate, disturbance)
+    return vary((x, state, memory), like=carry), (run, status)
+
+
+def _scanned(
     mpc: MPC, x0: Array, u_previous: Array, steps: int, around: _Surroundings, options: Options
 ) -> tuple[Rollout, Status]:
-    plant, schedule, observer = around
+    memory = around.observer and around.observer.start(around.schedule)
+    start = vary((*_start(mpc, x0, u_previous), memory), like=(mpc, around))
+    advance = functools.partial(_advance, mpc, around, options.throw)
+    run, status = lax.scan(advance, start, jnp.arange(steps))[1]
+    return with_fields(run, x=jnp.concatenate([start[0][None], run.x])), status.overall()
 
-    def options_for(part: MPC | Estimator) -> Options:
-        return dataclasses.replace(options, solver=part.solver, throw=options.throw and part.throw)
 
-    def advance(carry: tuple, t: Time) -> tuple[tuple, tuple]:
-        x, state, memory = carry
-        problem = mpc.problem if schedule is None else schedule(t)
-        estimate = disturbance = None
-        found: list[tuple[Status, bool]] = []
-        if observer is not None:
-            known = x, state.u_previous, t, problem, schedule, options_for(observer.estimator)
-            estimate, disturbance, memory, status = observer.step(memory, *known)
-            found.append((status, observer.estimator.throw))
-        now, seen = with_fields(mpc, problem=problem), x if estimate is None else estimate
-        (u, state, plan), status = control_step(now, seen, state, disturbance, options_for(mpc))
-        found.append((status, mpc.throw))
-        x = problem.step(x, u) if plant is None else plant(x, state.u_previous, t)
-        carry = vary((_carried(x, mpc.problem, state), state, memory), like=carry)
-        result = first_failure(*((~each.failed, each.result) for each, _ in found))
-        raised = first_failure(*((~each.failed | (not on), each.result) for each, on in found))
-        stage = jnp.stack([each.stage for each, _ in found])
-        return carry, (
-            Rollout(carry[0], u, result, plan.steps, estimate, disturbance),
-            raised,
-            stage,
-        )
-
-    start = *_start(mpc, x0, u_previous), observer and observer.start(schedule)
-    start = vary(start, like=(mpc, around))
-    run, raised, stages = lax.scan(advance, start, jnp.arange(steps))[1]
-    return with_fields(run, x=jnp.concatenate([start[0][None], run.x])), Status.of(raised, stages)
+def _step_by_step(
+    mpc: MPC, x0: Array, u_previous: Array, steps: int, around: _Surroundings
+) -> Rollout:
+    x, state = _start(mpc, x0, u_previous)
+    carry, runs = (x, state, None), []
+    for t in np.arange(steps, dtype=jnp.result_type(int)):
+        carry, (run, _) = _advance(mpc, around, True, carry, t)
+        runs.append(run)
+    run = jax.tree.map(lambda *parts: jnp.stack(parts), *runs)
+    return with_fields(run, x=jnp.concatenate([x[None], run.x]))

@@ -9,22 +9,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._grid.loops import vary
+from .._grid.programs import compiled
 from .._grid.sharding import on_tiles
 from .._grid.trees import traceable, with_fields
 from .._linear.method import Solver
-from .._lq.arguments import halo_of, initial_state, layout_of, shapes_of
-from .._lq.launch import Status, launch
+from .._lq.arguments import check_throw, halo_of, initial_state, layout_of
+from .._lq.launch import launch
 from .._lq.memory import check_memory
-from .._lq.solve import Options, Report
-from .._nonlinear.either import (
-    AnyProblem,
-    check_problem,
-    check_same,
-    check_same_kind,
-    default_solver,
-    layout,
-    prepared,
-)
+from .._lq.problem import check_problem, check_same, check_same_kind, layout, shapes_of
+from .._lq.solve import Options, Report, Status
+from .._nonlinear.grid_nlp import AnyProblem
 from .._nonlinear.sqp import SQP
 from .._problem.parts import Data, rows_of_C
 from .._problem.precision import strongly_typed, working_dtype
@@ -33,7 +27,7 @@ from .._problem.shapes import as_real, check_type, masked_as_nan, optional_real
 from .._problem.stages import grid_first, grid_last, grown
 from .._problem.table import Table
 from .likelihood import Prior, most_likely
-from .model import Model
+from .motion import Motion
 from .noise import checked, first_covariance
 from .window import Window, advance, empty_window
 
@@ -105,6 +99,7 @@ class Estimator(eqx.Module):
         solver: Solver | SQP | None = None,
         throw: bool = True,
     ):
+        check_problem(problem)
         self.problem = problem
         self.C = as_real("C", C)
         self.process_cov = as_real("process_cov", process_cov)
@@ -112,11 +107,12 @@ class Estimator(eqx.Module):
         self.prior_cov = as_real("prior_cov", prior_cov)
         self.drift_cov = optional_real("drift_cov", drift_cov)
         self.disturbance_cov = optional_real("disturbance_cov", disturbance_cov)
-        self.solver = default_solver(problem) if solver is None else solver
+        self.solver = problem._default_solver if solver is None else solver
         self.throw = throw
 
     def __check_init__(self) -> None:
-        check_problem(self.problem, self.solver, self.throw)
+        self.problem._check_solver(self.solver)
+        check_throw(self.throw)
         if self.drift_cov is None and self.disturbance_cov is not None:
             raise ValueError(
                 "disturbance_cov: expected a drift_cov too, without which there is no "
@@ -137,13 +133,13 @@ class Estimator(eqx.Module):
         y = as_reading("y", y, self, self.problem.horizon + 1)
         given = strongly_typed(self, y, as_real("u", u), as_real("prior", prior))
         check_fits(self, y)
-        return launch(_smooth, self.solver, self.throw, ready(self, *given), *vary(given))
+        return launch(_smooth, self.throw, snapshot(self, *given), *vary(given))[0]
 
     def init(self, prior: Data = 0.0) -> EstimatorState:
         """The state before the first step, given the mean of the state that it will read."""
         (mean,) = strongly_typed(self, as_real("prior", prior))
         check_fits(self, mean)
-        return first_state(ready(self, mean), mean)
+        return first_state(snapshot(self, mean), mean)
 
     def step(
         self, y: Data, u: Data, state: EstimatorState, problem: AnyProblem | None = None
@@ -173,13 +169,14 @@ class Estimator(eqx.Module):
         if u.shape != (full := (*self.problem.grid, m)):
             u = jnp.broadcast_to(shapes_of(self.problem).vector("u", u, m, None)[0], full)
         y, u, mean = strongly_typed(source, as_reading("y", y, self), u, state._window.x)
-        return launch(_step, self.solver, self.throw, ready(source, y, u, mean), y, u, state)
+        return launch(_step, self.throw, snapshot(source, y, u, mean), y, u, state)[0]
 
 
-def ready(estimator: Estimator, *states: Array) -> Estimator:
+def snapshot(estimator: Estimator, *states: Array) -> Estimator:
     """With arrays for all its leaves, for work on these states."""
     noise = with_fields(estimator, problem=None)
-    return traceable(with_fields(estimator, problem=prepared(estimator.problem, states, noise)))
+    problem = estimator.problem._snapshot(*states, more_data=noise)
+    return traceable(with_fields(estimator, problem=problem))
 
 
 def as_reading(name: str, y: Any, estimator: Estimator, *times: int) -> Array:
@@ -236,14 +233,14 @@ def _constant_noise(estimator: Estimator) -> Table:
 
 
 def _on_tiles(
-    function: Any, estimator: Estimator, model: Model, given: Table, window: Window | None = None
+    function: Any, estimator: Estimator, model: Motion, given: Table, window: Window | None = None
 ) -> tuple[Any, Any, Any]:
     """`function(model, given, window)` on each device, with the grid last, in one precision."""
     states = [given[name] for name in given.keys() & {"y", "u", "prior"}]
     dtype = working_dtype(estimator, *states, *([] if window is None else [window.x]))
     dtype = dtype if model.dynamics is None else model.dynamics.argument_types[0].dtype
 
-    def local(gridded: tuple[Model, Table], dynamics: Any, window: Window | None) -> tuple:
+    def local(gridded: tuple[Motion, Table], dynamics: Any, window: Window | None) -> tuple:
         model, given = gridded
         table, given = jax.tree.map(lambda a: grid_last(a.astype(dtype)), (model.table, given))
         model = model._replace(table=table | {"u": given["u"]}, dynamics=dynamics)
@@ -261,41 +258,42 @@ def _first_mean(given: Table) -> Array:
 def _estimate(estimator: Estimator, x: Array, report: Report) -> tuple[Estimate, Status]:
     n = estimator.problem._sizes[0]
     disturbance = None if estimator.drift_cov is None else x[..., n:]
-    estimate = Estimate(x[..., :n], report.result, report.steps, disturbance)
-    return estimate, Status.of(report.result, report.stage)
+    estimate = Estimate(x[..., :n], report.status.result, report.steps, disturbance)
+    return estimate, report.status
 
 
-@eqx.filter_jit
 def _smooth(
     estimator: Estimator, y: Array, u: Array, prior: Array, options: Options
 ) -> tuple[Estimate, Status]:
     problem = estimator.problem
     halo, u = halo_of(problem), shapes_of(problem).vector("u", u, problem._sizes[1], "T")
 
-    def smooth(model: Model, given: Table, _: None) -> tuple:
+    def smooth(model: Motion, given: Table, _: None) -> tuple:
         noise, checks = checked(given, halo)
         first = Prior(_first_mean(given), first_covariance(noise), 0)
         record = model, noise, halo.spread(given["y"])
-        plan, report = most_likely(*record, first, None, checks, halo=halo, options=options)
+        plan, report = most_likely(
+            *record, first, None, checks, halo=halo, solver=estimator.solver, options=options
+        )
         return plan["x"][1:], report, None
 
     given = noise_of(estimator) | {"y": y, "u": u, "prior": initial_state(problem, "prior", prior)}
-    x, report, _ = _on_tiles(smooth, estimator, Model.of(problem, problem.horizon), given)
+    x, report, _ = _on_tiles(smooth, estimator, Motion.of(problem, problem.horizon), given)
     return _estimate(estimator, x, report)
 
 
-@eqx.filter_jit
+@compiled
 def first_state(
-    estimator: Estimator, prior: Array, changing: tuple[Model, Any] | None = None
+    estimator: Estimator, prior: Array, changing: tuple[Motion, Any] | None = None
 ) -> EstimatorState:
-    """`changing` is what `Model.following` will be given, if anything."""
+    """`changing` is what `Motion.following` will be given, if anything."""
     problem = estimator.problem
     halo, T = halo_of(problem), problem.horizon
-    own = Model.of(problem, T)
+    own = Motion.of(problem, T)
     model = own if changing is None else own.following(*changing)
     timed = [k for k, a in model.table.items() if len(a) > 1 or a is not own.table.get(k)]
 
-    def start(model: Model, given: Table, _: None) -> tuple:
+    def start(model: Motion, given: Table, _: None) -> tuple:
         noise = checked(given, halo)[0]
         return None, None, empty_window(model, timed, noise, _first_mean(given), T, halo)
 
@@ -304,20 +302,19 @@ def first_state(
     return EstimatorState(_on_tiles(start, estimator, model, given)[2], _outline(estimator))
 
 
-@eqx.filter_jit
 def _step(
     estimator: Estimator, y: Array, u: Array, state: EstimatorState, options: Options
 ) -> tuple[tuple[Array, EstimatorState, Estimate], Status]:
-    return estimation_step(estimator, Model.of(estimator.problem, 1), y, u, state, options)[:2]
+    return estimation_step(estimator, Motion.of(estimator.problem, 1), y, u, state, options)[:2]
 
 
 def estimation_step(
-    estimator: Estimator, model: Model, y: Array, u: Array, state: EstimatorState, options: Options
+    estimator: Estimator, model: Motion, y: Array, u: Array, state: EstimatorState, options: Options
 ) -> tuple[tuple[Array, EstimatorState, Estimate], Status, Array | None]:
     """`model` is that of one step. The last result is the present disturbance."""
     halo, n = halo_of(estimator.problem), estimator.problem._sizes[0]
 
-    def step(model: Model, given: Table, old: Window) -> tuple:
+    def step(model: Motion, given: Table, old: Window) -> tuple:
         found, kept = ([a.shape[3:] for a in part.forecast] for part in (model, old))
         if found != kept:
             raise ValueError(
@@ -328,7 +325,9 @@ def estimation_step(
         y = halo.spread(given["y"])
         window = jax.tree.map(lambda a: a.astype(y.dtype) if eqx.is_inexact_array(a) else a, old)
         window = window._replace(forecast=old.forecast)
-        window, x, report = advance(window, model, noise, y, checks, halo=halo, options=options)
+        window, x, report = advance(
+            window, model, noise, y, checks, halo=halo, solver=estimator.solver, options=options
+        )
         following = jax.tree.map(lambda a, b: a.astype(b.dtype), window, old)
         return (grid_first(window.x), x), report, following
 

@@ -5,8 +5,7 @@ more than the record, which leads from the prior's mean to the first state. Inde
 therefore ends at the record's time k.
 """
 
-import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +16,7 @@ from .._grid.blocks import Blocks, Field, identity, invert, matvec, pad_time
 from .._grid.halo import Halo
 from .._grid.loops import vary
 from .._grid.traced import Traced, trace
-from .._lq.solve import Options, Report, solve_tile
+from .._lq.solve import Options, Report, Task, solve_tile
 from .._methods.auto import expecting_tiles
 from .._nonlinear.solve import solve_nonlinear_tile
 from .._nonlinear.terms import Functions
@@ -34,7 +33,7 @@ from .._problem.stages import (
     times,
 )
 from .._problem.table import EDGES, Table
-from .model import Model, with_drift
+from .motion import Motion, with_drift
 from .noise import reading_costs, step_covariance
 
 
@@ -46,7 +45,7 @@ class Prior(NamedTuple):
     first: Time  # earlier times have no readings, and mean nothing
 
 
-def _linear_steps(model: Model, prior: Prior, origin: Field, n: int, T: int, halo: Halo) -> Table:
+def _linear_steps(model: Motion, prior: Prior, origin: Field, n: int, T: int, halo: Halo) -> Table:
     """Of the states less `origin`. They are zero until the prior comes in, whatever A is."""
     table, more, k = model.table, prior.mean.shape[1] - n, times(T + 1)
     known = next_state(table, halo, origin[:, :n], halo.spread(table["u"])) - origin[:, :n]
@@ -74,7 +73,7 @@ def _with_noise(dynamics: Traced, n: int, state: Array, data: list[Array]) -> Tr
 
 
 def _nonlinear_steps(
-    model: Model, dynamics: Traced, prior: Prior, n: int, T: int
+    model: Motion, dynamics: Traced, prior: Prior, n: int, T: int
 ) -> tuple[Table, Functions, list[Array]]:
     """States wait at the prior's mean, which is also where a cold solve starts."""
     table, more = model.table, prior.mean.shape[1] - n
@@ -87,7 +86,7 @@ def _nonlinear_steps(
 
 
 def most_likely(
-    model: Model,
+    model: Motion,
     noise: Table,
     y: Field,
     prior: Prior,
@@ -95,6 +94,7 @@ def most_likely(
     checks: Checks,
     *,
     halo: Halo,
+    solver: Any,
     options: Options,
 ) -> tuple[Plan, Report]:
     """For data with the grid last. The plan has the grid first, as a guess does."""
@@ -115,13 +115,10 @@ def most_likely(
         shift = grid_first(masked(times(T + 2) > prior.first, origin, 0))
         guess = None if guess is None else guess | {"x": guess["x"] - shift}
         # Sparse sensors make Q singular, and accurate ones make it large.
-        options = dataclasses.replace(options, solver=expecting_tiles(options.solver))
-        plan, report, *_ = solve_tile(
-            table, guess, None, None, halo=halo, T=T + 1, options=options, checks=checks
-        )
+        task = Task(table, halo, T + 1, expecting_tiles(solver), guess, checks=checks)
+        plan, report, _ = solve_tile(task, options)
         return plan | {"x": plan["x"] + shift}, report
     steps, functions, data = _nonlinear_steps(model, model.dynamics, prior, n, T)
     table = jax.tree.map(grid_first, cost | steps)
-    return solve_nonlinear_tile(
-        table, functions, data, guess, halo=halo, T=T + 1, options=options, checks=checks
-    )
+    task = Task(table, halo, T + 1, solver, guess, functions=functions, data=data, checks=checks)
+    return solve_nonlinear_tile(task, options)[:2]

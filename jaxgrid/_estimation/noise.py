@@ -18,7 +18,7 @@ from .._grid.halo import Halo
 from .._problem.results import RESULTS, Checks
 from .._problem.stages import joined
 from .._problem.table import Table
-from .model import block_diagonal
+from .motion import block_diagonal
 
 _FAULTS = {
     "process_cov": RESULTS.invalid_process_cov,

@@ -1,6 +1,6 @@
 """One device's part of a moving horizon: what it remembers of T steps, and each new step."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from .._problem.stages import grid_first, grid_last, times
 from .._problem.table import EDGES, Table
 from .arrival import after_reading, after_step, consistent_mean, first_ceiling, next_ceiling
 from .likelihood import Prior, most_likely
-from .model import Model, with_drift
+from .motion import Motion, with_drift
 from .noise import first_covariance, reading_costs
 
 
@@ -39,7 +39,7 @@ class Window(NamedTuple):
 
 
 def empty_window(
-    model: Model, timed: list[str], noise: Table, mean: Field, T: int, halo: Halo
+    model: Motion, timed: list[str], noise: Table, mean: Field, T: int, halo: Halo
 ) -> Window:
     """It will remember each step's value of the blocks that are `timed`."""
 
@@ -72,7 +72,7 @@ def _pushed(old: Array, new: Array) -> Array:
     return jnp.concatenate([old[1:], jnp.broadcast_to(new, old[:1].shape)])
 
 
-def _predicted(window: Window, model: Model, noise: Table, halo: Halo) -> tuple[Field, Blocks]:
+def _predicted(window: Window, model: Motion, noise: Table, halo: Halo) -> tuple[Field, Blocks]:
     """The first prior concerns the first reading itself, so no step comes before that."""
     x, n = window.x, noise["C"].shape[2]
     moved, slopes = model.advanced(x[:, :n], halo)
@@ -95,12 +95,13 @@ def _shifted_guess(window: Window, expected: Field, prior: Prior) -> Plan:
 
 def advance(
     window: Window,
-    model: Model,
+    model: Motion,
     noise: Table,
     y: Field,
     checks: Checks,
     *,
     halo: Halo,
+    solver: Any,
     options: Options,
 ) -> tuple[Window, Array, Report]:
     """Take in a reading, and the step of `model` that led to it. Also returns the trajectory.
@@ -111,7 +112,7 @@ def advance(
     old = window.table, window.forecast
     new = {k: model.table.get(k, jnp.zeros_like(a[:1])) for k, a in old[0].items()}, model.forecast
 
-    def with_times(table: Table, forecast: list[Array]) -> Model:
+    def with_times(table: Table, forecast: list[Array]) -> Motion:
         return model._replace(table=model.table | table, forecast=forecast)
 
     def extended(old: Array, new: Array) -> Array:
@@ -127,12 +128,14 @@ def advance(
 
     guess = lax.stop_gradient(_shifted_guess(window, expected, prior))
     record = with_times(*jax.tree.map(extended, old, new)), noise, _pushed(window.y, y)
-    plan, report = most_likely(*record, prior, guess, checks, halo=halo, options=options)
+    plan, report = most_likely(
+        *record, prior, guess, checks, halo=halo, solver=solver, options=options
+    )
     found, x = jnp.isfinite(report.residual), plan["x"][1:]
 
     kept = {name: jnp.where(found, plan[name], a) for name, a in guess.items()}
     # The prior would magnify an unfinished solve's errors in the noise, so its state alone counts.
-    step_noise = jnp.where(report.result == RESULTS.successful, plan["u"][1:2], 0)
+    step_noise = jnp.where(report.status.result == RESULTS.successful, plan["u"][1:2], 0)
     second = grid_last(kept["x"][2:3]), grid_last(step_noise), covariances[1:2]
     Q = reading_costs(noise, y)[0]
     ceiling = next_ceiling(window.ceiling, noise, Q, halo)

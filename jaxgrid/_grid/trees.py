@@ -15,10 +15,14 @@ def traceable(tree: Tree) -> Tree:
     return jax.tree.map(lambda a: jnp.asarray(a) if isinstance(a, int | float) else a, tree)
 
 
+def is_staged() -> bool:
+    """Whether even work on concrete arrays is traced, as inside `jit`, `scan` and `shard_map`."""
+    return isinstance(jax.device_put(0), Tracer)
+
+
 def is_traced(tree: Any) -> bool:
     """Whether work on `tree` happens under a JAX transform."""
-    # Inside `jit`, even work on concrete arrays is traced.
-    return any(isinstance(leaf, Tracer) for leaf in [*jax.tree.leaves(tree), jax.device_put(0)])
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree)) or is_staged()
 
 
 def select(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:

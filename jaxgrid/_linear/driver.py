@@ -9,12 +9,13 @@ from jaxtyping import Array, Bool, Int
 
 from .._grid.blocks import largest, materialise
 from .._grid.loops import when, while_loop
-from .._grid.trees import select
+from .._grid.trees import select, with_fields
 from .._problem.results import RESULTS, first_failure
 from .._problem.system import Point
 from .accuracy import Accuracy, Scalar, Tolerance, accuracy_of, accuracy_of_zero
 from .batching import per_member
-from .factorisation import Factorisation, Slots, Stage
+from .factorisation import Factorisation, Slots
+from .fallback import Turn, try_in_turn
 from .progress import Progress, StoppingRule
 from .sizes import DataSize, Groups
 from .unboundedness import proves_unbounded
@@ -58,7 +59,7 @@ class _Refinement:
     rhs: Point
     data: DataSize
     tolerance: Tolerance
-    depth: int | None
+    certify: bool
 
     def assess(self, point: Point) -> _Iterate:
         system, point = self.factors.system, start_at(point, self.rhs)
@@ -84,38 +85,38 @@ class _Refinement:
     def unfinished(self, state: _State) -> Bool[Array, ""]:
         return ~(self.converged(state) | state.at_rounding | state.unbounded)
 
-    def refine(self, stage: Stage, state: _State) -> _State:
+    def refine(self, turn: Turn, state: _State) -> _State:
         """Add one method's corrections for as long as they help."""
 
         def going(carry: tuple[_State, Array]) -> Bool[Array, ""]:
             state, stalls = carry
-            affordable = state.progress.steps < stage.max_steps
+            affordable = state.progress.steps < turn.max_steps
             return self.unfinished(state) & affordable & (stalls < _STALLS)
 
         def advance(carry: tuple[_State, Array]) -> tuple[_State, Array]:
             # Under vmap, finished members pass through here too, and must not hold up the rest.
-            max_steps = jnp.where(going(carry), stage.max_steps, 0)
-            return self.correct(stage._replace(max_steps=max_steps), *carry)
+            max_steps = jnp.where(going(carry), turn.max_steps, 0)
+            return self.correct(turn._replace(max_steps=max_steps), *carry)
 
         return while_loop(going, advance, (state, jnp.int32(0)))[0]
 
-    def correct(self, stage: Stage, state: _State, stalls: Array) -> tuple[_State, Array]:
+    def correct(self, turn: Turn, state: _State, stalls: Array) -> tuple[_State, Array]:
         old, tolerance = state.iterate, self.tolerance
         stopping = StoppingRule(
             factor=jnp.minimum(1 / old.accuracy.excess(tolerance), 0.5),
             rtol=tolerance.rtol,
             atol=largest(tolerance.allowed(old.accuracy.peaks[:-1])),
-            max_steps=stage.max_steps,
+            max_steps=turn.max_steps,
         )
-        step, reached, progress = stage.correct(old.residual, stopping, state.progress)
+        step, reached, progress = turn.correct(old.residual, stopping, state.progress)
         new = self.assess(jax.tree.map(jnp.add, old.point, step))
         accuracy, error = new.accuracy, new.accuracy.error(tolerance)
-        gave_up = ~reached & (progress.steps < stage.max_steps)
+        gave_up = ~reached & (progress.steps < turn.max_steps)
         # CG lowers the error even when the max-norm residual rises a little.
         limit = jnp.where(gave_up, 1, 1e3) * accuracy.error(tolerance, old.accuracy.sizes)
         keep = accuracy.finite & (error <= limit)
         improved = keep & (error < 0.9 * accuracy.error(tolerance, state.best))
-        abandoned = ~keep | (gave_up & ~(stage.last & improved))
+        abandoned = ~keep | (gave_up & ~(turn.last & improved))
         state = _State(
             iterate=select(keep, new, old),
             best=jnp.where(improved, accuracy.sizes, state.best),
@@ -127,7 +128,7 @@ class _Refinement:
         return state, jnp.where(abandoned, _STALLS, jnp.where(improved, 0, stalls + 1))
 
     def is_unbounded(self, step: Point, accuracy: Accuracy) -> Bool[Array, ""]:
-        if self.depth is not None:
+        if not self.certify:
             return jnp.array(False)
         system, curvature = self.factors.system, self.factors.curvature
         return when(
@@ -154,21 +155,22 @@ def solve_linear(
     tolerance: Tolerance,
     max_steps: Int[Array, ""],
     progress: Progress,
-    depth: int | None = None,
+    certify: bool = False,
 ) -> tuple[Outcome, Factorisation]:
     """Solve `factors.system(point) = rhs`; success rests on the recomputed residual alone.
 
-    Also returns `factors`, with those that this solve had to add.
+    Also returns `factors`, with those that this solve had to add. Say whether to `certify` a cost
+    that has no lower bound.
     """
 
     def solve() -> tuple[Outcome, Slots]:
         data = DataSize.of(rhs, {}, factors.curvature, factors.system.halo)
-        refinement = _Refinement(factors, rhs, data, tolerance, depth)
+        refinement = _Refinement(factors, rhs, data, tolerance, certify)
         start = refinement.start(guess, progress)
-        end, later = factors.try_in_turn(
-            refinement.refine, refinement.unfinished, start, max_steps, depth
+        end, later = try_in_turn(
+            factors, refinement.refine, refinement.unfinished, start, max_steps
         )
         return refinement.outcome(end, max_steps), later
 
     outcome, later = per_member(factors.system, solve, rhs=rhs)
-    return outcome, factors.keeping(later)
+    return outcome, with_fields(factors, later=later)

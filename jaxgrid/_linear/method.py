@@ -56,18 +56,14 @@ class Polyalgorithm(eqx.Module):
     """The methods that a solver tries in turn."""
 
     candidates: tuple[Candidate, ...]
-    least_depth: int = eqx.field(static=True, default=1)  # these are always compiled together
-
-    def compiled(self, depth: int | None) -> int:
-        """How many methods a program of this depth holds."""
-        return len(self.candidates) if depth is None else max(depth, self.least_depth)
+    inseparable: int = eqx.field(static=True, default=1)  # even an abridged program holds so many
 
     @property
     def retries(self) -> bool:
         return any(candidate.retry_limit is not None for candidate in self.candidates)
 
     @property
-    def stages(self) -> int:
+    def tries(self) -> int:
         return len(self.candidates) * (2 if self.retries else 1)
 
 
@@ -122,6 +118,10 @@ class Solver(eqx.Module):
         """Whether it needs a definite Q, and a definite R."""
         return False, False
 
+    @property
+    def _takes_singular_R(self) -> bool:
+        return not self._needs_definite[1]
+
     @abc.abstractmethod
     def _policy(self, system: System, curvature: Curvature, bounded: bool) -> Polyalgorithm: ...
 
@@ -132,9 +132,11 @@ class Solver(eqx.Module):
             return Tolerance(float(self.rtol or default), 0.0)
         return Tolerance(default if self.rtol is None else float(self.rtol), float(self.atol))
 
-    def _start(self, dtype: Any, padding: float) -> Progress:
-        history = jnp.full(self.max_steps, padding, dtype) if self.history else None
-        return Progress(jnp.int32(0), jnp.int32(0), history)
+    def _start(self, dtype: Any, padding: float | None) -> Progress:
+        """`padding` fills the history, if one is wanted."""
+        wanted = self.history and padding is not None
+        history = jnp.full(self.max_steps, padding, dtype) if wanted else None
+        return Progress(jnp.int32(0), jnp.int32(0), history, None)
 
 
 def check_tolerances(rtol: Any, atol: Any) -> None:

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -9,16 +10,36 @@ from .._problem.system import Point
 from .accuracy import Scalar
 
 
+class Abridged(eqx.Module):
+    """For a program that holds only the first few of its solver's methods."""
+
+    methods: int = eqx.field(static=True)
+    stranded: Bool[Array, ""]  # whether the solve has stopped for want of another
+
+
 class Progress(NamedTuple):
     """What one solve accumulates over all its inner iterations."""
 
     steps: Int[Array, ""]
-    stage: Int[Array, ""]  # how many of the solver's methods have been left behind
+    method: Int[Array, ""]  # how many of the solver's methods have been left behind
     history: Float[Array, " max_steps"] | None
+    abridged: Abridged | None
 
     def record(self, residual: Scalar) -> "Progress":
         history = None if self.history is None else self.history.at[self.steps].set(residual)
-        return Progress(self.steps + 1, self.stage, history)
+        return self._replace(steps=self.steps + 1, history=history)
+
+    def at(self, method: Int[Array, ""]) -> "Progress":
+        return self._replace(method=jnp.where(self.stranded, self.method, method))
+
+    @property
+    def stranded(self) -> Bool[Array, ""]:
+        return jnp.array(False) if self.abridged is None else self.abridged.stranded
+
+    def stranded_if(self, condition: Bool[Array, ""]) -> "Progress":
+        if self.abridged is None:
+            return self
+        return self._replace(abridged=Abridged(self.abridged.methods, self.stranded | condition))
 
 
 class Rate(NamedTuple):

@@ -1,40 +1,22 @@
 """Check what users pass to a problem's methods, be it linear or not."""
 
-import functools
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
 from .._grid.halo import Halo
+from .._grid.programs import compiled
 from .._grid.sharding import halo_for
-from .._problem.parts import Bounds, Data, output_size
+from .._problem.parts import Data, output_size
 from .._problem.plans import MISSING, Plan
 from .._problem.shapes import Shapes, as_real, optional_real
-from .._problem.table import AnyOutputs, each_output, output_name
+from .._problem.table import each_output, output_name
 from .guess import Guess
 from .memory import check_memory
+from .problem import Problem, shapes_of
 from .solution import Solution
-
-
-class Problem(Protocol):
-    bounds: Bounds
-    outputs: AnyOutputs
-    grid: tuple[int, int]
-    horizon: int
-    periodic: tuple[bool, bool]
-    mesh: Mesh | None
-
-    @property
-    def _sizes(self) -> tuple[int, int]:
-        """n and m."""
-        ...
-
-
-def shapes_of(problem: Problem) -> Shapes:
-    return Shapes(*problem.grid, problem.horizon)
 
 
 def halo_of(problem: Problem) -> Halo:
@@ -83,7 +65,7 @@ def as_time(t: Any, T: int) -> Int[Array, ""]:
     return time
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+@compiled
 def _filled(guess: Guess, shapes: Shapes, sizes: tuple[int, int]) -> Plan:
     cells, plan = (shapes.K, shapes.N), {}
     for name, value, size, time in [("x", guess.x, sizes[0], "T+1"), ("u", guess.u, sizes[1], "T")]:

@@ -2,7 +2,6 @@
 
 import warnings
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from jaxtyping import Array, Float
 
 from .._grid.blocks import Field
 from .._grid.halo import Halo
+from .._grid.programs import compiled
 from .._linear.curvature import curvature_of
 from .._linear.iterate import Reduction
 from .._linear.method import Preconditioner
@@ -20,7 +20,9 @@ from .._problem.lower import lower
 from .._problem.results import RESULTS
 from .._problem.shapes import as_count, check_type
 from .._problem.table import absent_value
-from .grid_lq import GridLQ, initial_state, table_of
+from .arguments import initial_state
+from .grid_lq import GridLQ
+from .problem import table_of
 
 _BATCH = 50  # Lanczos steps between looks at the estimate
 
@@ -29,7 +31,7 @@ def _unchanged(schur: Schur, r: Field) -> Field:
     return r
 
 
-@eqx.filter_jit
+@compiled
 def reduction_of(
     problem: GridLQ, preconditioner: Preconditioner | None
 ) -> tuple[Reduction, RESULTS]:
@@ -52,7 +54,7 @@ def reduction_of(
     return preconditioner._reduction(system, curvature), diagnosis
 
 
-@eqx.filter_jit
+@compiled
 def _lanczos(
     system: Reduction, carry: tuple[Field, Field]
 ) -> tuple[tuple[Field, Field], Float[Array, "steps 2"]]:

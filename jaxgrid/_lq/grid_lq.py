@@ -1,8 +1,7 @@
 """The grid LQ problem."""
 
 import dataclasses
-import functools
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -13,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._grid.blocks import at_time
 from .._grid.halo import Halo
+from .._grid.programs import compiled
 from .._grid.sharding import halo_for, on_tiles, place
 from .._grid.trees import traceable
 from .._linear.method import Solver
@@ -26,8 +26,7 @@ from .._problem.parts import (
     Outputs,
     state_and_input_sizes,
 )
-from .._problem.plans import Plan
-from .._problem.precision import strongly_typed, working_dtype
+from .._problem.precision import strongly_typed
 from .._problem.shapes import as_count, as_pair, as_periodic, as_real
 from .._problem.stages import ON_INPUTS, ON_STATES, grid_first, grid_last, next_state
 from .._problem.table import (
@@ -36,30 +35,25 @@ from .._problem.table import (
     Table,
     each_output,
     shaped_like,
-    tabulate,
 )
 from .arguments import (
-    as_guess,
     as_time,
-    check_fits,
-    check_throw,
     halo_of,
     if_needed,
     initial_state,
     layout_of,
-    previous_input,
-    shapes_of,
 )
+from .entry import best_solver, request_of, solve, starting_table
 from .guess import Guess
-from .launch import Status, launch
+from .problem import Problem, shapes_of, table_of
 from .qp import QP, assemble
 from .solution import Solution
-from .solve import Options, solve_tile
+from .solve import linear_system, solve_tile
 
 _PARTS = ("dynamics", "cost", "boundary", "bounds")
 
 
-class GridLQ(eqx.Module):
+class GridLQ(Problem):
     """A linear-quadratic control problem on a K x N grid of coupled cells.
 
     Attributes:
@@ -83,6 +77,7 @@ class GridLQ(eqx.Module):
     mesh: Mesh | None = eqx.field(static=True)
     outputs: Outputs | tuple[Outputs, ...] | None = None
     periodic: tuple[bool, bool] = eqx.field(static=True, default=(False, False))
+    _default_solver: ClassVar[Solver] = Auto()
 
     def __init__(
         self,
@@ -115,6 +110,23 @@ class GridLQ(eqx.Module):
     def _sizes(self) -> tuple[int, int]:
         return state_and_input_sizes(self.dynamics)
 
+    @staticmethod
+    def _check_solver(solver: Any) -> None:
+        if not isinstance(solver, Solver):
+            raise TypeError(
+                f"solver: expected jg.Auto(), jg.PCG(preconditioner) or jg.NBJM(), got {solver!r}."
+            )
+
+    def _snapshot(self, *states: Array, more_data: Any = None) -> "GridLQ":
+        return traceable(self)
+
+    @property
+    def _linear(self) -> "GridLQ":
+        return self
+
+    _solve = staticmethod(solve_tile)
+    _system = staticmethod(linear_system)
+
     def replace(self, **changes: Any) -> "GridLQ":
         """A checked copy with other constructor arguments, such as `cost=` or `bounds=`."""
         return dataclasses.replace(self, **changes)
@@ -141,11 +153,16 @@ class GridLQ(eqx.Module):
             throw: Whether any result but `successful` raises, in derivative solves too. If not,
                 read `result`; the derivatives of a failed solve are NaN.
         """
-        check_options(solver, throw)
-        start = strongly_typed(self, as_real("x0", x0), *if_needed(self, u_previous))
-        check_fits(self, start[0])
-        plan, cut = as_guess(self, guess), _as_cut(horizon, self.horizon)
-        return launch(_solve, solver, throw, traceable(self), start, plan, cut)
+        request = request_of(self, solver, x0, u_previous, guess, _as_cut(horizon, self.horizon))
+        return solve(request, throw)[0][0]
+
+    def choose_solver(self, x0: Data, *, u_previous: Data = 0) -> Solver:
+        """Solve once from `x0`, and return the named solver for the method that `Auto` ended with.
+
+        Under `jit`, that solver compiles this method alone. It has no other to fall back on, so
+        choose it on data like that which it will get. Call this outside every JAX transform.
+        """
+        return best_solver(request_of(self, Auto(), x0, u_previous))
 
     def step(self, x: Data, u: Data, t: int | Int[ArrayLike, ""] = 0) -> Float[Array, "K N n"]:
         """The model's next state from `x` and `u`, with the data of time `t`.
@@ -184,8 +201,9 @@ class GridLQ(eqx.Module):
 
     def to_qp(self, x0: Data, *, u_previous: Data = 0) -> QP:
         """This problem as a standard sparse QP, in the form that OSQP takes."""
-        start = as_real("x0", x0), *if_needed(self, u_previous)
-        table = table_from(*jax.device_get((traceable(self), *start)))
+        given = as_real("x0", x0), *if_needed(self, u_previous)
+        states = dict(zip(["x0", "u_previous"], given, strict=False))
+        table = starting_table(*jax.device_get((traceable(self), states)))
         return assemble(table, Halo(self.grid, periodic=self.periodic), self.horizon)
 
     def __repr__(self) -> str:
@@ -204,22 +222,6 @@ class GridLQ(eqx.Module):
         return f"GridLQ({head}{parts})"
 
 
-def table_of(problem: GridLQ, more_data: Any = None, **states: Array) -> Table:
-    """The problem's checked arrays and these states, in the precision that `more_data` joins in."""
-    parts = problem.dynamics, problem.cost, problem.boundary, problem.bounds, problem.outputs
-    table = tabulate(*parts, shapes_of(problem), problem.periodic) | states
-    dtype = working_dtype((problem, more_data), *states.values())
-    return {name: array.astype(dtype) for name, array in table.items()}
-
-
-def check_options(solver: Any, throw: Any) -> None:
-    if not isinstance(solver, Solver):
-        raise TypeError(
-            f"solver: expected jg.Auto(), jg.PCG(preconditioner) or jg.NBJM(), got {solver!r}."
-        )
-    check_throw(throw)
-
-
 def _as_cut(horizon: Any, T: int) -> Int[Array, ""] | None:
     if horizon is None:
         return None
@@ -235,34 +237,7 @@ def _as_cut(horizon: Any, T: int) -> Int[Array, ""] | None:
     return (cut if cut.dtype.itemsize <= 2 else jnp.clip(cut, 0, T + 1)).astype(jnp.int32)
 
 
-@eqx.filter_jit
-def table_from(problem: GridLQ, x0: Data, u_previous: Data | None = None) -> Table:
-    previous = {} if u_previous is None else {"u_previous": previous_input(problem, u_previous)}
-    return table_of(problem, x0=initial_state(problem, "x0", x0), **previous)
-
-
-@eqx.filter_jit
-def _solve(
-    problem: GridLQ,
-    start: tuple[Array, ...],
-    guess: Plan | None,
-    cut: Array | None,
-    options: Options,
-) -> tuple[Solution, Status]:
-    table, halo = table_from(problem, *start), halo_of(problem)
-    guess = jax.tree.map(lambda a: a.astype(table["A"].dtype), guess)
-    solve = functools.partial(solve_tile, halo=halo, T=problem.horizon, options=options)
-    plan, report, _ = on_tiles(
-        lambda data, cut, kept: solve(data[0], data[1], cut, kept),
-        halo,
-        problem.mesh,
-        (table, guess),
-        cut,
-    )
-    return report.solution(plan, problem.outputs), Status.of(report.result, report.stage)
-
-
-def step_table(problem: GridLQ, x: Data, u: Data, t: Array) -> Table:
+def step_table(problem: Problem, x: Data, u: Data, t: Array) -> Table:
     """`x`, `u`, and what moves them at time `t`."""
     x, u = (
         initial_state(problem, "x", x),
@@ -273,7 +248,7 @@ def step_table(problem: GridLQ, x: Data, u: Data, t: Array) -> Table:
     return {k: at_time(v[: problem.horizon], t)[None] for k, v in table.items() if k in names}
 
 
-@eqx.filter_jit
+@compiled
 def _step(problem: GridLQ, x: Data, u: Data, t: Array) -> Array:
     table, halo = step_table(problem, x, u, t), halo_of(problem)
 

@@ -18,7 +18,6 @@ from .._linear.curvature import Curvature
 from .._linear.driver import solve_linear
 from .._linear.factorisation import Factorisation
 from .._linear.method import Solver
-from .._linear.progress import Progress
 from .._problem.lower import Limit, Limits, Program
 from .._problem.plans import Optimum
 from .._problem.results import RESULTS
@@ -40,7 +39,7 @@ class Forward(NamedTuple):
     system: System  # with the Lagrangian's whole Hessian
     factors: Factorisation | None  # None with bounds, where it depends on the active set
     curvature: Curvature
-    stage: Array
+    method: Array  # the place of the one that it ended with
     solved: Bool[Array, ""]
 
 
@@ -77,7 +76,7 @@ def _derivative_solve(
     rows, bound_rows = jax.tree.map(lambda a: contiguous(a / unit), rhs)
     budget = jnp.where(forward.solved & finite, solver._step_limit, 0).astype(jnp.int32)
     settings = solver._tolerance(dtype, derivative=True), budget
-    progress = Progress(jnp.int32(0), forward.stage, None)
+    progress = solver._start(dtype, None).at(forward.method)
     if forward.factors is not None:
         outcome, multipliers = solve_linear(forward.factors, rows, None, *settings, progress)[0], {}
     else:

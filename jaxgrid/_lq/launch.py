@@ -1,95 +1,159 @@
-"""Run a solve's program; outside every JAX transform, compile no more of it than is needed."""
+"""What is compiled, and when.
 
+Under `jit`, a program holds all of its solver's methods. Outside, it starts with `Auto`'s first
+method, and is compiled again with more if it is stranded without them. Each try retraces the steps
+of the last, so the answer does not depend on what has been compiled.
+"""
+
+import dataclasses
 import functools
-import os
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+import numpy as np
+from jaxtyping import Array
 
+from .._grid import programs
+from .._grid.programs import Call
 from .._grid.sharding import refuse_explicit_batch
-from .._grid.trees import is_traced
-from .._problem.results import RESULTS
-from .solve import Options
+from .._grid.trees import is_staged, is_traced
+from .._methods.auto import Auto, abridged
+from .._problem.results import MESSAGES, code_of
+from .eager import Job, bind
+from .errors import errors_raise, raise_now
+from .solve import Options, Status
 
 Value = TypeVar("Value")
+# It takes any arguments, which hold the solvers, and then `Options`. It has no side effects.
+Program = Callable[..., tuple[Value, Status]]
 
-# The depth that each program has needed, where that is more than 1.
-_DEPTHS: dict[Any, int | None] = {}
-# With these, XLA compiles a solve for a CPU in about half the time, and it runs no slower.
-_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+# A step of a loop costs a millisecond or so more from Python than inside a program. After this many
+# of them, to have compiled the whole loop would have been as quick.
+_STEPS_FROM_PYTHON = 2000
 
-
-class Status(NamedTuple):
-    result: RESULTS
-    failed: Bool[Array, ""]
-    stage: Int[Array, ""]
-
-    @staticmethod
-    def of(result: RESULTS, stage: Int[Array, "..."]) -> "Status":
-        """For one solve or a run of them: the first failure, and the furthest stage."""
-        failed = jnp.ravel(result != RESULTS.successful)
-        first = jax.tree.map(lambda code: jnp.ravel(code)[jnp.argmax(failed)], result)
-        return Status(first, jnp.any(failed), stage.max())
+_inline = functools.cache(eqx.filter_jit)
 
 
-def is_option(name: str, value: Any) -> bool:
-    """Whether this version of XLA knows it."""
-    try:
-        with jax.disable_jit(False):
-            jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+def _is_auto(node: Any) -> bool:
+    return isinstance(node, Auto)
 
 
-@functools.cache
-def quick_options() -> dict[str, Any]:
-    """What the user has set in XLA_FLAGS stays as it is."""
-    flags = os.environ.get("XLA_FLAGS", "")
-    chosen = _QUICK if jax.default_backend() == "cpu" else {}
-    return {
-        name: value
-        for name, value in chosen.items()
-        if name not in flags and is_option(name, value)
-    }
+@dataclasses.dataclass(eq=False)
+class _Record:
+    """What has been learned about one call."""
+
+    call: Call
+    methods: int | None  # how many of `Auto`'s it needs, or `None` for all
+    derivatives_need_all: bool = False
+    steps_from_python: int = 0
+    structure: Any = None  # of its result
 
 
-@functools.cache
-def _at_top_level(program: Callable[..., Value]) -> Callable[..., Value]:
-    """Only a program that is not part of another can have compiler options."""
-    if not (options := quick_options()):
-        return program
-    return eqx.filter_jit(program, compiler_options=options)  # pyright: ignore[reportCallIssue]
+@functools.lru_cache(maxsize=1024)
+def _record_of(call: Call) -> _Record:
+    nodes = jax.tree.leaves(call.structure.unflatten([0] * len(call.leaves)), is_leaf=_is_auto)
+    return _Record(call, 1 if any(map(_is_auto, nodes)) else None)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Launched(Job):
+    record: _Record
+    recall: Callable | None
+    recalling: bool = False  # whether its arrays end with the result
+
+    def evaluate(self, arrays: Sequence[Array], methods: int | None, throw: bool) -> tuple:
+        record = self.record
+        count = len(arrays) - (record.structure.num_leaves if self.recalling else 0)
+        arguments = jax.tree.map(
+            lambda node: abridged(node, methods) if _is_auto(node) else node,
+            record.call.arguments(arrays[:count]),
+            is_leaf=_is_auto,
+        )
+        if self.recalling:
+            known = record.structure.unflatten(arrays[count:])
+            found = _inline(self.recall)(*arguments, Options(throw), known)
+        else:
+            found = _inline(record.call.function)(*arguments, Options(throw))
+        leaves, record.structure = jax.tree.flatten(found)
+        return leaves, found[1]
+
+    def recalled(self) -> Job | None:
+        fresh = self.recall is not None and not self.recalling
+        return dataclasses.replace(self, recalling=True) if fresh else None
+
+    def run(self, job: Job, arrays: Sequence[Array], throw: bool) -> list[Array]:
+        run = _run_derivative if job.is_derivative else _run
+        return run(self.record, job, arrays, throw)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Version:
+    job: Job
+    methods: int | None
+    throw: bool
+
+    def __call__(self, *arrays: Array) -> tuple[list[Array], Any]:
+        return self.job.evaluate(arrays, self.methods, self.throw)
+
+
+def _run(record: _Record, job: Job, arrays: Sequence[Array], throw: bool) -> list[Array]:
+    """A failure is raised from here, since JAX's persistent cache takes no program that raises."""
+    name = "the solver"
+    while True:
+        methods = record.methods
+        leaves, status = programs.run(_Version(job, methods, False), arrays, name)
+        if methods is None or not np.any(status.stranded):
+            break
+        wanted = np.max(np.where(status.stranded, status.method, 0))
+        # Beyond the second method, a further program would cost more than it could save.
+        record.methods = 2 if wanted == methods == 1 else None
+        name = "further methods, which this problem needs"
+    if throw and np.any(codes := np.asarray(code_of(status.result))):
+        if errors_raise():
+            raise_now(codes, MESSAGES)
+        # EQX_ON_ERROR has turned errors off, so do as a transformed call would.
+        return programs.run(_Version(job, methods, True), arrays)[0]
+    return leaves
+
+
+def _run_derivative(record: _Record, job: Job, arrays: Sequence[Array], throw: bool) -> list[Array]:
+    """It has no way but NaN to say that it failed."""
+    name = "the solver's derivative"
+    if not record.derivatives_need_all:
+        leaves, failed = programs.run(_Version(job, record.methods, False), arrays, name)
+        if not np.any(failed):
+            return leaves
+        record.derivatives_need_all = True
+    return programs.run(_Version(job, None, throw), arrays, name)[0]
 
 
 def launch(
-    program: Callable[..., tuple[Value, Status]], solver: Any, throw: bool, *args: Any
-) -> Value:
-    """The value of `program(*args, options)`, which is jitted and has no side effects.
+    program: Program[Value], throw: bool, *arguments: Any, recall: Callable | None = None
+) -> tuple[Value, Status]:
+    """The result of `program(*arguments, options)`.
 
-    With concrete arguments, it starts with the solver's first method alone, and starts again with
-    more if that gives up. Each try retraces the steps of the last, so the answer does not depend on
-    what has been compiled. A failure is raised from here, since JAX's persistent cache takes no
-    program that can raise.
+    `recall(*arguments, options, result)` gives the same with its derivatives, without a solve. With
+    one, a gradient outside `jit` reuses the program that gives the value.
     """
-    if is_traced(args):
-        refuse_explicit_batch(args)
-        return program(*args, Options(solver, throw))[0]
-    leaves, structure = jax.tree.flatten((args, solver))
-    key = program, structure, *((a.shape, a.dtype) if eqx.is_array(a) else a for a in leaves)
-    while True:
-        depth = _DEPTHS.get(key, 1)
-        value, status = _at_top_level(program)(*args, Options(solver, False, depth))
-        if depth is None or (stage := int(status.stage)) < depth:
-            break
-        # Beyond the second method, a further program would cost more than it could save.
-        _DEPTHS[key] = 2 if stage == 1 else None
-    if throw and status.failed:
-        status.result.error_if(status.stage, status.failed)
-        # EQX_ON_ERROR has turned errors off, so do as a transformed call would.
-        return program(*args, Options(solver, True, depth))[0]
-    return value
+    traced = is_traced(arguments)
+    if traced:
+        refuse_explicit_batch(arguments)
+    # A stranded derivative is NaN, which JAX can be told to stop at.
+    if traced and (is_staged() or jax.debug_nans.value):
+        return _inline(program)(*arguments, Options(throw))
+    call, arrays = Call.of(program, *arguments)
+    job = _Launched(record := _record_of(call), recall)
+    leaves = bind(job, arrays, throw) if traced else _run(record, job, arrays, throw)
+    return record.structure.unflatten(leaves)
+
+
+def loops_from_python(steps: int, *arguments: Any) -> bool:
+    """Whether to take these steps of a loop one by one, so that they share a solve's program."""
+    batched = is_traced(jax.lax.stop_gradient(eqx.filter(arguments, eqx.is_array)))
+    if batched or jax.debug_nans.value:
+        return False
+    record = _record_of(Call.of(loops_from_python, *arguments)[0])
+    record.steps_from_python += steps
+    return record.steps_from_python <= _STEPS_FROM_PYTHON

@@ -1,7 +1,6 @@
 """Export to a standard sparse QP."""
 
 import dataclasses
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ from jaxtyping import Float
 
 from .._grid.blocks import total
 from .._grid.halo import Halo, Offset
+from .._grid.programs import compiled
 from .._grid.stencil import CENTRE, axis_of
 from .._problem.lower import lower, program_of
 from .._problem.outputs import as_dynamics, output_values
@@ -61,7 +61,7 @@ def _cells_first(array: Any) -> np.ndarray:
     return np.moveaxis(np.asarray(array, np.float64), (-2, -1), (1, 2))
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+@compiled
 def _prepared(table: Table, halo: Halo, T: int) -> tuple:
     """The program without outputs and rate limits, and what is needed to add them."""
     _, diagnosis, given, _ = lower(table, halo, T, None)

@@ -2,13 +2,14 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from .._constrained.linear import solve_bounded
 from .._constrained.optimality import Bounded
@@ -25,7 +26,7 @@ from .._linear.progress import Progress
 from .._problem.lower import Lowered, Multipliers, lower
 from .._problem.plans import Plan, optimum_near, plan_of
 from .._problem.results import MESSAGES, RESULTS, Checks, code_of
-from .._problem.system import Decoupled, Point
+from .._problem.system import Decoupled, Point, System
 from .._problem.table import AnyOutputs, Table, each_output, output_name, shaped_like
 from .errors import after, errors_raise, raise_unless_zero
 from .implicit import Forward, attach, local_cost, only_if, optimal_cost
@@ -33,10 +34,7 @@ from .solution import Solution
 
 
 class Options(eqx.Module):
-    solver: Any  # a `Solver`, or an `SQP`
     throw: bool = eqx.field(static=True)
-    # If given, only this many of the solver's methods are compiled, and nothing for a singular R.
-    depth: int | None = eqx.field(static=True, default=None)
     # As a field, this setting is part of the key under which a program is cached.
     debug_nans: bool = eqx.field(static=True, default_factory=lambda: bool(jax.debug_nans.value))
 
@@ -46,22 +44,58 @@ class Options(eqx.Module):
         return 0.0 if self.debug_nans else math.nan
 
 
+class Status(NamedTuple):
+    result: RESULTS
+    method: Int[Array, ""]  # the place of the last one among the solver's
+    stranded: Bool[Array, ""]  # whether that is one which the program does not hold
+
+    @property
+    def failed(self) -> Bool[Array, ""]:
+        return self.result != RESULTS.successful
+
+    def excused(self, excuse: bool) -> "Status":
+        return self._replace(result=RESULTS.where(excuse, RESULTS.successful, self.result))
+
+    def overall(self) -> "Status":
+        """Of a run of solves: the first failure, and the furthest method that was lacking."""
+        first = jnp.argmax(self.failed.ravel())
+        result = jax.tree.map(lambda code: code.ravel()[first], self.result)
+        return Status(result, jnp.where(self.stranded, self.method, 0).max(), self.stranded.any())
+
+
+class Task(NamedTuple):
+    """Its arrays have the grid first."""
+
+    table: Table
+    halo: Halo
+    T: int
+    solver: Any  # a `Solver`, or with functions an `SQP`
+    guess: Plan | None = None
+    cut: Int[Array, ""] | None = None
+    kept: Factorisation | None = None  # from the last solve, or from `set_up`
+    functions: Any = None  # a `GridNLP`'s
+    data: Sequence[Array] = ()  # what those get for each cell and time
+    checks: Checks = ()  # on what the table was made from
+    known: Status | None = None  # if the guess is the answer, and needs only its derivatives
+
+
 class Report(NamedTuple):
     cost: Array
-    result: RESULTS
     steps: Array
     residual: Array
     history: Array | None
-    stage: Array  # the solve counts only in a program whose depth is greater
+    status: Status
     iterations: Array | None = None
 
     def solution(self, plan: Plan, outputs: AnyOutputs) -> Solution:
         fields: dict[str, Any] = self._asdict() | plan
-        indices = range(len(each_output(outputs)))
-        del fields["stage"]
+        fields["result"], indices = fields.pop("status").result, range(len(each_output(outputs)))
         for name in ("y", "y_multiplier"):
             fields[name] = shaped_like(outputs, [fields.pop(output_name(k, name)) for k in indices])
         return Solution(**fields)
+
+
+Answer = tuple[Plan, Report, Factorisation | None]
 
 
 def _signature(tree: Any) -> Any:
@@ -69,48 +103,53 @@ def _signature(tree: Any) -> Any:
 
 
 def _solve_without_bounds(
-    options: Options,
+    task: Task,
     forms: Decoupled,
     curvature: Curvature,
-    kept: Factorisation | None,
-    task: tuple[Point, Point | None, Tolerance, Array],
+    work: tuple[Point, Point | None, Tolerance, Array],
     progress: Progress,
 ) -> tuple[Outcome, Factorisation, Factorisation | None]:
-    """Solve, with `kept` if it is for these matrices. Returns the factors, and those to keep."""
-    system = forms.original
-    fresh = functools.partial(Factorisation.of, options.solver, forms, curvature)
+    """Solve, with what is kept if it is for these matrices. Also returns the factors, and those to
+    keep."""
+    system, kept, certify = forms.original, task.kept, task.solver._takes_singular_R
+    fresh = functools.partial(Factorisation.of, task.solver, forms, curvature)
     if kept is None or _signature(kept.system) != _signature(system):
-        return *solve_linear(fresh(), *task, progress, options.depth), kept
+        return *solve_linear(fresh(), *work, progress, certify), kept
     same = jax.tree.leaves(jax.tree.map(lambda a, b: jnp.all(a == b), system, kept.system))
     factors = when(~system.halo.all(jnp.stack(same)), lambda _: fresh().with_room(), kept)
-    progress = progress._replace(stage=factors.stage)
-    outcome, factors = solve_linear(factors, *task, progress, options.depth)
-    return outcome, factors, factors.resuming(outcome.progress.stage, outcome.result)
+    outcome, factors = solve_linear(factors, *work, progress.at(factors.method), certify)
+    return outcome, factors, factors.resuming(outcome.progress.method, outcome.result)
 
 
-def set_up(table: Table, halo: Halo, T: int, solver: Solver) -> Factorisation | None:
-    """What `solve_tile` can reuse from call to call; with bounds there is nothing."""
-    program = lax.stop_gradient(lower(table, halo, T, None).program)
+def set_up(task: Task) -> Factorisation | None:
+    """What a solve can reuse from call to call; with bounds or functions there is nothing."""
+    if task.functions is not None:
+        return None
+    program = lax.stop_gradient(lower(task.table, task.halo, task.T, None).program)
     if program.limits:
         return None
     forms = vary(program.system).decoupled()
-    return Factorisation.of(solver, forms, curvature_of(forms)).with_room()
+    return Factorisation.of(task.solver, forms, curvature_of(forms)).with_room()
 
 
-def solve_tile(
-    table: Table,
-    guess: Plan | None,
-    cut: Int[Array, ""] | None,
-    kept: Factorisation | None,
-    *,
-    halo: Halo,
-    T: int,
-    options: Options,
-    checks: Checks = (),
-) -> tuple[Plan, Report, Factorisation | None]:
-    solver, throw = options.solver, options.throw
-    lowered = lower(table, halo, T, cut, checks)
-    program, guess, kept = vary((lowered.program, *lax.stop_gradient((guess, kept))))
+def recalled(
+    lowered: Lowered, guess: Plan, known: Status, progress: Progress
+) -> tuple[Outcome, Multipliers]:
+    """What the solve that gave this plan ended with."""
+    point, multipliers = optimum_near(lowered, guess)
+    residual = jnp.zeros((), point.x.dtype)
+    return Outcome(point, known.result, residual, progress.at(known.method)), multipliers
+
+
+def linear_system(task: Task) -> tuple[System, Curvature, bool]:
+    """What a solver chooses its methods by; the last is whether there are bounds."""
+    program = lower(task.table, task.halo, task.T, None).program
+    return program.system, curvature_of(program.system.decoupled()), bool(program.limits)
+
+
+def solve_tile(task: Task, options: Options) -> Answer:
+    solver, lowered = task.solver, lower(task.table, task.halo, task.T, task.cut, task.checks)
+    program, guess, kept = vary((lowered.program, *lax.stop_gradient((task.guess, task.kept))))
     frozen = lax.stop_gradient(program)
     system, rhs = frozen.system, jax.tree.map(contiguous, frozen.rhs())
     forms = system.decoupled()
@@ -118,33 +157,34 @@ def solve_tile(
     diagnosis = curvature.diagnosis(lowered.diagnosis, *solver._needs_definite)
     valid = diagnosis == RESULTS.successful
 
-    start = None if guess is None else optimum_near(lowered, guess)
-    tolerance = solver._tolerance(rhs.x.dtype)
-    progress = solver._start(rhs.x.dtype, options.padding)
-    beyond = valid & ~curvature.definite_R & (options.depth is not None)
-    max_steps = jnp.where(valid & ~beyond, solver._step_limit, 0).astype(jnp.int32)
-    if frozen.limits:
+    tolerance, progress = (
+        solver._tolerance(rhs.x.dtype),
+        solver._start(rhs.x.dtype, options.padding),
+    )
+    # An abridged program has nothing for a singular R.
+    progress = progress.stranded_if(valid & ~curvature.definite_R)
+    max_steps = jnp.where(valid & ~progress.stranded, solver._step_limit, 0).astype(jnp.int32)
+    if task.known is not None:
+        factors = None if frozen.limits else Factorisation.of(solver, forms, curvature)
+        outcome, multipliers = recalled(lowered, guess, task.known, progress)
+    elif frozen.limits:
         factors, problem = None, Bounded(system, curvature, rhs, frozen.limits, lowered.rates)
-        outcome, multipliers = solve_bounded(
-            solver, problem, start, tolerance, max_steps, progress, depth=options.depth
-        )
+        start = guess and optimum_near(lowered, guess)
+        outcome, multipliers = solve_bounded(solver, problem, start, tolerance, max_steps, progress)
     else:
-        multipliers, task = {}, (rhs, start and start[0], tolerance, max_steps)
+        multipliers, work = (
+            {},
+            (rhs, guess and optimum_near(lowered, guess)[0], tolerance, max_steps),
+        )
         outcome, factors, kept = _solve_without_bounds(
-            options, forms, curvature, kept, task, progress
+            task._replace(kept=kept), forms, curvature, work, progress
         )
 
     outcome = outcome._replace(point=start_at(outcome.point, rhs))
-    forward = Forward(system, factors, curvature, outcome.progress.stage, valid)
+    forward = Forward(system, factors, curvature, outcome.progress.method, valid)
     found = outcome, multipliers, local_cost(frozen, outcome.point)
-    plan, report = conclude(
-        lowered._replace(program=program), diagnosis, found, forward, solver, throw
-    )
-    stage = report.stage
-    if factors is not None:
-        stage = jnp.where(stage < factors.policy.least_depth, 0, stage)
-    stage = jnp.where(beyond, jnp.iinfo(stage.dtype).max, stage)
-    return plan, report._replace(stage=stage), kept
+    lowered = lowered._replace(program=program)
+    return *conclude(lowered, diagnosis, found, forward, solver, options.throw), kept
 
 
 def conclude(
@@ -177,4 +217,5 @@ def conclude(
     plan, cost, residual = plan_of(lowered, z, blank), cost + blank, outcome.residual + blank
     if not (throw and errors_raise()):
         plan, cost = jax.tree.map(lambda a: only_if(solved, a), (plan, cost))
-    return plan, Report(cost, result, progress.steps, residual, progress.history, progress.stage)
+    status = Status(result, progress.method, progress.stranded)
+    return plan, Report(cost, progress.steps, residual, progress.history, status)

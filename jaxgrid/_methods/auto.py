@@ -3,8 +3,9 @@
 import dataclasses
 import math
 from collections.abc import Iterator
-from typing import ClassVar
+from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
@@ -13,11 +14,14 @@ from .._grid.stencil import CENTRE
 from .._grid.trees import select
 from .._linear.curvature import Curvature
 from .._linear.method import Candidate, Polyalgorithm, Solver
-from .._linear.progress import StallLimit
+from .._linear.progress import Abridged, Progress, StallLimit
 from .._problem.system import System
 from .definite import OnDelta, OnInputs
-from .schwarz import CellSchwarz, TileSchwarz
-from .spectral import averaging_error, is_uniform
+from .feedback import Feedback
+from .schwarz import CellSchwarz, Schwarz, TileSchwarz
+from .solvers import PCG
+from .spectral import Spectral, averaging_error, is_uniform
+from .time_line import TimeLine
 
 # Up to these numbers of states, the direct method is quicker than `Feedback`, than the methods on
 # Delta, and than single cells.
@@ -120,7 +124,9 @@ class Auto(Solver):
     tiles.
     """
 
-    _roomy: ClassVar[bool] = False
+    @property
+    def _roomy(self) -> bool:
+        return False
 
     def _policy(self, system: System, curvature: Curvature, bounded: bool) -> Polyalgorithm:
         grid = system.halo.grid
@@ -138,24 +144,58 @@ class Auto(Solver):
         dense = _dense_candidates(system, direct, bounded or self._roomy)
         ends_direct = bool(dense) and dense[-1].method is direct
         states = direct.states if ends_direct else math.inf
-        cheap, depth = [Candidate(OnInputs(), _EARLY_SWITCH)], 1
+        cheap, inseparable = [Candidate(OnInputs(), _EARLY_SWITCH)], 1
         if states > _SMALL:
             cheap = _definite_candidates(system, curvature, bounded, retry=not ends_direct)
             # Where cells share their matrices, Spectral is as likely to be needed as Feedback.
             blocks = [*system.A.blocks.values(), *system.input_blocks.values(), system.Q, system.R]
-            depth = 2 if not bounded and all(M.shape[-2:] == (1, 1) for M in blocks) else 1
+            inseparable = 2 if not bounded and all(M.shape[-2:] == (1, 1) for M in blocks) else 1
         if states > _MEDIUM:
             limit = StallLimit(_CELLS) if dense else CellSchwarz.stall_limit
             cheap.append(Candidate(CellSchwarz(), limit))
         if bounded and ends_direct:
             cheap = [_racing(candidate, direct) for candidate in cheap]
-        return Polyalgorithm((*cheap, *(dense if states > _MEDIUM else dense[-1:])), depth)
+        return Polyalgorithm((*cheap, *(dense if states > _MEDIUM else dense[-1:])), inseparable)
 
 
-class _RoomyAuto(Auto):
-    _roomy: ClassVar[bool] = True
+class _AdaptedAuto(Auto):
+    roomy: bool = eqx.field(static=True, default=False)
+    methods: int | None = eqx.field(static=True, default=None)
+
+    @property
+    def _roomy(self) -> bool:
+        return self.roomy
+
+    @property
+    def _takes_singular_R(self) -> bool:
+        return self.methods is None
+
+    def _start(self, dtype: Any, padding: float | None) -> Progress:
+        abridged = None if self.methods is None else Abridged(self.methods, jnp.array(False))
+        return super()._start(dtype, padding)._replace(abridged=abridged)
+
+
+def abridged(solver: Auto, methods: int | None) -> Auto:
+    """With so many of its methods. It takes the same steps, until it is stranded."""
+    return solver if methods is None else _AdaptedAuto(**vars(solver) | {"methods": methods})
 
 
 def expecting_tiles(solver: Solver) -> Solver:
     """For a problem that is likely to need large tiles, even at the cost of a quick solve."""
-    return _RoomyAuto(**dataclasses.asdict(solver)) if isinstance(solver, Auto) else solver
+    return _AdaptedAuto(**vars(solver) | {"roomy": True}) if isinstance(solver, Auto) else solver
+
+
+def named_solver(policy: Polyalgorithm, place: int, definite_R: bool) -> Solver:
+    """That of `Auto`'s method at this place. For a singular R, it is the next that takes one."""
+    for candidate in policy.candidates[place % len(policy.candidates) :]:
+        match candidate.method:
+            case OnInputs() if definite_R:
+                return PCG(Feedback())
+            case OnDelta(alike=alike) if definite_R:
+                return PCG(Spectral() if alike else TimeLine())
+            case CellSchwarz():
+                break
+            case TileSchwarz(tiling=tiling):
+                # Single cells without overlap would name the other method.
+                return Schwarz(tiling.core, max(*tiling.overlap, int(tiling.core == (1, 1))))
+    return Schwarz((1, 1), 0)

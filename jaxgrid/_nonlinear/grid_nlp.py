@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -12,37 +12,33 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._grid.blocks import at_time
 from .._grid.loops import vary, varying_axes
+from .._grid.programs import compiled
 from .._grid.sharding import on_tiles, place
 from .._grid.stencil import NEIGHBOURS
 from .._grid.traced import Traced
 from .._grid.trees import traceable, with_fields
 from .._lq.arguments import (
-    as_guess,
     as_time,
-    check_fits,
-    check_throw,
     halo_of,
-    if_needed,
     layout_of,
 )
-from .._lq.grid_lq import GridLQ, step_table, table_from
+from .._lq.entry import best_solver, request_of, solve
+from .._lq.grid_lq import GridLQ, step_table
 from .._lq.guess import Guess
-from .._lq.launch import Status, launch
+from .._lq.problem import Problem
 from .._lq.solution import Solution
-from .._lq.solve import Options
 from .._problem.parts import Boundary, Bounds, Cost, Data, Dynamics, Outputs
-from .._problem.plans import Plan
 from .._problem.precision import strongly_typed, working_dtype
 from .._problem.shapes import as_count, as_pair, as_periodic, as_real, unmasked
 from .._problem.stages import grid_first, grid_last
 from .._problem.table import Table
 from .functions import check_differentiable, traced_cell
-from .solve import solve_nonlinear_tile
+from .solve import nonlinear_system, solve_nonlinear_tile
 from .sqp import SQP
 from .terms import Cells, Functions
 
 
-class GridNLP(eqx.Module):
+class GridNLP(Problem):
     """A nonlinear control problem on a K x N grid of coupled cells.
 
     Each function is that of one cell. After the arguments below, it gets its part of `cell_data`
@@ -80,6 +76,7 @@ class GridNLP(eqx.Module):
     inputs: int = eqx.field(static=True)
     periodic: tuple[bool, bool] = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True)
+    _default_solver: ClassVar[SQP] = SQP()
 
     def __init__(
         self,
@@ -113,10 +110,10 @@ class GridNLP(eqx.Module):
         self.mesh = mesh
 
     def __check_init__(self) -> None:
-        now = as_it_is_now(self)
-        jax.eval_shape(lambda: linear_part(now))
+        now = self._snapshot()
+        jax.eval_shape(lambda: now._linear)
         for (name, function), count in zip(
-            functions_of(now)._asdict().items(), (6, 2, 1), strict=True
+            now._functions._asdict().items(), (6, 2, 1), strict=True
         ):
             if function is not None:
                 check_differentiable(name, function, count)
@@ -124,6 +121,41 @@ class GridNLP(eqx.Module):
     @property
     def _sizes(self) -> tuple[int, int]:
         return self.states, self.inputs
+
+    @staticmethod
+    def _check_solver(solver: Any) -> None:
+        if not isinstance(solver, SQP):
+            raise TypeError(
+                f"solver: expected jg.SQP() for a GridNLP, got {solver!r}. To choose the method of "
+                "its steps, write jg.SQP(inner)."
+            )
+
+    def _snapshot(self, *states: Array, more_data: Any = None) -> "GridNLP":
+        if isinstance(self.dynamics, Traced):
+            return self
+        return traceable(with_fields(self, **_traced_functions(self, states, more_data)))
+
+    @property
+    def _functions(self) -> Functions:
+        cost = None if isinstance(self.cost, Cost) else self.cost
+        return Functions(self.dynamics, cost, self.final_cost)  # pyright: ignore[reportArgumentType]
+
+    @property
+    def _data(self) -> list[Array]:
+        return [a[None] for a in jax.tree.leaves(self.cell_data)] + jax.tree.leaves(self.forecast)
+
+    @property
+    def _linear(self) -> GridLQ:
+        n, dtype = self.states, self._functions.dynamics.argument_types[0].dtype
+        names = "grid", "horizon", "boundary", "bounds", "outputs", "periodic", "mesh"
+        return GridLQ(
+            Dynamics(jnp.zeros((n, n), dtype), jnp.zeros((n, self.inputs), dtype)),
+            self.cost if isinstance(self.cost, Cost) else Cost(0, 0),
+            **{name: getattr(self, name) for name in names},
+        )
+
+    _solve = staticmethod(solve_nonlinear_tile)
+    _system = staticmethod(nonlinear_system)
 
     def replace(self, **changes: Any) -> "GridNLP":
         """A checked copy with other constructor arguments, such as `forecast=` or `bounds=`."""
@@ -150,11 +182,15 @@ class GridNLP(eqx.Module):
             throw: Whether any result but `successful` raises, in derivative solves too. If not,
                 read `result`; the derivatives of a failed solve are NaN.
         """
-        check_sqp(solver, throw)
-        given = strongly_typed(self, as_real("x0", x0), *if_needed(self, u_previous))
-        check_fits(self, given[0])
-        given = vary(given, like=(plan := as_guess(self, guess)))
-        return launch(_solve, solver, throw, as_it_is_now(self, *given), given, plan)
+        return solve(request_of(self, solver, x0, u_previous, guess), throw)[0][0]
+
+    def choose_solver(self, x0: Data, *, u_previous: Data = 0) -> SQP:
+        """Solve once from `x0`, and return an `SQP` with the method that `Auto` ended with.
+
+        Under `jit`, that solver compiles this method alone. It has no other to fall back on, so
+        choose it on data like that which it will get. Call this outside every JAX transform.
+        """
+        return SQP(best_solver(request_of(self, SQP(), x0, u_previous)))
 
     def step(self, x: Data, u: Data, t: int | Int[ArrayLike, ""] = 0) -> Float[Array, "K N n"]:
         """The model's next state from `x` and `u`, with the forecast and boundary of time `t`.
@@ -163,14 +199,14 @@ class GridNLP(eqx.Module):
         """
         time = as_time(t, self.horizon)
         x, u = vary(strongly_typed(self, as_real("x", x), as_real("u", u)), like=time)
-        return _step(as_it_is_now(self, x, u), x, u, time)
+        return _step(self._snapshot(x, u), x, u, time)
 
     def shard(self, mesh: Mesh) -> "GridNLP":
         """This problem, laid out in tiles over a mesh whose two axes split rows and columns.
 
         Every device gets the whole of the functions' own arrays.
         """
-        linear = linear_part(as_it_is_now(self)).shard(mesh)
+        linear = self._snapshot()._linear.shard(mesh)
 
         def laid_out(tree: Any, row: int) -> Any:
             return jax.tree.map(lambda a: place(a, (row, row + 1), halo_of(linear), mesh), tree)
@@ -190,13 +226,7 @@ class GridNLP(eqx.Module):
         return f"GridNLP({head}{given and '; '}{given})"
 
 
-def check_sqp(solver: Any, throw: Any) -> None:
-    if not isinstance(solver, SQP):
-        raise TypeError(
-            f"solver: expected jg.SQP() for a GridNLP, got {solver!r}. To choose the method of its "
-            "steps, write jg.SQP(inner)."
-        )
-    check_throw(throw)
+AnyProblem = GridLQ | GridNLP
 
 
 def _as_arrays(name: str, tree: Any) -> Any:
@@ -229,10 +259,9 @@ def _one_cell(name: str, tree: Any, sizes: dict[str, int]) -> Any:
     return jax.tree.map_with_path(item, tree)
 
 
-def as_it_is_now(problem: GridNLP, *states: Array, more_data: Any = None) -> GridNLP:
-    """With its functions traced, for work on these states; every leaf is then an array."""
-    if isinstance(problem.dynamics, Traced):
-        return problem
+def _traced_functions(
+    problem: GridNLP, states: tuple[Array, ...], more_data: Any
+) -> dict[str, Traced]:
     dtype, (K, N) = working_dtype((problem, more_data), *states), problem.grid
     x, u = (jax.ShapeDtypeStruct((size,), dtype) for size in (problem.states, problem.inputs))
     data = {
@@ -263,57 +292,12 @@ def as_it_is_now(problem: GridNLP, *states: Array, more_data: Any = None) -> Gri
     # Under `shard_map`, a function that differs between devices makes its own arguments differ.
     if varying_axes(found) - varying_axes(known):
         found = traced_beside((known, found))
-    return traceable(with_fields(problem, **dict(zip(kinds, found, strict=True))))
+    return dict(zip(kinds, found, strict=True))
 
 
-def functions_of(now: Any) -> Functions:
-    return Functions(now.dynamics, None if isinstance(now.cost, Cost) else now.cost, now.final_cost)
-
-
-def data_of(problem: GridNLP) -> list[Array]:
-    """The leaves that the functions get, with the axes (time, K, N, ...)."""
-    return [leaf[None] for leaf in jax.tree.leaves(problem.cell_data)] + jax.tree.leaves(
-        problem.forecast
-    )
-
-
-def linear_part(now: GridNLP) -> GridLQ:
-    """The problem without its functions, whose dynamics are zero."""
-    n, dtype = now.states, functions_of(now).dynamics.argument_types[0].dtype
-    return GridLQ(
-        Dynamics(jnp.zeros((n, n), dtype), jnp.zeros((n, now.inputs), dtype)),
-        now.cost if isinstance(now.cost, Cost) else Cost(0, 0),
-        **{
-            name: getattr(now, name)
-            for name in ("grid", "horizon", "boundary", "bounds", "outputs", "periodic", "mesh")
-        },
-    )
-
-
-@eqx.filter_jit
-def _solve(
-    now: GridNLP, start: tuple[Array, ...], guess: Plan | None, options: Options
-) -> tuple[Solution, Status]:
-    linear = linear_part(now)
-    table, halo = table_from(linear, *start), halo_of(linear)
-    guess = jax.tree.map(lambda a: a.astype(table["A"].dtype), guess)
-
-    def solve(
-        gridded: tuple[Table, list[Array], Plan | None], functions: Functions, _: None
-    ) -> tuple:
-        table, data, guess = gridded
-        settings = {"halo": halo, "T": now.horizon, "options": options}
-        return *solve_nonlinear_tile(table, functions, data, guess, **settings), None
-
-    gridded = table, data_of(now), guess
-    plan, report, _ = on_tiles(solve, halo, now.mesh, gridded, functions_of(now))
-    return report.solution(plan, now.outputs), Status.of(report.result, report.stage)
-
-
-@eqx.filter_jit
+@compiled
 def _step(now: GridNLP, x: Array, u: Array, t: Array) -> Array:
-    linear = linear_part(now)
-    table, halo = step_table(linear, x, u, t), halo_of(linear)
+    table, halo = step_table(now, x, u, t), halo_of(now)
 
     def advance(gridded: tuple[Table, list[Array]], functions: Functions, _: None) -> tuple:
         arrays = {name: grid_last(array) for name, array in gridded[0].items()}
@@ -321,5 +305,5 @@ def _step(now: GridNLP, x: Array, u: Array, t: Array) -> Array:
         cells = Cells.of(functions, gridded[1], arrays | {"x0": x, "u_previous": u}, halo)
         return grid_first(cells.next_state(x, u)), None, None
 
-    data = [at_time(leaf, t)[None] for leaf in data_of(now)]
-    return on_tiles(advance, halo, now.mesh, (table, data), functions_of(now))[0][0]
+    data = [at_time(leaf, t)[None] for leaf in now._data]
+    return on_tiles(advance, halo, now.mesh, (table, data), now._functions)[0][0]

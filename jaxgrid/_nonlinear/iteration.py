@@ -170,7 +170,7 @@ class _Nonlinear(NonlinearConditions):
         rtol = min(0.2 * self.tolerance.rtol, self.solver.rtol or 1) + eps_of(here.error)
         tolerance = Tolerance(rtol, rtol * here.accuracy.scale + 0.2 * self.tolerance.atol)
         outcome, y = solve_bounded(
-            self.solver, problem, guess, tolerance, max_steps, state.progress, depth=self.depth
+            self.solver, problem, guess, tolerance, max_steps, state.progress
         )
         return outcome.point, jax.tree.map(jnp.sign, y), outcome.progress
 
@@ -242,12 +242,11 @@ def solve_nonlinear(
     guess: Start | None,
     max_steps: Int[Array, ""],
     progress: Progress,
-    depth: int | None,
 ) -> tuple[Outcome, Multipliers, Int[Array, ""]]:
     """Success rests on the residual at the answer alone. Also returns the iterations taken."""
     program, no = lowered.program, jnp.array(False)
     system, dtype = program.system, program.system.B.dtype
-    settings = solver.inner, solver._tolerance(dtype), max_steps, depth
+    settings = solver.inner, solver._tolerance(dtype), max_steps
     iteration = _Nonlinear(program.limits, system.halo, *settings, lowered, solver, guess)
 
     def solve() -> tuple[Outcome, Multipliers, Int[Array, ""]]:

@@ -6,16 +6,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._grid.halo import Halo
 from .._grid.loops import vary
 from .._grid.traced import full_precision
-from .._linear.curvature import curvature_of
+from .._linear.curvature import Curvature, curvature_of
 from .._lq.implicit import Forward, local_cost
-from .._lq.solve import Options, Report, conclude
+from .._lq.solve import Answer, Options, Task, conclude, recalled
 from .._problem.lower import Limit, Lowered, lower
-from .._problem.plans import Plan
-from .._problem.results import RESULTS, Checks
-from .._problem.table import Table
+from .._problem.plans import optimum_near
+from .._problem.results import RESULTS
+from .._problem.system import System
 from .iteration import solve_nonlinear
 from .model import model_at
 from .start import Start
@@ -39,36 +38,45 @@ def _frozen(lowered: Lowered) -> Lowered:
     return lowered._replace(program=program, given=lowered.given.changed(data))
 
 
+def _lowered(task: Task) -> Lowered:
+    lowered = lower(task.table, task.halo, task.T, None, task.checks)
+    return _with_functions(lowered, task.functions, list(task.data))
+
+
 @full_precision()
-def solve_nonlinear_tile(
-    table: Table,
-    functions: Functions,
-    data: list[Array],
-    guess: Plan | None,
-    *,
-    halo: Halo,
-    T: int,
-    options: Options,
-    checks: Checks = (),
-) -> tuple[Plan, Report]:
-    solver, dtype = options.solver, table["A"].dtype
-    lowered = _with_functions(lower(table, halo, T, None, checks), functions, data)
-    frozen = _frozen(lowered)
+def nonlinear_system(task: Task) -> tuple[System, Curvature, bool]:
+    assert task.guess is not None
+    lowered = _lowered(task)
+    model = model_at(
+        lowered, task.solver.inner, optimum_near(lowered, task.guess)[0], jnp.array(True)
+    )
+    return model.convex, model.curvature, True
+
+
+@full_precision()
+def solve_nonlinear_tile(task: Task, options: Options) -> Answer:
+    solver, dtype, lowered = task.solver, task.table["A"].dtype, _lowered(task)
+    frozen, guess = _frozen(lowered), lax.stop_gradient(task.guess)
     program = frozen.program
     diagnosis = curvature_of(program.system.decoupled()).diagnosis(lowered.diagnosis, False, False)
-    start = None if guess is None else Start.of(frozen, lax.stop_gradient(guess))
     max_steps = jnp.where(diagnosis == RESULTS.successful, solver.inner._step_limit, 0)
     progress = solver.inner._start(dtype, options.padding)
-    outcome, multipliers, iterations = solve_nonlinear(
-        solver, frozen, start, max_steps.astype(jnp.int32), progress, options.depth
-    )
+    if task.known is None:
+        outcome, multipliers, iterations = solve_nonlinear(
+            solver, frozen, guess and Start.of(frozen, guess), max_steps.astype(jnp.int32), progress
+        )
+    else:
+        outcome, multipliers, iterations = (
+            *recalled(frozen, guess, task.known, progress),
+            progress.steps,
+        )
 
     z = outcome.point, multipliers
     cost = local_cost(program, z[0]) + jnp.sum(program.nonlinear.with_costs(z[0])[1])
     # Without a derivative, nothing reads this model and it is not computed.
     model = model_at(frozen, solver.inner, z[0], jnp.array(False))
     system = model.system(program)
-    forward = Forward(system, None, model.curvature, outcome.progress.stage, jnp.array(True))
+    forward = Forward(system, None, model.curvature, outcome.progress.method, jnp.array(True))
     settings = solver._for_derivatives(dtype), options.throw
     plan, report = conclude(lowered, diagnosis, (outcome, multipliers, cost), forward, *settings)
-    return plan, report._replace(iterations=iterations)
+    return plan, report._replace(iterations=iterations), None

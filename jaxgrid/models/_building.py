@@ -1,10 +1,8 @@
-import functools
-
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .. import Boundary, Bounds, Cost, Dynamics, GridLQ, discretise
+from .._grid.programs import compiled
 from .._problem.shapes import as_count, as_real
 from ._common import Grid, all_sides, blocks, checked, clock, uniform
 
@@ -36,7 +34,7 @@ def building(
     return GridLQ(**parts, grid=grid, horizon=horizon)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@compiled
 def _parts(grid: Grid, T: int, key: PRNGKeyArray, dt: Array, start: Array) -> dict:
     hour = clock(start, T, dt)
     air, slab = uniform(key, (2, *grid))

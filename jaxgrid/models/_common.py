@@ -1,6 +1,5 @@
 """What the models share."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .. import Cost, Dynamics, GridLQ, discretise
 from .._building.discretise import as_sample_time
 from .._grid.blocks import materialise
+from .._grid.programs import compiled
 from .._problem.shapes import as_count
 
 Grid = tuple[int, int]
@@ -19,7 +19,7 @@ Grid = tuple[int, int]
 Physics = Callable[..., tuple[Dynamics, Cost]]
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@compiled
 def _parts(
     physics: Physics, grid: Grid, sizes: tuple[int, ...], key: PRNGKeyArray, dt: Array
 ) -> tuple[Dynamics, Cost]:

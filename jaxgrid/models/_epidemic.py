@@ -1,11 +1,9 @@
-import functools
-
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import Bounds, GridNLP
+from .._grid.programs import compiled
 from ._common import Grid, checked, uniform
 
 
@@ -33,7 +31,7 @@ def epidemic(K: int, N: int, horizon: int, *, key: PRNGKeyArray, dt: float = 1.0
     )
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled
 def _rates(grid: Grid, key: PRNGKeyArray) -> dict[str, Float[Array, "K N"]]:
     contact, recovery = uniform(key, (2, *grid))
     return {"contact": 0.3 + 0.2 * contact, "recovery": 0.1 + 0.1 * recovery}

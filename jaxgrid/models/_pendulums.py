@@ -1,10 +1,8 @@
-import functools
-
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import Bounds, GridNLP, RungeKutta
+from .._grid.programs import compiled
 from ._common import Grid, checked, uniform
 
 # In SI units. Each bob has a mass of 1 kg.
@@ -34,7 +32,7 @@ def pendulums(K: int, N: int, horizon: int, *, key: PRNGKeyArray, dt: float = 0.
     )
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled
 def _lengths(grid: Grid, key: PRNGKeyArray) -> Float[Array, "K N"]:
     return uniform(key, grid, 0.8, 1.2)
 

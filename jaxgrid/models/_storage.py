@@ -1,10 +1,8 @@
-import functools
-
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .. import Bounds, Cost, Dynamics, GridLQ, Outputs, discretise
+from .._grid.programs import compiled
 from .._problem.shapes import as_count, as_real
 from ._common import Grid, blocks, checked, clock, uniform
 
@@ -35,7 +33,7 @@ def storage(
     return GridLQ(**parts, grid=grid, horizon=horizon, periodic=(False, True))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@compiled
 def _parts(grid: Grid, T: int, key: PRNGKeyArray, dt: Array, start: Array) -> dict:
     hour = clock(start, T, dt)
     size, share = uniform(key, (2, *grid))

@@ -10,14 +10,13 @@ from .._grid.blocks import Blocks, Field, identity
 from .._grid.halo import Halo
 from .._grid.stencil import NEIGHBOURS
 from .._grid.traced import Traced, full_precision
-from .._lq.grid_lq import GridLQ, table_of
-from .._nonlinear.grid_nlp import GridNLP, functions_of, linear_part
+from .._lq.problem import Problem, table_of
 from .._nonlinear.terms import Cells, Functions
 from .._problem.stages import ON_INPUTS, ON_STATES, grown, next_state
 from .._problem.table import EDGES, Table
 
 
-class Model(NamedTuple):
+class Motion(NamedTuple):
     """Every array but those of `dynamics` has a time axis first, of length 1 or T."""
 
     table: Table  # the blocks, the offset and the edges; on a device, the inputs "u" too
@@ -26,20 +25,17 @@ class Model(NamedTuple):
     dynamics: Traced | None
 
     @staticmethod
-    def of(problem: GridLQ | GridNLP, times: int) -> "Model":
-        """Over its first `times` steps. A `GridNLP` is as it is now."""
-        if isinstance(problem, GridLQ):
-            table, names = table_of(problem), [*ON_STATES, *ON_INPUTS, "offset", *EDGES]
-            return Model({k: table[k][:times] for k in names if k in table}, [], [], None)
-        table = table_of(linear_part(problem))
-        return Model(
-            {k: table[k][:times] for k in EDGES if k in table},
-            [leaf[None] for leaf in jax.tree.leaves(problem.cell_data)],
-            [leaf[:times] for leaf in jax.tree.leaves(problem.forecast)],
-            functions_of(problem).dynamics,
-        )
+    def of(problem: Problem, times: int) -> "Motion":
+        """Over the first `times` steps of a snapshot."""
+        table, functions = table_of(problem), problem._functions
+        if functions is None:
+            names = [*ON_STATES, *ON_INPUTS, "offset", *EDGES]
+            return Motion({k: table[k][:times] for k in names if k in table}, [], [], None)
+        data, count = problem._data, len(jax.tree.leaves(getattr(problem, "cell_data", None)))
+        edges = {k: table[k][:times] for k in EDGES if k in table}
+        return Motion(edges, data[:count], [a[:times] for a in data[count:]], functions.dynamics)
 
-    def following(self, other: "Model", moves: Any) -> "Model":
+    def following(self, other: "Motion", moves: Any) -> "Motion":
         """With the parts of `other` that move. `moves` has a flag for each of its leaves."""
         alike = (self.dynamics is None) == (other.dynamics is None)
         moved = {k: v for k, v in other.table.items() if moves.table[k] and (alike or k in EDGES)}

@@ -1,0 +1,169 @@
+"""The way into a solve, for problems of either kind and for controllers.
+
+Whatever a user passes is first brought to one form. So a solve, a warm start and the steps of a
+controller are all one program.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from .._grid.halo import Halo
+from .._grid.loops import vary
+from .._grid.programs import compiled
+from .._grid.sharding import on_tiles
+from .._grid.trees import is_staged, is_traced
+from .._linear.factorisation import Factorisation
+from .._linear.method import Solver
+from .._methods.auto import Auto, named_solver
+from .._problem.input_copy import needs_previous
+from .._problem.plans import MISSING, Plan, guess_shapes, lacks
+from .._problem.precision import strongly_typed
+from .._problem.shapes import as_real
+from .._problem.table import Table
+from .arguments import as_guess, check_fits, check_throw, halo_of, if_needed
+from .guess import Guess
+from .launch import launch
+from .problem import Problem, shapes_of, table_of
+from .solution import Solution
+from .solve import Options, Status, Task
+
+Cut = Int[Array, ""] | None
+Solved = tuple[tuple[Solution, Factorisation | None], Status]
+
+
+class Request(NamedTuple):
+    """All of it is in the precision of the solve."""
+
+    problem: Problem  # a snapshot
+    solver: Any
+    start: Table  # from `start_of`
+    guess: Plan | None
+    cut: Cut = None
+    kept: Factorisation | None = None
+
+
+@compiled
+def starting_table(problem: Problem, states: Table, rate_penalty: Array | None = None) -> Table:
+    """With these `states` checked: "x0" or "x", and any of "u_previous" and "disturbance"."""
+    shapes, (n, m) = shapes_of(problem), problem._sizes
+    checked = {
+        "x0" if name == "x" else name: shapes.vector(
+            name, a, m if name == "u_previous" else n, None
+        )
+        for name, a in states.items()
+    }
+    table = table_of(problem, rate_penalty, **checked)
+    if rate_penalty is not None:
+        table["W"] = shapes.weight("rate_penalty", rate_penalty, m, None).astype(table["A"].dtype)
+    return table
+
+
+def start_of(problem: Problem, table: Table) -> Table:
+    """What that table adds to the problem's own, with a copy of each vector for each cell."""
+    names = table.keys() & {"x0", "disturbance", *["u_previous"] * needs_previous(table)}
+    start = {k: jnp.broadcast_to(table[k], (1, *problem.grid, table[k].shape[-1])) for k in names}
+    return start | {k: table[k] for k in table.keys() & {"W"}}
+
+
+def whole_guess(problem: Problem, table: Table, given: Plan | None) -> Plan:
+    """With every field that the solve can use. A blank one asks for a cold start."""
+    given, dtype = given or {}, table["A"].dtype
+    guess = {
+        name: given[name].astype(dtype)
+        if name in given
+        else jnp.zeros((times, *problem.grid, size), dtype)
+        for name, (times, size) in guess_shapes(table, problem.horizon).items()
+    }
+    if MISSING in given or problem._functions is not None:
+        missing = lacks(guess | given, Halo(problem.grid)).astype(dtype)
+        guess[MISSING] = jnp.tile(missing, (1, *problem.grid, 1))
+    return guess
+
+
+@compiled
+def _posed(
+    problem: Problem, given: Table, guess: Plan | None, shared: bool
+) -> tuple[Table, Plan | None]:
+    table = starting_table(problem, given)
+    # Without limits, a controller keeps its factors, and so has a program of its own anyway.
+    iterates = problem._functions is not None or len(guess_shapes(table, problem.horizon)) > 3
+    if guess is not None or (shared and iterates):
+        guess = whole_guess(problem, table, guess)
+    return start_of(problem, table), guess
+
+
+def _on_tiles(function: Any, request: Request, known: Status | None = None) -> tuple:
+    """`function(task)` on every device."""
+    problem, solver, start, guess, cut, kept = request
+    halo, table = halo_of(problem), table_of(problem, start.get("W"), **start)
+    if "disturbance" in table:
+        table["offset"] = table.get("offset", 0) + table.pop("disturbance")
+
+    def local(gridded: tuple, shared: tuple, kept: Factorisation | None) -> tuple:
+        (table, guess, data), (cut, functions, known) = gridded, shared
+        task = Task(table, halo, problem.horizon, solver, guess, cut, kept, functions, data)
+        return function(task._replace(known=known))
+
+    gridded, shared = (table, guess, problem._data), (cut, problem._functions, known)
+    return on_tiles(local, halo, problem.mesh, gridded, shared, kept)
+
+
+def _solve(request: Request, options: Options, known: Status | None = None) -> Solved:
+    problem = request.problem
+    plan, report, kept = _on_tiles(lambda task: problem._solve(task, options), request, known)
+    return (report.solution(plan, problem.outputs), kept), report.status
+
+
+def _recall(request: Request, options: Options, solved: Solved) -> Solved:
+    (old, kept), status = jax.lax.stop_gradient(solved)
+    answer = request._replace(guess=as_guess(request.problem, old), kept=None)
+    return (_solve(answer, options, status)[0][0], kept), status
+
+
+def solve(request: Request, throw: bool) -> Solved:
+    check_throw(throw)
+    return launch(_solve, throw, request, recall=_recall)
+
+
+def request_of(
+    problem: Problem,
+    solver: Any,
+    x0: Any,
+    u_previous: Any,
+    guess: Solution | Guess | None = None,
+    cut: Cut = None,
+) -> Request:
+    """For the arguments of a problem's `solve`."""
+    problem._check_solver(solver)
+    states = strongly_typed(problem, as_real("x0", x0), *if_needed(problem, u_previous))
+    check_fits(problem, states[0])
+    plan = as_guess(problem, guess)
+    problem = problem._snapshot(*(states := vary(states, like=plan)))
+    given = dict(zip(["x0", "u_previous"], states, strict=False))
+    return Request(problem, solver, *_posed(problem, given, plan, not is_staged()), cut)
+
+
+@compiled
+def _methods_at(request: Request) -> Any:
+    def local(task: Task) -> tuple:
+        system, curvature, bounded = request.problem._system(task)
+        policy = Auto()._policy(system.decoupled().system, curvature, bounded)
+        return None, (jax.tree.map(jnp.asarray, policy), curvature.definite_R), None
+
+    return _on_tiles(local, request)[1]
+
+
+def best_solver(request: Request) -> Solver:
+    """The named solver for the method with which the request's `Auto` ends."""
+    if is_traced(request):
+        raise ValueError(
+            "choose_solver: expected a call outside jit, grad and vmap, since it looks at the "
+            "answer; got a traced one. Call it first, and pass on its result as solver=."
+        )
+    (solution, _), status = solve(request, True)
+    answer = request._replace(guess=as_guess(request.problem, solution))
+    policy, definite_R = _methods_at(answer)
+    return named_solver(policy, int(status.method), bool(definite_R))

@@ -5,17 +5,6 @@ import re
 # These only arrange other work, or move bytes.
 _FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "copy"}
 _FREE |= {"while", "conditional", "call", "custom-call"}
-    "parameter",
-    "constant",
-    "tuple",
-    "get-tuple-element",
-    "bitcast",
-    "while",
-    "conditional",
-    "call",
-    "copy",
-    "custom-call",
-]
 
 
 def _computations(text):

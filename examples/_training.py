@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import optax
+from _terminal import show_compiling
 from tqdm import tqdm
 
 
@@ -14,6 +15,7 @@ def options(description: str | None, *, size: int, updates: int) -> argparse.Nam
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--size", type=int, default=size, help="rows and columns of the grid")
     parser.add_argument("--updates", type=int, default=updates)
+    show_compiling()
     return parser.parse_args()
 
 
@@ -27,7 +29,7 @@ def train(loss: Callable[[Any], jax.Array], parameters: Any, updates: int, rate:
         return eqx.apply_updates(parameters, change), state, value
 
     state = optimiser.init(parameters)
-    for _ in (bar := tqdm(range(updates))):
+    for _ in (bar := tqdm(range(updates), postfix="compiling")):
         parameters, state, value = update(parameters, state)
         bar.set_postfix(loss=f"{value:.3g}", refresh=False)
     return parameters

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
+from _terminal import show_compiling
 
 import jaxgrid as jg
 
@@ -16,6 +17,7 @@ def main() -> None:
     parser.add_argument("--picture", default="building.png", help="where to save the picture")
     arguments = parser.parse_args()
 
+    show_compiling()
     jax.config.update("jax_enable_x64", True)
     problem = jg.models.building(*arguments.rooms, horizon=48, key=jax.random.key(0))
     prices, bounds = problem.cost.r, problem.bounds

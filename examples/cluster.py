@@ -12,6 +12,7 @@ Elsewhere, give each the first host's address and its own rank. On one machine:
 
 import argparse
 import math
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -72,6 +73,8 @@ def main() -> None:
         return jnp.sum(solution.u**2), solution
 
     leak, x0 = tiled(0, 0.1, 1, 1), tiled(1, 1.0, 1)
+    if sys.stderr.isatty():
+        print("Compiling the solver and its derivative.", file=sys.stderr)
     gradient, solution = jax.jit(jax.grad(effort, has_aux=True))(leak, x0)
     print(f"process {jax.process_index()} of {jax.process_count()}: {solution}")
     if args.save:

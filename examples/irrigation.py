@@ -4,6 +4,7 @@ import argparse
 
 import jax
 import jax.numpy as jnp
+from _terminal import show_compiling
 
 import jaxgrid as jg
 
@@ -15,6 +16,7 @@ def main() -> None:
     parser.add_argument("--size", type=int, default=10, help="pools along each side")
     size = parser.parse_args().size
 
+    show_compiling()
     jax.config.update("jax_enable_x64", True)
     network = jg.models.irrigation(size, size, HORIZON, key=jax.random.key(0))
     # An offtake is a flow (m^3/min) through the gate below the last pool of a channel.

@@ -6,6 +6,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
+from _terminal import show_compiling
 
 import jaxgrid as jg
 
@@ -18,6 +19,7 @@ def main() -> None:
     parser.add_argument("--picture", default="storage.png", help="where to save the picture")
     arguments = parser.parse_args()
 
+    show_compiling()
     jax.config.update("jax_enable_x64", True)
     problem = jg.models.storage(*arguments.basins, horizon=48, key=jax.random.key(0))
     heads = problem.outputs

@@ -183,7 +183,8 @@ def _moved_on(
     """The input to apply; the same in the state's precision; and the next step's guess."""
     halo, first = halo_of(problem), solution.u[:1]
     table = table_of(problem, u=first, u_previous=previous_input(problem, u_previous))
-    table = {k: v for k, v in table.items() if k.startswith(("u_", "du_"))}
+    names = "u_previous", "u_min", "u_max", "du_min", "du_max"
+    table = {name: table[name] for name in names if name in table}
 
     def move(data: tuple[Table, Plan, Plan], ending: tuple[Array, RESULTS], _: None) -> tuple:
         (table, plan, old), found = data, jnp.isfinite(ending[0])

@@ -134,8 +134,9 @@ class Solver(eqx.Module):
 
     def _start(self, dtype: Any, padding: float | None) -> Progress:
         """`padding` fills the history, if one is wanted."""
-        wanted = self.history and padding is not None
-        history = jnp.full(self.max_steps, padding, dtype) if wanted else None
+        history = None
+        if self.history and padding is not None:
+            history = jnp.full(self.max_steps, padding, dtype)
         return Progress(jnp.int32(0), jnp.int32(0), history, None)
 
 

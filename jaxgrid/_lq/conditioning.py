@@ -2,6 +2,7 @@
 
 import warnings
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +11,6 @@ from jaxtyping import Array, Float
 
 from .._grid.blocks import Field
 from .._grid.halo import Halo
-from .._grid.programs import compiled
 from .._linear.curvature import curvature_of
 from .._linear.iterate import Reduction
 from .._linear.method import Preconditioner
@@ -31,7 +31,7 @@ def _unchanged(schur: Schur, r: Field) -> Field:
     return r
 
 
-@compiled
+@eqx.filter_jit
 def reduction_of(
     problem: GridLQ, preconditioner: Preconditioner | None
 ) -> tuple[Reduction, RESULTS]:
@@ -54,7 +54,7 @@ def reduction_of(
     return preconditioner._reduction(system, curvature), diagnosis
 
 
-@compiled
+@eqx.filter_jit
 def _lanczos(
     system: Reduction, carry: tuple[Field, Field]
 ) -> tuple[tuple[Field, Field], Float[Array, "steps 2"]]:

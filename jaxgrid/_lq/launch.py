@@ -33,7 +33,10 @@ Program = Callable[..., tuple[Value, Status]]
 # of them, to have compiled the whole loop would have been as quick.
 _STEPS_FROM_PYTHON = 2000
 
-_inline = functools.cache(eqx.filter_jit)
+
+@functools.cache
+def _inline(program: Any) -> Any:
+    return eqx.filter_jit(program)
 
 
 def _is_auto(node: Any) -> bool:

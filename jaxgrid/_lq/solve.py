@@ -132,13 +132,12 @@ def set_up(task: Task) -> Factorisation | None:
     return Factorisation.of(task.solver, forms, curvature_of(forms)).with_room()
 
 
-def recalled(
-    lowered: Lowered, guess: Plan, known: Status, progress: Progress
-) -> tuple[Outcome, Multipliers]:
-    """What the solve that gave this plan ended with."""
-    point, multipliers = optimum_near(lowered, guess)
+def recalled(lowered: Lowered, task: Task, progress: Progress) -> tuple[Outcome, Multipliers]:
+    """What the solve that gave the task's guess ended with."""
+    assert task.guess is not None and task.known is not None
+    point, multipliers = optimum_near(lowered, lax.stop_gradient(task.guess))
     residual = jnp.zeros((), point.x.dtype)
-    return Outcome(point, known.result, residual, progress.at(known.method)), multipliers
+    return Outcome(point, task.known.result, residual, progress.at(task.known.method)), multipliers
 
 
 def linear_system(task: Task) -> tuple[System, Curvature, bool]:
@@ -164,18 +163,15 @@ def solve_tile(task: Task, options: Options) -> Answer:
     # An abridged program has nothing for a singular R.
     progress = progress.stranded_if(valid & ~curvature.definite_R)
     max_steps = jnp.where(valid & ~progress.stranded, solver._step_limit, 0).astype(jnp.int32)
+    start = None if guess is None else optimum_near(lowered, guess)
     if task.known is not None:
         factors = None if frozen.limits else Factorisation.of(solver, forms, curvature)
-        outcome, multipliers = recalled(lowered, guess, task.known, progress)
+        outcome, multipliers = recalled(lowered, task, progress)
     elif frozen.limits:
         factors, problem = None, Bounded(system, curvature, rhs, frozen.limits, lowered.rates)
-        start = guess and optimum_near(lowered, guess)
         outcome, multipliers = solve_bounded(solver, problem, start, tolerance, max_steps, progress)
     else:
-        multipliers, work = (
-            {},
-            (rhs, guess and optimum_near(lowered, guess)[0], tolerance, max_steps),
-        )
+        multipliers, work = {}, (rhs, start and start[0], tolerance, max_steps)
         outcome, factors, kept = _solve_without_bounds(
             task._replace(kept=kept), forms, curvature, work, progress
         )

@@ -175,14 +175,18 @@ class _AdaptedAuto(Auto):
         return super()._start(dtype, padding)._replace(abridged=abridged)
 
 
+def _adapted(solver: Auto, **changes: Any) -> Auto:
+    return _AdaptedAuto(**vars(solver) | changes)
+
+
 def abridged(solver: Auto, methods: int | None) -> Auto:
     """With so many of its methods. It takes the same steps, until it is stranded."""
-    return solver if methods is None else _AdaptedAuto(**vars(solver) | {"methods": methods})
+    return solver if methods is None else _adapted(solver, methods=methods)
 
 
 def expecting_tiles(solver: Solver) -> Solver:
     """For a problem that is likely to need large tiles, even at the cost of a quick solve."""
-    return _AdaptedAuto(**vars(solver) | {"roomy": True}) if isinstance(solver, Auto) else solver
+    return _adapted(solver, roomy=True) if isinstance(solver, Auto) else solver
 
 
 def named_solver(policy: Polyalgorithm, place: int, definite_R: bool) -> Solver:

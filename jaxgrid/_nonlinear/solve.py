@@ -62,12 +62,13 @@ def solve_nonlinear_tile(task: Task, options: Options) -> Answer:
     max_steps = jnp.where(diagnosis == RESULTS.successful, solver.inner._step_limit, 0)
     progress = solver.inner._start(dtype, options.padding)
     if task.known is None:
+        start = None if guess is None else Start.of(frozen, guess)
         outcome, multipliers, iterations = solve_nonlinear(
-            solver, frozen, guess and Start.of(frozen, guess), max_steps.astype(jnp.int32), progress
+            solver, frozen, start, max_steps.astype(jnp.int32), progress
         )
     else:
         outcome, multipliers, iterations = (
-            *recalled(frozen, guess, task.known, progress),
+            *recalled(frozen, task, progress),
             progress.steps,
         )
 

@@ -17,6 +17,8 @@ AnyOutputs = Outputs | tuple[Outputs, ...] | None
 # What has T+1 times.
 WITH_STATE = ("Q", "q", "x_ref", "x_min", "x_max", "x_penalty")
 MATRICES = ("A", "B", *NEIGHBOURS, *LINKS, "Q", "R", "S", "Q_final", "C", "D")
+_ABSENT = dict.fromkeys(["x_min", "u_min", "du_min", "y_min"], -jnp.inf)
+_ABSENT |= dict.fromkeys(["x_max", "u_max", "du_max", "y_max", "x_penalty", "penalty"], jnp.inf)
 
 
 def edge_name(side: str) -> str:
@@ -33,9 +35,7 @@ def with_final(edge: str) -> str:
 
 def absent_value(name: str) -> float:
     """The entry of this array that has no effect. Only where that is infinite may entries be."""
-    return (
-        -jnp.inf if name.endswith("_min") else jnp.inf if name.endswith(("_max", "penalty")) else 0
-    )
+    return _ABSENT.get(name.rpartition(".")[2], 0)
 
 
 def has_bounds(table: Table, key: str) -> bool:

@@ -21,7 +21,7 @@ def main() -> None:
         """The mean of position^2 + 0.05 force^2 in closed loop, and the share saturated."""
         cost = jg.Cost(weights[0].matrix(), weights[1].matrix())
         problem = model.replace(cost=cost, bounds=jg.Bounds(u_min=-LIMIT, u_max=LIMIT))
-        # Naming the method spares the time that compiling Auto's fallback takes.
+        # Naming the method spares the time that compiling Auto's others takes.
         mpc = jg.MPC(problem, solver=jg.PCG(jg.Feedback()))
 
         def run(key: jax.Array) -> jg.Rollout:

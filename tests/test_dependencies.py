@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
-from jax.interpreters import mlir
+from jax.interpreters import ad, batching, mlir
 from jax.sharding import AxisType
 
 import jaxgrid as jg
@@ -40,6 +40,21 @@ def test_types_tell_how_a_value_is_laid_out():
     split = jax.device_put(np.ones(2), jax.NamedSharding(mesh, jax.P("batch")))
     jax.eval_shape(local, split)
     assert seen == [{"batch"}] and jax.typeof(split).sharding.mesh.size == 2
+
+
+def test_a_primitive_can_be_given_rules_for_grad_and_vmap():
+    double, seen = Primitive("double"), []
+    double.def_impl(lambda x: seen.append(isinstance(x, jax.core.Tracer)) or 2 * x)
+    double.def_abstract_eval(lambda x: x)
+    ad.primitive_jvps[double] = lambda x, t: (double.bind(*x), double.bind(*t))
+    ad.primitive_transposes[double] = lambda cotangent, x: [double.bind(cotangent)]
+    batching.fancy_primitive_batchers[double] = lambda axis, x, axes: (
+        double.bind(*x) + 0 * axis.size,
+        axes[0],
+    )
+    assert list(jax.vmap(jax.grad(double.bind))(jnp.ones(2))) == [2, 2]
+    # Outside `jit`, the value and the derivative are each computed on concrete arrays.
+    assert seen == [False, False]
 
 
 def test_a_lowering_is_told_the_number_of_devices():

@@ -12,6 +12,7 @@ import pytest
 import jaxgrid as jg
 from cases.dense import dense_solve
 from cases.hard_problems import cheap_control
+from cases.networks import fields, loss, network
 from cases.nonlinear import as_nonlinear
 from cases.reference import assert_trees_close, plain_problem, qp_solve, random_problem
 from jaxgrid._grid import programs
@@ -43,6 +44,16 @@ def test_a_solve_its_gradient_and_a_controller_are_one_program(kind, announced):
     slope = jax.grad(lambda x0: problem.solve(x0).cost)(x0)
     np.testing.assert_allclose(slope, solution.costate[0], atol=1e-10)
     assert announced() == ["the solver", "the solver's derivative"]
+
+
+@pytest.mark.slow
+def test_a_cold_solve_takes_the_same_steps_as_under_jit():
+    problem, x0, options = network(1, ("limits", "inputs"), K=1, N=3, T=3)
+
+    def steps(x0):
+        return problem.solve(x0, solver=jg.PCG(jg.Feedback()), **options).steps
+
+    assert abs(steps(x0) - jax.jit(steps)(x0)) <= 2
 
 
 def test_a_loop_is_compiled_whole_once_that_pays(announced, monkeypatch):
@@ -95,6 +106,26 @@ def test_transforms_outside_jit(name):
     found = through(lambda p, x0: p.solve(x0).u)
     expected = jax.jit(lambda: through(lambda p, x0: dense_solve(p, x0)[1]))()
     assert_trees_close(found, expected, 1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["cut short", "nonlinear", "closed loop"])
+def test_a_gradient_outside_jit_matches_differences(kind, announced):
+    problem, x0, options = network(0, K=1, N=2, T=3, varying=kind != "closed loop")
+    inner = jg.PCG(jg.Feedback())
+
+    def value(scale):
+        varied = eqx.tree_at(lambda p: p.dynamics.B, problem, scale * problem.dynamics.B)
+        if kind == "closed loop":
+            free = varied.replace(bounds=None, outputs=None)
+            return jnp.sum(jg.simulate(jg.MPC(free, solver=inner, rate_penalty=1.0), x0, 4).x ** 2)
+        if kind == "nonlinear":
+            return loss(fields(as_nonlinear(varied).solve(x0, solver=jg.SQP(inner), **options)))
+        return loss(fields(varied.solve(x0, solver=inner, horizon=2, **options)))
+
+    expected = (value(jnp.float64(1 + 1e-6)) - value(jnp.float64(1 - 1e-6))) / 2e-6
+    assert jax.grad(value)(jnp.float64(1)) == pytest.approx(float(expected), rel=1e-4)
+    assert announced().count("the solver") == 1
 
 
 def test_a_derivative_gets_methods_that_its_solve_did_not_need(announced):

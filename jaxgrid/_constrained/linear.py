@@ -234,16 +234,18 @@ def solve_bounded(
     progress: Progress,
     *,
     pinned: bool = False,
+    blank: Flag | bool = False,
 ) -> tuple[Outcome, Multipliers]:
     """Success rests on the residual recomputed from the answer alone.
 
-    Say if the limits are all `pinned`, with lower equal to upper, or else infinite.
+    Say if the limits are all `pinned`, with lower equal to upper, or else infinite; and if
+    the guess is `blank`, and stands for none.
     """
     halo, limits = problem.system.halo, problem.limits
     iteration = _Linear(limits, halo, solver, tolerance, max_steps, problem)
 
     def solve() -> tuple[Outcome, Multipliers]:
-        point, multipliers, warm = problem.first_iterate(guess)
+        point, multipliers, warm = problem.first_iterate(guess, jnp.asarray(blank))
         # From cold, active sets settle quickly only if the cost is curved in what they hold.
         easy = problem.curvature.definite_R
         if "x" in limits:

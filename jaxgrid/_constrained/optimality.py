@@ -92,9 +92,9 @@ class Bounded(eqx.Module):
         return accuracy_of(system, self.rhs, self.data, point, residual, reactions)
 
     def first_iterate(
-        self, guess: tuple[Point, Multipliers] | None
+        self, guess: tuple[Point, Multipliers] | None, blank: Bool[Array, ""]
     ) -> tuple[Point, Multipliers, Bool[Array, ""]]:
-        """The guess, unless it is far worse than zero; and whether it is the guess."""
+        """The guess, unless it is `blank` or far worse than zero; and whether it has prices."""
         point = jax.tree.map(lambda a: contiguous(jnp.zeros_like(a)), self.rhs)
         cold = point, {key: getattr(point, key) for key in self.limits}
         if guess is None:
@@ -111,5 +111,5 @@ class Bounded(eqx.Module):
         accuracy = self.accuracy(*warm, self.residual(warm[0]))
         fits = [jnp.all((limit.lower <= 0) & (limit.upper >= 0)) for limit in self.limits.values()]
         useful = (accuracy.beats_zero(self.rhs) | ~halo.all(jnp.stack(fits))) & accuracy.finite
-        # A controller that has no plan yet passes zeros.
+        useful &= ~blank
         return *select(useful, warm, cold), useful & (halo.norm(guess[0].costate) > 0)

@@ -123,10 +123,8 @@ def simulate(
     if varying_axes((now, around)) - varying_axes((x0, previous)):
         x0, previous = vary((x0, previous), like=(now, around))
         now, around = snapshots(x0, previous)
-    data, throw = (
-        (now, x0, previous, steps, around),
-        mpc.throw or bool(estimator and estimator.throw),
-    )
+    data = now, x0, previous, steps, around
+    throw = mpc.throw or bool(estimator and estimator.throw)
     if around.has_effects:
         # Side effects must happen once, and never after a failure.
         return eqx.filter_jit(_scanned)(*data, Options(throw))[0]
@@ -186,9 +184,8 @@ def _moved(
     problem: AnyProblem, plant: Traced | None, x: Array, u: Array, previous: Array, t: Time
 ) -> Array:
     """`previous` is `u`, in the precision of the loop."""
-    return _carried(
-        problem.step(x, u) if plant is None else plant(x, previous, t), problem, previous
-    )
+    moved = problem.step(x, u) if plant is None else plant(x, previous, t)
+    return _carried(moved, problem, previous)
 
 
 def _advance(

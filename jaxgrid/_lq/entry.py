@@ -50,11 +50,10 @@ def starting_table(problem: Problem, states: Table, rate_penalty: Array | None =
     """With these `states` checked: "x0" or "x", and any of "u_previous" and "disturbance"."""
     shapes, (n, m) = shapes_of(problem), problem._sizes
     checked = {
-        "x0" if name == "x" else name: shapes.vector(
-            name, a, m if name == "u_previous" else n, None
-        )
-        for name, a in states.items()
+        k: shapes.vector(k, a, m if k == "u_previous" else n, None) for k, a in states.items()
     }
+    if "x" in checked:
+        checked["x0"] = checked.pop("x")
     table = table_of(problem, rate_penalty, **checked)
     if rate_penalty is not None:
         table["W"] = shapes.weight("rate_penalty", rate_penalty, m, None).astype(table["A"].dtype)
@@ -89,7 +88,8 @@ def _posed(
 ) -> tuple[Table, Plan | None]:
     table = starting_table(problem, given)
     # Without limits, a controller keeps its factors, and so has a program of its own anyway.
-    iterates = problem._functions is not None or len(guess_shapes(table, problem.horizon)) > 3
+    multipliers = guess_shapes(table, problem.horizon).keys() - {"x", "u", "costate"}
+    iterates = problem._functions is not None or bool(multipliers)
     if guess is not None or (shared and iterates):
         guess = whole_guess(problem, table, guess)
     return start_of(problem, table), guess
@@ -125,7 +125,9 @@ def _recall(request: Request, options: Options, solved: Solved) -> Solved:
 
 def solve(request: Request, throw: bool) -> Solved:
     check_throw(throw)
-    return launch(_solve, throw, request, recall=_recall)
+    (solution, kept), status = launch(_solve, throw, request, recall=_recall)
+    # With a tangent, even of zero, the factors would give the next step a program of its own.
+    return (solution, jax.lax.stop_gradient(kept) if is_traced(kept) else kept), status
 
 
 def request_of(

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Int
 
 from .._constrained.linear import solve_bounded
 from .._constrained.optimality import Bounded
-from .._grid.blocks import contiguous
+from .._grid.blocks import contiguous, total
 from .._grid.halo import Halo
 from .._grid.loops import vary, when
 from .._grid.trees import select
@@ -169,7 +169,10 @@ def solve_tile(task: Task, options: Options) -> Answer:
         outcome, multipliers = recalled(lowered, task, progress)
     elif frozen.limits:
         factors, problem = None, Bounded(system, curvature, rhs, frozen.limits, lowered.rates)
-        outcome, multipliers = solve_bounded(solver, problem, start, tolerance, max_steps, progress)
+        blank = guess is not None and total(map(system.halo.norm, guess.values())) == 0
+        outcome, multipliers = solve_bounded(
+            solver, problem, start, tolerance, max_steps, progress, blank=blank
+        )
     else:
         multipliers, work = {}, (rhs, start and start[0], tolerance, max_steps)
         outcome, factors, kept = _solve_without_bounds(

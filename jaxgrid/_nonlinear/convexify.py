@@ -1,7 +1,7 @@
 """Make each cell's Hessian positive semidefinite.
 
-Q and R gain on their diagonals, and S shrinks. To keep S whole, R would have to gain S' Q^-1 S, which
-stops any input that multiplies a state whose weight is small.
+Q and R gain on their diagonals, and S shrinks. To keep S whole, R would have to gain S' Q^-1 S,
+which stops any input that multiplies a state whose weight is small.
 """
 
 import jax.numpy as jnp

@@ -14,7 +14,7 @@ MODULES = {
     "speed.devices": "devices",
     "speed.paper": "paper_case_1 paper_case_2",
     "speed.releases": "run_time other_families batches peak_memory",
-    "waits.first_answers": "first_answers",
+    "waits.first_answers": "first_answers first_answers_under_jit",
     "reliability.linear": "random_problems random_networks hard_problems edge_cases",
     "reliability.nonlinear": "cold_starts textbook_problems",
 }

@@ -9,7 +9,7 @@ import pytest
 
 import jaxgrid as jg
 from cases.reference import assert_optimal, kkt_solve, member, plain_problem, random_problem
-from jaxgrid._lq import solve
+from jaxgrid._lq import solve as solving
 
 
 def test_initial_states_of_very_different_sizes():
@@ -85,8 +85,8 @@ def test_tiles_see_the_trajectory_through_their_boundaries():
 
 
 def test_new_values_do_not_trace_again_and_skew_parts_do_not_count(monkeypatch):
-    traces, conclude = [], solve.conclude
-    monkeypatch.setattr(solve, "conclude", lambda *a: traces.append(1) or conclude(*a))
+    traces, conclude = [], solving.conclude
+    monkeypatch.setattr(solving, "conclude", lambda *a: traces.append(1) or conclude(*a))
     skew = np.array([[[[0, 3], [-3, 0]]]])
     for seed in range(20):
         problem, x0 = plain_problem(seed)

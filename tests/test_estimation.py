@@ -15,7 +15,7 @@ from cases import kalman
 from cases.networks import loss, network
 from cases.nonlinear import as_nonlinear
 from cases.reference import SIDES, assert_trees_close, plain_problem, stack
-from jaxgrid._estimation import likelihood
+from jaxgrid._lq import solve
 
 FEEDBACK = jg.PCG(jg.Feedback())
 slow = pytest.mark.slow
@@ -141,10 +141,8 @@ def test_derivatives_on_four_devices_under_vmap():
 
 
 def test_a_window_is_exact_until_it_is_full_and_compiles_once(monkeypatch):
-    traces, solve_tile = [], likelihood.solve_tile
-    monkeypatch.setattr(
-        likelihood, "solve_tile", lambda *a, **k: traces.append(1) or solve_tile(*a, **k)
-    )
+    traces, conclude = [], solve.conclude
+    monkeypatch.setattr(solve, "conclude", lambda *a: traces.append(1) or conclude(*a))
     estimator, y, u, prior = case(0, varying=False, solver=FEEDBACK, throw=False)
     # Each step is told of the model's present blocks, offset and boundary.
     whole = case(1)[0].problem

@@ -11,14 +11,17 @@ import numpy as np
 from benchmarks.tools import released
 from benchmarks.tools.report import publish, table
 
-WORK = {
-    "solve": "A solve of the lattice",
-    "gradient": "Its value and gradient, with bounds",
-    "readme": "The README's solve, gradient and closed loop",
-    "jit solve": "Under `jit`: a solve of the lattice",
-    "jit gradient": "Under `jit`: its value and gradient, with bounds",
-    "jit loop": "Under `jit`: the gradient of its closed loop",
-    "jit nonlinear loop": "Under `jit`: the same for the pendulums",
+# For each: its title, and how many processes it is the best of.
+PLAIN = {
+    "solve": ("A solve of the lattice", 5),
+    "gradient": ("Its value and gradient, with bounds", 1),
+    "readme": ("The README's solve, gradient and closed loop", 1),
+}
+JITTED = {
+    "jit solve": "A solve of the lattice",
+    "jit gradient": "Its value and gradient, with bounds",
+    "jit loop": "The gradient of its closed loop",
+    "jit nonlinear loop": "The same for the pendulums",
 }
 
 
@@ -30,21 +33,30 @@ def _wait(package: str, *arguments: str) -> np.ndarray:
     return np.array(subprocess.check_output(command, env=environment).split(), float)
 
 
+def _row(title: str, name: str, ways: list[tuple[str, ...]], repeats: int = 1) -> list[object]:
+    """The release's seconds, and then ours and their share for each way of running it."""
+    calls = [(released.package(released.LAST).__name__, name)]
+    calls += [("jaxgrid", name, *way) for way in ways]
+    runs = np.array([[_wait(*call) for call in calls] for _ in range(repeats)])
+    np.testing.assert_allclose(runs[..., 1], runs[0, 0, 1], rtol=1e-4 if name == "readme" else 1e-7)
+    theirs, *ours = runs[..., 0].min(0)
+    row = [title, theirs, *(figure for seconds in ours for figure in (seconds, seconds / theirs))]
+    print(row, flush=True)
+    return row
+
+
 def first_answers() -> None:
-    rows = []
-    for name, title in WORK.items():
-        runs = [_wait(released.package(released.LAST).__name__, name), _wait("jaxgrid", name)]
-        if name.startswith("jit"):
-            runs.append(_wait("jaxgrid", name, "chosen"))
-        (theirs, *ours), answers = np.transpose(runs)
-        np.testing.assert_allclose(answers, answers[0], rtol=1e-4 if name == "readme" else 1e-7)
-        figures = [figure for seconds in ours for figure in (seconds, seconds / theirs)]
-        rows.append([title, theirs, *figures, "", ""][:6])
-        print(rows[-1], flush=True)
+    rows = [_row(title, name, [()], repeats) for name, (title, repeats) in PLAIN.items()]
     with tempfile.TemporaryDirectory() as cache:
         cached = [_wait("jaxgrid", "solve", cache)[0] for _ in range(2)][1]
     publish(
         "first answers",
-        table(["Work", "Release (s)", "`Auto` (s)", "Share", "Chosen solver (s)", "Share"], rows),
+        table(["Outside `jit`", "Release (s)", "Now (s)", "Share"], rows),
         f"With the persistent cache filled, the first row takes {cached:.1f} s.",
     )
+
+
+def first_answers_under_jit() -> None:
+    rows = [_row(title, name, [(), ("chosen",)]) for name, title in JITTED.items()]
+    header = ["Under `jit`", "Release (s)", "`Auto` (s)", "Share", "Chosen solver (s)", "Share"]
+    publish("first answers under jit", table(header, rows))

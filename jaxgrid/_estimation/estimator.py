@@ -26,8 +26,8 @@ from .._problem.results import RESULTS
 from .._problem.shapes import as_real, check_type, masked_as_nan, optional_real
 from .._problem.stages import grid_first, grid_last, grown
 from .._problem.table import Table
-from .likelihood import Prior, most_likely
-from .motion import Motion
+from .likelihood import most_likely
+from .motion import Motion, Prior
 from .noise import checked, first_covariance
 from .window import Window, advance, empty_window
 
@@ -238,15 +238,15 @@ def _on_tiles(
     """`function(model, given, window)` on each device, with the grid last, in one precision."""
     states = [given[name] for name in given.keys() & {"y", "u", "prior"}]
     dtype = working_dtype(estimator, *states, *([] if window is None else [window.x]))
-    dtype = dtype if model.dynamics is None else model.dynamics.argument_types[0].dtype
+    dtype = model.precision(dtype)
 
     def local(gridded: tuple[Motion, Table], dynamics: Any, window: Window | None) -> tuple:
         model, given = gridded
         table, given = jax.tree.map(lambda a: grid_last(a.astype(dtype)), (model.table, given))
-        model = model._replace(table=table | {"u": given["u"]}, dynamics=dynamics)
+        model = with_fields(model, table=table | {"u": given["u"]}, dynamics=dynamics)
         return function(*vary((model, given, window)))
 
-    problem, gridded = estimator.problem, (model._replace(dynamics=None), given)
+    problem, gridded = estimator.problem, (with_fields(model, dynamics=None), given)
     return on_tiles(local, halo_of(problem), problem.mesh, gridded, model.dynamics, window)
 
 

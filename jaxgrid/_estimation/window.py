@@ -10,14 +10,15 @@ from jaxtyping import Array, Int
 from .._grid.blocks import Blocks, Field, at_time
 from .._grid.halo import Halo
 from .._grid.stencil import NEIGHBOURS, axis_of
+from .._grid.trees import with_fields
 from .._lq.solve import Options, Report
 from .._problem.plans import Plan
 from .._problem.results import RESULTS, Checks
 from .._problem.stages import grid_first, grid_last, times
 from .._problem.table import EDGES, Table
 from .arrival import after_reading, after_step, consistent_mean, first_ceiling, next_ceiling
-from .likelihood import Prior, most_likely
-from .motion import Motion, with_drift
+from .likelihood import most_likely
+from .motion import Motion, Prior, with_drift
 from .noise import first_covariance, reading_costs
 
 
@@ -48,8 +49,7 @@ def empty_window(
 
     tile, (p, n), size = halo.tile, noise["C"].shape[1:3], mean.shape[1]
     table = {name: room(T, *model.table[name].shape[1:-2], *tile) for name in ("u", *timed)}
-    if model.dynamics is None:
-        table["offset"] = room(T, n, *tile)
+    table |= {name: room(T, n, *tile) for name in model.optional}
     for name, at in zip(EDGES, NEIGHBOURS.values(), strict=True):
         if not halo.periodic[axis_of(at)]:
             table[name] = room(T, n, *((tile[0], 1) if axis_of(at) else (1, tile[1])))
@@ -113,7 +113,7 @@ def advance(
     new = {k: model.table.get(k, jnp.zeros_like(a[:1])) for k, a in old[0].items()}, model.forecast
 
     def with_times(table: Table, forecast: list[Array]) -> Motion:
-        return model._replace(table=model.table | table, forecast=forecast)
+        return with_fields(model, table=model.table | table, forecast=forecast)
 
     def extended(old: Array, new: Array) -> Array:
         # The steps before the first real one are copies of it, at which the functions have values.

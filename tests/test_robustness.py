@@ -145,7 +145,7 @@ def test_a_controller_keeps_the_factors_of_a_fallback():
     assert mpc.step(-x, spoilt)[2].steps <= 4 < mpc.step(-x, state)[2].steps
     # A failure does not leave the controller on its most costly method.
     _, state, lost = mpc.step(1e300 * x, state)
-    assert lost.result == jg.RESULTS.nonfinite and state._factors.stage == 0
+    assert lost.result == jg.RESULTS.nonfinite and state._factors.method == 0
 
 
 def test_no_message_tells_a_user_of_the_default_solver_to_use_it():

@@ -14,8 +14,8 @@ from cases.families import FAMILIES, case_1, initial_state
 HEADER = ["Milliseconds", "Release", "Speed-up", "Steps", "Release", "Compile (s)", "Release"]
 
 
-def _race(workload: workloads.Workload) -> tuple[Timing, Timing]:
-    ours, theirs = in_turns(workload(jg), workload(released.package(released.LAST)))
+def _race(workload: workloads.Workload, commit: str = released.LAST) -> tuple[Timing, Timing]:
+    ours, theirs = in_turns(workload(jg), workload(released.package(commit)))
     for a, b in zip(*(jax.tree.leaves(timing.value[0]) for timing in (ours, theirs)), strict=True):
         np.testing.assert_allclose(a, b, atol=1e-7 * np.abs(b).max())
     return ours, theirs
@@ -52,7 +52,7 @@ def peak_memory() -> None:
 
 def other_families() -> None:
     names = [name for name in FAMILIES if name not in workloads.WORKLOADS]
-    rows = [_row(name, *_race(workloads.single(FAMILIES[name]))) for name in names]
+    rows = [_row(name, *_race(workloads.single(FAMILIES[name]), released.FIRST)) for name in names]
     publish("other families", table(["Family", *HEADER], rows))
 
 

@@ -140,3 +140,10 @@ def test_valid_input_does_not_trip_debug_nans():
         states = [jg.MPC(problem).init() for problem in (uncoupled, idle)]
     assert plan.history.shape == (4,) and not plan.history[plan.steps :].any()
     assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(states))
+
+
+def test_a_history_follows_debug_nans_in_a_program_that_is_already_compiled():
+    solver = jg.PCG(jg.Feedback(), history=True, max_steps=4)
+    assert np.isnan(one_cell().solve(1.0, solver=solver).history[-1])
+    with jax.debug_nans(True):
+        assert one_cell().solve(1.0, solver=solver).history[-1] == 0

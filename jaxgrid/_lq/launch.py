@@ -95,10 +95,10 @@ class _Launched(Job):
 class _Version:
     job: Job
     methods: int | None
-    throw: bool
+    options: Options  # all of them are part of the key, since `jit` does not see `debug_nans`
 
     def __call__(self, *arrays: Array) -> tuple[list[Array], Any]:
-        return self.job.evaluate(arrays, self.methods, self.throw)
+        return self.job.evaluate(arrays, self.methods, self.options.throw)
 
 
 def _run(record: _Record, job: Job, arrays: Sequence[Array], throw: bool) -> list[Array]:
@@ -106,7 +106,7 @@ def _run(record: _Record, job: Job, arrays: Sequence[Array], throw: bool) -> lis
     name = "the solver"
     while True:
         methods = record.methods
-        leaves, status = programs.run(_Version(job, methods, False), arrays, name)
+        leaves, status = programs.run(_Version(job, methods, Options(False)), arrays, name)
         if methods is None or not np.any(status.stranded):
             break
         wanted = np.max(np.where(status.stranded, status.method, 0))
@@ -117,7 +117,7 @@ def _run(record: _Record, job: Job, arrays: Sequence[Array], throw: bool) -> lis
         if errors_raise():
             raise_now(codes, MESSAGES)
         # EQX_ON_ERROR has turned errors off, so do as a transformed call would.
-        return programs.run(_Version(job, methods, True), arrays)[0]
+        return programs.run(_Version(job, methods, Options(True)), arrays)[0]
     return leaves
 
 
@@ -125,11 +125,11 @@ def _run_derivative(record: _Record, job: Job, arrays: Sequence[Array], throw: b
     """It has no way but NaN to say that it failed."""
     name = "the solver's derivative"
     if not record.derivatives_need_all:
-        leaves, failed = programs.run(_Version(job, record.methods, False), arrays, name)
+        leaves, failed = programs.run(_Version(job, record.methods, Options(False)), arrays, name)
         if not np.any(failed):
             return leaves
         record.derivatives_need_all = True
-    return programs.run(_Version(job, None, throw), arrays, name)[0]
+    return programs.run(_Version(job, None, Options(throw)), arrays, name)[0]
 
 
 def launch(

@@ -22,7 +22,7 @@ _LONGEST_HISTORY = 10**8
 class Method(eqx.Module):
     """A way to solve a system that has no cross term."""
 
-    factors_name: ClassVar[str]  # methods that agree in this share their factors
+    factors_name: ClassVar[str]  # of the slot in which its factors are kept
 
     @abc.abstractmethod
     def factorise(self, system: System, curvature: Curvature) -> Any: ...

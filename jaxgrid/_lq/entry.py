@@ -126,8 +126,10 @@ def _recall(request: Request, options: Options, solved: Solved) -> Solved:
 def solve(request: Request, throw: bool) -> Solved:
     check_throw(throw)
     (solution, kept), status = launch(_solve, throw, request, recall=_recall)
-    # With a tangent, even of zero, the factors would give the next step a program of its own.
-    return (solution, jax.lax.stop_gradient(kept) if is_traced(kept) else kept), status
+    if kept is not None and is_traced(kept):
+        # With a tangent, even of zero, the factors would give the next step a program of its own.
+        kept = jax.lax.stop_gradient(kept)
+    return (solution, kept), status
 
 
 def request_of(

@@ -24,7 +24,7 @@ from .._linear.factorisation import Factorisation
 from .._linear.method import Solver
 from .._linear.progress import Progress
 from .._problem.lower import Lowered, Multipliers, lower
-from .._problem.plans import Plan, optimum_near, plan_of
+from .._problem.plans import Optimum, Plan, optimum_near, plan_of
 from .._problem.results import MESSAGES, RESULTS, Checks, code_of
 from .._problem.system import Decoupled, Point, System
 from .._problem.table import AnyOutputs, Table, each_output, output_name, shaped_like
@@ -132,12 +132,11 @@ def set_up(task: Task) -> Factorisation | None:
     return Factorisation.of(task.solver, forms, curvature_of(forms)).with_room()
 
 
-def recalled(lowered: Lowered, task: Task, progress: Progress) -> tuple[Outcome, Multipliers]:
-    """What the solve that gave the task's guess ended with."""
-    assert task.guess is not None and task.known is not None
-    point, multipliers = optimum_near(lowered, lax.stop_gradient(task.guess))
+def recalled(optimum: Optimum, known: Status, progress: Progress) -> tuple[Outcome, Multipliers]:
+    """What the solve that found this optimum ended with."""
+    point, multipliers = optimum
     residual = jnp.zeros((), point.x.dtype)
-    return Outcome(point, task.known.result, residual, progress.at(task.known.method)), multipliers
+    return Outcome(point, known.result, residual, progress.at(known.method)), multipliers
 
 
 def linear_system(task: Task) -> tuple[System, Curvature, bool]:
@@ -165,8 +164,9 @@ def solve_tile(task: Task, options: Options) -> Answer:
     max_steps = jnp.where(valid & ~progress.stranded, solver._step_limit, 0).astype(jnp.int32)
     start = None if guess is None else optimum_near(lowered, guess)
     if task.known is not None:
+        assert start is not None
         factors = None if frozen.limits else Factorisation.of(solver, forms, curvature)
-        outcome, multipliers = recalled(lowered, task, progress)
+        outcome, multipliers = recalled(start, task.known, progress)
     elif frozen.limits:
         factors, problem = None, Bounded(system, curvature, rhs, frozen.limits, lowered.rates)
         blank = guess is not None and total(map(system.halo.norm, guess.values())) == 0

@@ -67,10 +67,9 @@ def solve_nonlinear_tile(task: Task, options: Options) -> Answer:
             solver, frozen, start, max_steps.astype(jnp.int32), progress
         )
     else:
-        outcome, multipliers, iterations = (
-            *recalled(frozen, task, progress),
-            progress.steps,
-        )
+        assert guess is not None
+        outcome, multipliers = recalled(optimum_near(frozen, guess), task.known, progress)
+        iterations = progress.steps
 
     z = outcome.point, multipliers
     cost = local_cost(program, z[0]) + jnp.sum(program.nonlinear.with_costs(z[0])[1])

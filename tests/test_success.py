@@ -25,6 +25,7 @@ BOTH = pytest.mark.parametrize("dtype", [np.float64, np.float32])
         pytest.param(Family("GridLQ", SMALL, "ux"), np.float32, marks=slow),
         pytest.param(Family("GridNLP", SMALL, "ux"), np.float64, marks=slow),
         pytest.param(Family("Estimator", SMALL), np.float32, marks=slow),
+        pytest.param(Family("Estimator of a GridNLP", SMALL), np.float32, marks=slow),
     ],
     ids=lambda value: getattr(value, "kind", None),
 )

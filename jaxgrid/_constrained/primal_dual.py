@@ -246,7 +246,10 @@ class PrimalDual(abc.ABC):
         eps = eps_of(here.error)
         # If the shift stayed, inputs whose own weight is less would hardly move.
         share = eps**constants.SHIFT * jnp.clip(here.error / eps**0.5, eps, 1)
-        shift = here.curvature.shift(share * force_ratio(here.curvature, here.accuracy, "u"))
+        ratio = force_ratio(here.curvature, here.accuracy, "u")
+        # Where Q is next to nothing, the ratio is unbounded, and a shift would swamp a definite R.
+        ratio = jnp.where(here.curvature.definite_R, jnp.minimum(ratio, eps**-0.5), ratio)
+        shift = here.curvature.shift(share * ratio)
         return here.system.stiffened(added.get("x"), added.get("u", 0) + shift)
 
     def direction(

@@ -184,8 +184,9 @@ class Line:
         The whole step is also good if it passes the `rough` test: a cost can have more rounding
         than its size shows, as 1 - cos(x) has. If `strict`, only a fall beyond rounding is good.
 
-        A step that is too small for the merit to judge, as in tiny cells, is not clipped. It goes
-        only as far as the `room` between the walls.
+        A step that is too small for the merit to judge, as in tiny cells, goes only as far as the
+        `room` between the walls, and in a straight line first: a rollout's feedback would turn the
+        rounding of large states into errors in small inputs.
         """
         here, slope = self.here, jnp.minimum(self._slope(), 0)
         first = here.cost + self._barrier(self.start) + self._penalty(here.defects, 0.0)
@@ -205,6 +206,6 @@ class Line:
         def unfinished(found: Found) -> Bool[Array, ""]:
             return ~found.good & (found.length > constants.SHORTEST)
 
-        no = jnp.array(False)
-        longest = jnp.where(-slope < rounding, jnp.maximum(room, 2 * constants.SHORTEST), 1)
-        return while_loop(unfinished, attempt, Found(self.start, longest, no, no, ~no))
+        no, unfelt = jnp.array(False), -slope < rounding
+        longest = jnp.where(unfelt, jnp.maximum(room, 2 * constants.SHORTEST), 1)
+        return while_loop(unfinished, attempt, Found(self.start, longest, no, no, ~unfelt))

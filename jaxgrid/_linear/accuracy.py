@@ -25,7 +25,9 @@ from .sizes import (
     by_cell,
     component_norms,
     grouped,
+    magnitudes,
     term_sizes,
+    with_size_of,
 )
 
 Scalar = Float[Array, ""]
@@ -156,7 +158,7 @@ def _judged(
 
 def accuracy_of_zero(rhs: Point, data: DataSize, halo: Halo) -> Accuracy:
     """That of the point zero, without bounds."""
-    sizes, gap = grouped(rhs, halo), total(halo.sum(0 * field) for field in rhs)
+    sizes, gap = grouped(magnitudes(rhs), halo), total(halo.sum(0 * field) for field in rhs)
     return _judged(sizes, sizes, _Gap(gap, 0.0, 1.0), data, rhs, halo)
 
 
@@ -208,19 +210,20 @@ def accuracy_of(
 ) -> Accuracy:
     """Say whether the system stands for a nonlinear one, whose slopes may be huge by chance."""
     halo, (times, n) = system.halo, point.x.shape[:2]
-    forces = {k: jnp.abs(getattr(rhs, k)) + jnp.abs(y) for k, y in reactions.multipliers.items()}
-    errors, states = residual, data.largest[-n:]
+    forces = {
+        k: with_size_of(jnp.abs(y), getattr(rhs, k)) for k, y in reactions.multipliers.items()
+    }
+    errors, states = magnitudes(residual), data.largest[-n:]
     most = 0 if linearised else states[None, :, None, None]
     terms = term_sizes(system, rhs._replace(**forces), point, most)
     if reactions.distance is not None:
         # The bounds on x count among its dynamics.
         terms = terms._replace(costate=terms.costate + jnp.abs(reactions.give))
-        missed = jnp.maximum(jnp.abs(residual.costate), jnp.abs(reactions.distance))
-        errors = residual._replace(costate=missed)
+        errors = errors._replace(costate=jnp.maximum(errors.costate, jnp.abs(reactions.distance)))
     terms = grouped(terms, halo)
     if linearised:
         # The terms of a defect count only up to the size of that state in that cell, or the data's.
-        own = by_cell([point.x])
+        own = by_cell([jnp.abs(point.x)])
         states = jnp.minimum(states, jnp.maximum(halo.max(own), 1))
         terms = terms.at[-n:, times:].min(jnp.maximum(own, states[:, None]))
     unseen = _cost_of_rounding(system, terms)

@@ -30,21 +30,30 @@ def component_norms(fields: tuple[Array, ...], halo: Halo) -> Sizes:
     return halo.max(jnp.concatenate([magnitude(f, (0, 2, 3)) for f in fields]), ())
 
 
-def _by_time(fields: Sequence[Field], times: int, halo: Halo) -> Float[Array, "components times"]:
+def _by_time(sizes: Sequence[Field], times: int, halo: Halo) -> Float[Array, "components times"]:
     """A field with fewer times repeats its last."""
-    peaks = (jnp.max(jnp.abs(field), (2, 3)).T for field in fields)  # noqa: TID251
+    peaks = (jnp.max(field, (2, 3)).T for field in sizes)  # noqa: TID251
     padded = [jnp.pad(each, [(0, 0), (0, times - each.shape[1])], "edge") for each in peaks]
     return halo.max(jnp.vstack(padded), ())
 
 
-def by_cell(fields: Sequence[Field]) -> Float[Array, "components cells"]:
-    peaks = jnp.vstack([jnp.max(jnp.abs(field), 0) for field in fields])  # noqa: TID251
+def by_cell(sizes: Sequence[Field]) -> Float[Array, "components cells"]:
+    peaks = jnp.vstack([jnp.max(field, 0) for field in sizes])  # noqa: TID251
     return peaks.reshape(len(peaks), -1)
 
 
-def grouped(point: Point, halo: Halo) -> Groups:
-    """The largest magnitudes at each time, and in each cell. It may drop NaN."""
-    return jnp.hstack([_by_time(point, len(point.x), halo), by_cell(point)])
+def grouped(sizes: Point, halo: Halo) -> Groups:
+    """The largest at each time, and in each cell. It may drop NaN."""
+    return jnp.hstack([_by_time(sizes, len(sizes.x), halo), by_cell(sizes)])
+
+
+def magnitudes(point: Point) -> Point:
+    return jax.tree.map(jnp.abs, point)
+
+
+def with_size_of(size: Field, datum: Field) -> Field:
+    """`size + abs(datum)`. XLA would move that `abs` out of the loops, and store a copy."""
+    return jnp.maximum(size + datum, size - datum)
 
 
 def at_each_entry(groups: Groups, like: Point) -> Point:
@@ -65,14 +74,15 @@ def term_sizes(system: System, rhs: Point, point: Point, most: Field | float) ->
     So it counts at their size where that is larger: a state up to `most`, and a costate in part.
     """
     system = jax.tree.map(jnp.abs, dataclasses.replace(system, remainder=None, sinks=None))
-    rhs, (x, u, costate) = jax.tree.map(jnp.abs, (rhs, point))
-    moving = materialise(rhs.costate + pad_time(system.A(x[:-1]) + system.driven(u), 1, 0))
+    x, u, costate = magnitudes(point)
+    moved = pad_time(system.A(x[:-1]) + system.driven(u), 1, 0)
+    moving = materialise(with_size_of(moved, rhs.costate))
     Hx, Hu = system.hessian(jnp.maximum(x, jnp.minimum(moving, most)), u)
-    slopes = materialise(rhs.x + Hx)
+    slopes = materialise(with_size_of(Hx, rhs.x))
     later = jnp.maximum(costate, _CANCELLED * slopes)[1:]
     carried = materialise(pad_time(system.A_transposed(later), 0, 1))
     felt = jnp.maximum(costate, _CANCELLED * slopes + carried)[1:]
-    on_u = materialise(rhs.u + Hu + system.driven_transposed(felt))
+    on_u = materialise(with_size_of(Hu + system.driven_transposed(felt), rhs.u))
     return Point(slopes + carried + costate, on_u, moving + x)
 
 
@@ -89,8 +99,9 @@ class DataSize(NamedTuple):
     @staticmethod
     def of(rhs: Point, limits: Limits, curvature: Curvature, halo: Halo) -> "DataSize":
         units, (n, m) = curvature.units(), (len(curvature.Q), len(curvature.R))
-        nearest = [jnp.clip(0, *limit[:2]) / getattr(units, key) for key, limit in limits.items()]
-        sizes = _by_time([*map(jnp.multiply, rhs, units), *nearest], len(rhs.x), halo)
+        nearest = [jnp.abs(jnp.clip(0, *v[:2])) / getattr(units, k) for k, v in limits.items()]
+        sizes = _by_time([*magnitudes(rhs), *nearest], len(rhs.x), halo)
+        sizes = sizes.at[: 2 * n + m].multiply(jnp.concatenate(units, None)[:, None])
         sizes = jnp.where(jnp.isfinite(sizes), sizes, 0)
         each_time, most = largest(sizes, 0), largest(sizes)
         least = smallest(jnp.where(each_time > 0, each_time, most))

@@ -12,7 +12,7 @@ from .._grid.sharding import halo_for
 from .._problem.parts import Data, output_size
 from .._problem.plans import MISSING, Plan
 from .._problem.shapes import Shapes, as_real, optional_real
-from .._problem.table import each_output, output_name
+from .._problem.table import Table, each_output, output_name
 from .guess import Guess
 from .memory import check_memory
 from .problem import Problem, shapes_of
@@ -35,13 +35,14 @@ def _has_rate_limits(problem: Problem) -> bool:
     return problem.bounds.du_min is not None or problem.bounds.du_max is not None
 
 
-def if_needed(problem: Problem, u_previous: Data) -> tuple[Array, ...]:
-    """`u_previous`, if the problem depends on it. It is checked either way."""
+def given_start(problem: Problem, x0: Data, u_previous: Data) -> Table:
+    """`x0`, and `u_previous` if the problem depends on it. That is checked either way."""
+    start = {"x0": as_real("x0", x0)}
     if _has_rate_limits(problem):
-        return (as_real("u_previous", u_previous),)
+        return start | {"u_previous": as_real("u_previous", u_previous)}
     if not isinstance(u_previous, int | float):
         previous_input(problem, u_previous)
-    return ()
+    return start
 
 
 def check_fits(problem: Problem, x0: Array) -> None:

@@ -149,23 +149,25 @@ def _batch(axis: Any, arrays: Sequence[Array], axes: Sequence, *, job: Job, thro
     return found, [0] * len(found)
 
 
+def _tangent_types(results: Sequence[Array]) -> tuple[Flags, list[Any]]:
+    """Which of them have a tangent, and the type of each one's."""
+    real = tuple(bool(jnp.issubdtype(leaf.dtype, jnp.inexact)) for leaf in results)
+    return real, [jax.typeof(leaf).to_tangent_aval() for leaf in results]
+
+
 def _jvp(arrays: Sequence[Array], tangents: Sequence[Any], *, job: Job, throw: bool) -> tuple:
     moving = tuple(not isinstance(tangent, ad.Zero) for tangent in tangents)
-    given, recalled = _chosen(moving, tangents), job.recalled()
-    if recalled is None:
-        others = _chosen(moving, arrays, False)
+    given, others = _chosen(moving, tangents), _chosen(moving, arrays, False)
+    if (recalled := job.recalled()) is None:
         found, changes = jax.jvp(
             lambda *varied: _whole(*_merged(moving, varied, others), job=job, throw=throw),
             _chosen(moving, arrays),
             given,
         )
+        real, types = _tangent_types(found)
+        changes = _chosen(real, changes)
     else:
-        found, changes = bind(job, arrays, throw), None
-    types = [jax.typeof(leaf).to_tangent_aval() for leaf in found]
-    real = tuple(bool(jnp.issubdtype(leaf.dtype, jnp.inexact)) for leaf in found)
-    if recalled is None:
-        changes = _chosen(real, changes or ())
-    else:
+        real, types = _tangent_types(found := bind(job, arrays, throw))
         inputs = *moving, *[False] * len(found)
         tangent = _Tangent(recalled, inputs, real, tuple(_chosen(real, types)))
         changes = bind(tangent, [*arrays, *found, *given], throw)

@@ -21,9 +21,8 @@ from .._methods.auto import Auto, named_solver
 from .._problem.input_copy import needs_previous
 from .._problem.plans import MISSING, Plan, guess_shapes, lacks
 from .._problem.precision import strongly_typed
-from .._problem.shapes import as_real
 from .._problem.table import Table
-from .arguments import as_guess, check_fits, check_throw, halo_of, if_needed
+from .arguments import as_guess, check_fits, check_throw, given_start, halo_of
 from .guess import Guess
 from .launch import launch
 from .problem import Problem, shapes_of, table_of
@@ -142,11 +141,12 @@ def request_of(
 ) -> Request:
     """For the arguments of a problem's `solve`."""
     problem._check_solver(solver)
-    states = strongly_typed(problem, as_real("x0", x0), *if_needed(problem, u_previous))
+    given = given_start(problem, x0, u_previous)
+    states = strongly_typed(problem, *given.values())
     check_fits(problem, states[0])
     plan = as_guess(problem, guess)
     problem = problem._snapshot(*(states := vary(states, like=plan)))
-    given = dict(zip(["x0", "u_previous"], states, strict=False))
+    given = dict(zip(given, states, strict=True))
     return Request(problem, solver, *_posed(problem, given, plan, not is_staged()), cut)
 
 

@@ -38,8 +38,8 @@ from .._problem.table import (
 )
 from .arguments import (
     as_time,
+    given_start,
     halo_of,
-    if_needed,
     initial_state,
     layout_of,
 )
@@ -201,8 +201,7 @@ class GridLQ(Problem):
 
     def to_qp(self, x0: Data, *, u_previous: Data = 0) -> QP:
         """This problem as a standard sparse QP, in the form that OSQP takes."""
-        given = as_real("x0", x0), *if_needed(self, u_previous)
-        states = dict(zip(["x0", "u_previous"], given, strict=False))
+        states = given_start(self, x0, u_previous)
         table = starting_table(*jax.device_get((traceable(self), states)))
         return assemble(table, Halo(self.grid, periodic=self.periodic), self.horizon)
 

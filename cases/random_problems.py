@@ -43,7 +43,7 @@ class Draw(NamedTuple):
     traits: dict[str, str]
 
 
-def _step(blocks: dict[str, np.ndarray], x: np.ndarray, u: np.ndarray, kind: Network) -> np.ndarray:
+def moved(blocks: dict[str, np.ndarray], x: np.ndarray, u: np.ndarray, kind: Network) -> np.ndarray:
     sources = {"A": x, "B": u, "C": x, "D": u}
     for prefix, field in [("", x), ("B_", u)]:
         for axis, ring in enumerate(kind.periodic):
@@ -66,7 +66,7 @@ def _blocks(
     blocks["B"] = has_input * rng.normal(size=(K, N, n, m))
     x, growth = rng.normal(size=(K, N, n)), []
     for _ in range(100):
-        x = _step(blocks, x, np.zeros((K, N, m)), kind)
+        x = moved(blocks, x, np.zeros((K, N, m)), kind)
         growth.append(np.log(np.linalg.norm(x)))
         x /= np.linalg.norm(x)
     factor = radius / np.exp(np.mean(growth[50:]))
@@ -127,7 +127,7 @@ def _outputs(
         weight = rng.choice([0, 10 ** rng.uniform(-2, 2)]) * rng.uniform(0, 1, (K, N, 1))
         terms = {"weight": weight, "y_ref": rng.normal(size=(K, N, 1))}
         if kind.bounds != "none":
-            y = np.array([_step(blocks, *point, kind) for point in zip(states, u, strict=True)])
+            y = np.array([moved(blocks, *point, kind) for point in zip(states, u, strict=True)])
             terms["y_min"], terms["y_max"] = _tight(rng, y)
             terms["penalty"] = np.full(1, rng.choice([np.inf, np.inf, 10 ** rng.uniform(0, 3)]))
         parts.append(jg.Outputs(**blocks, **terms))
@@ -136,8 +136,15 @@ def _outputs(
 
 def draw(shape: Shape, seed: int, network: bool = False) -> Draw:
     """Seeds take the `BOUNDS`, or `NETWORKS`, in turn. Arrays' shapes depend on nothing else."""
-    rng, (K, N, T, n, m) = np.random.default_rng([seed, *shape]), shape
     kind = NETWORKS[seed % len(NETWORKS)] if network else Network("", BOUNDS[seed % len(BOUNDS)])
+    return with_plan(np.random.default_rng([seed, *shape]), shape, kind)[0]
+
+
+def with_plan(
+    rng: np.random.Generator, shape: Shape, kind: Network, pushed: np.ndarray | float = 0.0
+) -> tuple[Draw, np.ndarray, np.ndarray]:
+    """Also returns x and u that obey its limits, if each step also adds `pushed` to the states."""
+    K, N, T, n, m = shape
     radius, actuated = rng.uniform(0.6, 1.4), rng.choice([1, 1, 0.7, 0.4])
     Q = str(rng.choice(["definite", "singular", "zero"], p=[0.4, 0.45, 0.15]))
     R = 0.0 if rng.random() < 0.2 else 10 ** rng.uniform(-6, 2)
@@ -148,7 +155,7 @@ def draw(shape: Shape, seed: int, network: bool = False) -> Draw:
     if kind.rates:
         u = np.clip(np.cumsum(rng.uniform(0.1, 0.6) * u, 0), -0.5, 0.5)
     for t in range(T):
-        x.append(_step(blocks, x[t], u[t], kind) + offset[t])
+        x.append(moved(blocks, x[t], u[t], kind) + (offset + pushed)[t])
 
     # Prices need something to resist them: the inputs' bounds, or their weight.
     price = rng.choice([0, 1], p=[0.6, 0.4]) if Q != "zero" else 1
@@ -173,10 +180,10 @@ def draw(shape: Shape, seed: int, network: bool = False) -> Draw:
         periodic=kind.periodic,
     )
     traits = {
-        **({"uses": kind.name} if network else {"bounds": kind.bounds}),
+        **({"uses": kind.name} if kind.name else {"bounds": kind.bounds}),
         "dynamics": "stable" if radius < 1 else "unstable",
         "inputs": "in every cell" if actuated == 1 or K * N == 1 else "in some cells",
         "Q": Q,
         "R": "0" if R == 0 else "below 0.01" if R < 0.01 else "0.01 to 100",
     }
-    return Draw(problem, x[0], traits)
+    return Draw(problem, x[0], traits), np.array(x), u

@@ -1,6 +1,7 @@
 """Independent references, built cell by cell from the problem's definition."""
 
 import dataclasses
+import functools
 
 import clarabel
 import jax
@@ -17,7 +18,7 @@ SIDES = {"west": (0, -1), "east": (0, 1), "north": (-1, 0), "south": (1, 0)}
 class QP:
     """Minimise 1/2 w'Hw + g'w + constant subject to C w = c and lower <= G w + h <= upper.
 
-    The rows of G are x, u, the changes of u if they are limited, and each output.
+    w is x, u and any v. The rows of G are w, the changes of u if they are limited, and each output.
     """
 
     H: sp.csc_array
@@ -38,7 +39,9 @@ class QP:
 
     def split(self, w):
         size = np.prod(self.x_shape)
-        return w[:size].reshape(self.x_shape), w[size:].reshape(self.u_shape)
+        return w[:size].reshape(self.x_shape), w[size:][: np.prod(self.u_shape)].reshape(
+            self.u_shape
+        )
 
     def outputs(self, w):
         sizes = [np.prod(shape) for shape in self.y_shapes]
@@ -49,6 +52,18 @@ class QP:
         """Term by term, since their sum in H can cancel."""
         errors = [(M @ w + error, W) for M, error, W in self.squares]
         return self.linear @ w + sum(error @ (W @ error) for error, W in errors) / 2
+
+
+def outputs_of(problem):
+    return jax.tree.leaves(problem.outputs, is_leaf=lambda a: hasattr(a, "sum_over"))
+
+
+def _summed(G, h, axis, first=0):
+    """The rows of G w + h, summed along an axis of h from this index on."""
+    factors = [sp.eye_array(size) for size in h.shape]
+    factors[axis] = sp.csr_array([1.0 * (np.arange(h.shape[axis]) >= first)])
+    sums = sp.csr_array(functools.reduce(sp.kron, factors))
+    return sums @ G, (sums @ h.ravel()).reshape(*h.shape[:axis], 1, *h.shape[axis + 1 :])
 
 
 def assemble(problem, x0, horizon=None, u_previous=0, rate_penalty=None):
@@ -68,19 +83,27 @@ def assemble(problem, x0, horizon=None, u_previous=0, rate_penalty=None):
 
     X = np.arange((T + 1) * K * N * n).reshape(T + 1, K, N, n)
     U = X.size + np.arange(T * K * N * m).reshape(T, K, N, m)
+    shared = problem.shared
+    k = 0 if shared is None else shared.size or shared.B.shape[-1]
+    count = 1 if shared is not None and shared.constant else T
+    places = X.size + U.size + np.arange(count * k).reshape(count, 1, 1, k)
+    size = X.size + U.size + places.size
 
     def matrix(entries, rows):
         parts = [np.broadcast_arrays(M, i[..., :, None], j[..., None, :]) for i, j, M in entries]
         values, i, j = (np.concatenate([part[k].ravel() for part in parts]) for k in range(3))
         # Stored zeros would fill in a peer's factors.
         kept = values != 0
-        return sp.csc_array((values[kept], (i[kept], j[kept])), shape=(rows, X.size + U.size))
+        return sp.csc_array((values[kept], (i[kept], j[kept])), shape=(rows, size))
 
     Q, S = weight(cost.Q, n, 1), spread(cost.S, n, m)
     if cost.Q_final is not None:
         Q[T] = weight(cost.Q_final, n)[0]
     H = [(X, X, Q), (U, U, weight(cost.R, m)), (X[:-1], U, S), (U, X[:-1], S.swapaxes(-1, -2))]
-    H = matrix(H, X.size + U.size)
+    if shared is not None and shared.R is not None:
+        R = np.asarray(shared.R) * np.eye(k) if np.ndim(shared.R) < 2 else np.asarray(shared.R)
+        H.append((places, places, (R + R.T) / 2))
+    H = matrix(H, size)
 
     def from_neighbours(part, prefix, rows, columns):
         """The entries of a part's four blocks, and what the boundary adds through them."""
@@ -108,11 +131,20 @@ def assemble(problem, x0, horizon=None, u_previous=0, rate_penalty=None):
     entries += from_neighbours(dynamics, "B_", X[1:], U)[0]
     entries += [(X, X, -np.eye(n)), (X[1:], X[:-1], spread(dynamics.A, n, n))]
     entries.append((X[1:], U, spread(dynamics.B, n, m)))
+    if shared is not None and shared.B is not None:
+        entries.append((X[1:], places, spread(shared.B, n, k)))
+
+    def of_shared(name, fill=0.0):
+        value = getattr(shared, name, None)
+        return np.broadcast_to(fill if value is None else value, (full, k))[:count]
+
     known = np.concatenate([spread(x0, n)[:1], spread(dynamics.offset, n) + edges])
 
-    target = np.concatenate([spread(cost.x_ref, n, extra=1), spread(cost.u_ref, m)], None)
-    linear = np.concatenate([spread(cost.q, n, extra=1), spread(cost.r, m)], None)
-    eye = sp.eye_array(X.size + U.size, format="csr")
+    target = np.concatenate(
+        [spread(cost.x_ref, n, extra=1), spread(cost.u_ref, m), 0 * places], None
+    )
+    linear = np.concatenate([spread(cost.q, n, extra=1), spread(cost.r, m), of_shared("r")], None)
+    eye = sp.eye_array(size, format="csr")
     squares, groups = [(eye, -target, H)], []
 
     def add_rows(G, h, low, high, penalty=None):
@@ -126,6 +158,8 @@ def assemble(problem, x0, horizon=None, u_previous=0, rate_penalty=None):
 
     add_rows(eye[X.ravel()], 0 * X, bounds.x_min, bounds.x_max, bounds.x_penalty)
     add_rows(eye[U.ravel()], 0 * U, bounds.u_min, bounds.u_max)
+    ends = of_shared("v_min", -np.inf), of_shared("v_max", np.inf)
+    groups.append((eye[places.ravel()], 0 * places, *ends, np.inf + places))
     V = U - X.size
     change = matrix([(V, U, np.eye(m)), (V[1:], U[:-1], -np.eye(m))], U.size)
     first = np.concatenate([-spread(u_previous, m)[:1], 0 * U[1:]])
@@ -136,16 +170,33 @@ def assemble(problem, x0, horizon=None, u_previous=0, rate_penalty=None):
             (change, first.ravel(), sp.block_diag(weight(rate_penalty, m).reshape(-1, m, m)))
         )
     y_shapes = []
-    for part in jax.tree.leaves(problem.outputs, is_leaf=lambda a: isinstance(a, jg.Outputs)):
-        p, extra = part.C.shape[-2], int(part.D is None)
+    for part in outputs_of(problem):
+        p, extra = part.C.shape[-2], int(part.D is None and part.V is None)
         Y = np.arange((T + extra) * K * N * p).reshape(-1, K, N, p)
         terms, h = from_neighbours(part, "", Y, X)
         terms.append((Y, X[: len(Y)], spread(part.C, p, n, extra=extra)))
         G = matrix(terms + ([] if extra else [(Y, U, spread(part.D, p, m))]), Y.size)
-        add_rows(G, h, part.y_min, part.y_max, part.penalty)
-        error, W = h - spread(part.y_ref, p, extra=extra), spread(part.weight, p, extra=extra)
-        squares.append((G, error.ravel(), sp.diags_array(W.ravel())))
-        y_shapes.append(Y.shape)
+        if "rows" in part.sum_over:
+            G, h = _summed(G, h, 1)
+        if "columns" in part.sum_over:
+            G, h = _summed(G, h, 2)
+        if part.V is not None:
+            G = G + matrix(
+                [(np.arange(h.size).reshape(h.shape), places, np.asarray(part.V))], h.size
+            )
+        if "time" in part.sum_over:
+            (G, h), extra = _summed(G, h, 0, extra), 0
+
+        def on_y(value, fill=0.0, shape=h.shape):
+            value = np.asarray(fill if value is None else value, float)
+            return np.broadcast_to(value[: shape[0]] if value.ndim == 4 else value, shape).copy()
+
+        low, high = on_y(part.y_min, -np.inf), on_y(part.y_max, np.inf)
+        low[:extra], high[:extra] = -np.inf, np.inf
+        groups.append((G, h, low, high, on_y(part.penalty, np.inf)))
+        W = sp.diags_array(on_y(part.weight).ravel())
+        squares.append((G, (h - on_y(part.y_ref)).ravel(), W))
+        y_shapes.append(h.shape)
 
     G, *vectors = zip(*groups, strict=True)
     rows = sp.vstack(G, format="csr"), *(np.concatenate(v, None, dtype=float) for v in vectors)
@@ -258,6 +309,21 @@ def assert_trees_close(got, expected, tolerance):
         assert np.shape(a) == np.shape(b) and np.all(np.isfinite(a)), path
         allowed = tolerance * np.abs(b).max()
         np.testing.assert_allclose(a, b, rtol=0, atol=allowed, err_msg=str(path))
+
+
+def assert_slopes_match(loss, point, gradient, tolerance=2e-5):
+    """Finite differences along a random direction in each array."""
+    leaves, structure = jax.tree.flatten(point)
+    rng = np.random.default_rng(0)
+    for index, (path, slope) in enumerate(jax.tree.leaves_with_path(gradient)):
+        direction = rng.normal(size=np.shape(slope))
+
+        def at(step, index=index, direction=direction):
+            moved = [a + step * direction if k == index else a for k, a in enumerate(leaves)]
+            return loss(*structure.unflatten(moved))[0]
+
+        found, expected = np.sum(slope * direction), (at(1e-6) - at(-1e-6)) / 2e-6
+        np.testing.assert_allclose(found, expected, tolerance, tolerance, err_msg=str(path))
 
 
 def stack(*trees):

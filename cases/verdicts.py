@@ -25,13 +25,15 @@ def clarabel_optimum(problem: jg.GridLQ, x0: np.ndarray, **options: object) -> O
     return Optimum(cost, np.array(found.x)[: len(qp.g)], found.solve_time)
 
 
-def _stacked(qp: reference.QP, on_x: np.ndarray | None, on_u: np.ndarray | None) -> np.ndarray:
-    parts = [(on_x, qp.x_shape), (on_u, qp.u_shape)]
+def _stacked(qp: reference.QP, *fields: np.ndarray | None) -> np.ndarray:
+    """From those for x, u and v."""
+    shared = len(qp.g) - np.prod(qp.x_shape) - np.prod(qp.u_shape)
+    parts = zip(fields, (qp.x_shape, qp.u_shape, shared), strict=True)
     return np.concatenate([np.zeros(s) if a is None else a for a, s in parts], None, dtype=float)
 
 
 def _multipliers(qp: reference.QP, solution: jg.Solution) -> np.ndarray:
-    box = _stacked(qp, solution.x_multiplier, solution.u_multiplier)
+    box = _stacked(qp, solution.x_multiplier, solution.u_multiplier, solution.v_multiplier)
     others = jax.tree.leaves((solution.du_multiplier, solution.y_multiplier))
     return np.concatenate([box, *others], None, dtype=float)
 
@@ -41,7 +43,7 @@ def errors(
 ) -> tuple[float, float, float]:
     """The plan's relative infeasibility and lack of stationarity, and its cost, in float64."""
     qp, solution = reference.assemble(problem, x0, **rates), jax.device_get(solution)
-    w = _stacked(qp, solution.x, solution.u)
+    w = _stacked(qp, solution.x, solution.u, solution.v)
     y, rows = _multipliers(qp, solution), qp.G @ w + qp.h
     costate, soft = np.ravel(solution.costate).astype(float), np.isfinite(qp.penalty)
     outside = rows - np.clip(rows, qp.lower, qp.upper)
@@ -50,8 +52,11 @@ def errors(
     off[soft] -= y[soft] / qp.penalty[soft]
     size = np.max(abs(qp.C) @ abs(w) + abs(qp.c), initial=1e-300)
     force = np.max(abs(qp.H) @ abs(w) + abs(qp.g) + abs(qp.C.T) @ abs(costate), initial=1e-300)
+    # The terms of a total can add up to far more than any one equation's.
+    has_totals = any(part.sum_over for part in reference.outputs_of(problem))
+    sums = np.maximum(abs(qp.G) @ abs(w), size) if has_totals else size
     return (
-        max(np.abs(qp.C @ w - qp.c).max(), np.abs(off).max()) / size,
+        max(np.abs(qp.C @ w - qp.c).max() / size, np.abs(off / sums).max()),
         np.abs(qp.H @ w + qp.g + qp.C.T @ costate + qp.G.T @ y).max() / force,
         qp.value(w) + 0.5 * qp.penalty[soft] @ outside[soft] ** 2,
     )

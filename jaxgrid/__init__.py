@@ -28,9 +28,11 @@ from ._methods.solvers import NBJM, PCG
 from ._methods.spectral import Spectral
 from ._methods.time_line import TimeLine
 from ._nonlinear.grid_nlp import GridNLP
+from ._nonlinear.outputs import NonlinearOutputs
 from ._nonlinear.sqp import SQP
 from ._problem.parts import Boundary, Bounds, Cost, Dynamics, Outputs
 from ._problem.results import RESULTS
+from ._problem.shared import SharedInputs
 
 # The models are built from the names above.
 # isort: split
@@ -63,12 +65,14 @@ __all__ = [
     "Layout",
     "MPCState",
     "NestedJacobi",
+    "NonlinearOutputs",
     "Outputs",
     "Preconditioner",
     "Riccati",
     "Rollout",
     "RungeKutta",
     "Schwarz",
+    "SharedInputs",
     "Solution",
     "Solver",
     "Spectral",

@@ -10,9 +10,9 @@ from cases.reference import SIDES, assert_optimal, plain_problem, qp_solve, stac
 from jaxgrid._grid.halo import Halo
 from jaxgrid._grid.stencil import Stencil
 from jaxgrid._grid.sweep import LineStencil, TimeSlice, flat_grid, sweep, write
+from jaxgrid._linear.slowest_mode import lumped
 from jaxgrid._methods import auto
 from jaxgrid._methods.gains import inverse_root
-from jaxgrid._methods.lumping import lumped
 
 
 @pytest.mark.parametrize(("K", "N", "n"), [(3, 4, 2), (1, 5, 1), (4, 1, 3), (2, 2, 9)])

@@ -15,7 +15,7 @@ from cases.networks import assert_matches, fields, loss, network
 from cases.nonlinear import FAMILIES, Ipopt, as_nonlinear, as_problem, draw
 from cases.reference import assert_trees_close
 from jaxgrid._grid.halo import Halo
-from jaxgrid._nonlinear.terms import Cells
+from jaxgrid._nonlinear.cells import Cells
 
 QUICK = jg.SQP(jg.PCG(jg.Feedback()))
 slow = pytest.mark.slow

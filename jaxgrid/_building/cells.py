@@ -136,6 +136,11 @@ def _read_outputs(where: str, cell: Cell) -> tuple[Outputs, ...]:
     outputs = each_output(tuple(given) if isinstance(given, list) else given)
     for part in outputs:
         check_type(f"{where}['outputs']", part, Outputs)
+        if part.sum_over or part.V is not None:
+            raise ValueError(
+                f"{where}['outputs']: expected a cell's own, got one with sum_over or V. Add that "
+                "to the whole problem, with problem.replace(outputs=...)."
+            )
     return outputs
 
 
@@ -206,7 +211,9 @@ def _padded_outputs(pad: _Padder, index: int, parts: list[Outputs | None]) -> Ou
             "since D decides at which times it counts; got both."
         )
     times, arrays = pad.T + all(part.D is None for part in given), {}
-    for name in {name for part in given for name, value in vars(part).items() if value is not None}:
+    for name in {
+        name for part in given for name, value in vars(part).items() if eqx.is_array(value)
+    }:
         axes = "p" + ("m" if name == "D" else "n" if name in MATRICES else "")
         values = [getattr(part, name, None) for part in parts]
         arrays[name] = pad(f"['outputs'].{name}", name, axes, values, times)

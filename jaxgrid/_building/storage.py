@@ -38,11 +38,13 @@ from .._methods.solvers import NBJM, PCG
 from .._methods.spectral import Spectral
 from .._methods.time_line import TimeLine
 from .._nonlinear.grid_nlp import GridNLP
+from .._nonlinear.outputs import NonlinearOutputs
 from .._nonlinear.sqp import SQP
 from .._problem.parts import Boundary, Bounds, Cost, Dynamics, Outputs
 from .._problem.precision import is_weak, weakly_typed
 from .._problem.results import NAMES, RESULTS, code_of
 from .._problem.shapes import unmasked
+from .._problem.shared import SharedInputs
 from .archive import read_arrays, write_arrays
 from .cells import Layout
 from .weights import DiagonalWeight, FullWeight
@@ -53,7 +55,7 @@ _CLASSES = {
     for kind in [
         GridLQ, Dynamics, Cost, Boundary, Bounds, MPC, Solution, Rollout, Layout, DiagonalWeight,
         FullWeight, Auto, Schwarz, PCG, NBJM, NestedJacobi, Feedback, TimeLine, Spectral, Riccati,
-        Outputs, SQP, Estimator, Estimate, Guess,
+        Outputs, SQP, Estimator, Estimate, Guess, SharedInputs,
     ]
 }  # fmt: skip
 
@@ -61,6 +63,7 @@ _HINTS = {
     MPCState: " It is a cache: save its u_previous, for mpc.init.",
     EstimatorState: " It is a cache: save the last estimate, as a prior for estimator.init.",
     GridNLP: " Its functions are code: save its arrays with eqx.tree_serialise_leaves.",
+    NonlinearOutputs: " Its function is code: save its arrays with eqx.tree_serialise_leaves.",
 }
 
 
@@ -91,7 +94,7 @@ def _encode_fields(module: eqx.Module, where: str, arrays: dict[str, np.ndarray]
         if field.metadata.get("static"):
             value = jax.tree.map(lambda a: a.item() if isinstance(a, np.generic) else a, value)
         # Left out, a field that is not in use does not keep an older version from reading the file.
-        if value is not None and (field.name != "periodic" or any(value)):
+        if value is not None and (field.name not in ("periodic", "sum_over") or any(value)):
             fields[field.name] = _encode(value, f"{where}.{field.name}", arrays)
     return fields
 

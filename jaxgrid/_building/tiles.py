@@ -77,6 +77,12 @@ def split_tiles(
         The tiles' problems and initial states, stacked row by row for `jax.vmap`.
     """
     check_type("problem", problem, GridLQ)
+    axes = {axis for part in each_output(problem.outputs) for axis in part.sum_over} - {"time"}
+    if axes or problem.shared is not None:
+        found = f"a sum over {' and '.join(sorted(axes))}" if axes else "shared inputs"
+        raise ValueError(
+            f"problem: expected one whose tiles can be solved apart, got one with {found}."
+        )
     grid, tile, x = problem.grid, as_pair("tile", tile), as_real("x", x)
     if grid[0] % tile[0] or grid[1] % tile[1]:
         raise ValueError(f"tile: expected sizes that divide the grid {grid}, got {tile}.")
@@ -93,7 +99,7 @@ def split_tiles(
         inflow = _inflow(problem, table, _checked_inputs(problem, table, u), tile, links)
         table["offset"] = table.get("offset", 0) + inflow
     # An output that goes with x reads its neighbours at T too.
-    times = problem.horizon + any(part.D is None for part in each_output(problem.outputs))
+    times = problem.horizon + any(part._with_state for part in each_output(problem.outputs))
     for side in cuts:
         axis, edge = (
             axis_of(NEIGHBOURS[side]),

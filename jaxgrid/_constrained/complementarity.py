@@ -14,6 +14,7 @@ from .._grid.blocks import Field, largest, materialise
 from .._grid.halo import Halo
 from .._linear.accuracy import Scalar
 from .._problem.lower import Limit, Limits
+from .._problem.point import BORDER
 
 # For the lower limit and the upper one.
 Pair = Float[Array, "2 time a K N"]
@@ -40,6 +41,11 @@ def gaps(limit: Limit, w: Field) -> Pair:
     return jnp.where(inequalities(limit), ends - _outwards(w), 1)
 
 
+def for_key(key: str, by_cell: Field) -> Field:
+    """A share or a flag of each cell's, as it applies to a variable. A border counts in full."""
+    return jnp.ones((1, 1, 1, 1), by_cell.dtype) if key == BORDER else by_cell
+
+
 def breadth(limits: Limits, halo: Halo) -> Field:
     """For each cell, the widest range between two of its limits, over the widest in any cell."""
 
@@ -49,7 +55,8 @@ def breadth(limits: Limits, halo: Halo) -> Field:
         widest = halo.max(width, (0, 2, 3))[None, :, None, None]
         return largest(jnp.where(width > 0, width / widest, 0), 1, True)
 
-    share = functools.reduce(jnp.maximum, map(of, limits.values()))
+    shares = [of(limit) for key, limit in limits.items() if key != BORDER]
+    share = functools.reduce(jnp.maximum, shares or [jnp.zeros_like(limits[BORDER].lower[..., :1])])
     return jnp.where(share > 0, jnp.maximum(share, jnp.finfo(share.dtype).eps), 1)
 
 

@@ -14,12 +14,13 @@ from jaxtyping import Array, Bool
 from .._grid.blocks import Field, materialise
 from .._linear.accuracy import Scalar
 from .._linear.curvature import Curvature
-from .._problem.system import Point, System
+from .._problem.point import Point
+from .._problem.system import System
 from . import constants
 from .direction import Routine, Solves
 from .optimality import scaled_norm
 
-Move = tuple[Field, Field]
+Move = tuple[Field, ...]  # of the primal variables
 
 
 class Conjugates(NamedTuple):
@@ -46,15 +47,15 @@ class ConjugateGradients(Routine):
 
     def start(self, rhs: Point, gain: float) -> Solves:
         zero, yes = jax.tree.map(jnp.zeros_like, rhs), jnp.array(True)
-        more = Conjugates(zero[:2], zero[:2], 0 * self.unit, yes)
+        more = Conjugates(zero.primal, zero.primal, 0 * self.unit, yes)
         rhs = jax.tree.map(lambda a: a / self.unit, rhs)
         return Solves(zero, rhs, jnp.full_like(self.unit, gain), yes, jnp.int32(0), more)
 
     def after(self, solves: Solves, step: Point) -> Solves:
         system, halo, old, first = self.system, self.system.halo, solves.more, solves.turns == 0
         assert system.remainder is not None
-        residual = _moved(solves.rhs[:2], -1.0, system.constraint_transposed(step.costate))
-        direction = _moved(step[:2], -halo.dot(step[:2], old.image), old.direction)
+        residual = _moved(solves.rhs.primal, -1.0, system.forces(*step.dual))
+        direction = _moved(step.primal, -halo.dot(step.primal, old.image), old.direction)
         remainder = system.remainder(*direction)
         within = jax.tree.map(materialise, system.blocks_alone().hessian(*direction))
         image = _moved(within, 1.0, remainder)
@@ -72,11 +73,11 @@ class ConjugateGradients(Routine):
         convex = first | positive | (modelled <= 0)
         going = ((first & ~self.hasty) | positive) & (solves.turns < constants.CONJUGATE_STEPS)
         return Solves(
-            point=Point(
-                *_moved(point[:2], self.unit * length, direction),
-                point.costate + self.unit * step.costate,
+            point=Point.of(
+                _moved(point.primal, self.unit * length, direction),
+                [a + self.unit * b for a, b in zip(point.dual, step.dual, strict=True)],
             ),
-            rhs=Point(*residual, jnp.zeros_like(step.costate)),
+            rhs=Point.of(residual, list(map(jnp.zeros_like, step.dual))),
             gain=solves.gain,
             pending=going & (left > self.forcing),
             turns=solves.turns + 1,

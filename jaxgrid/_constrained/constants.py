@@ -18,8 +18,11 @@ FORCING = 0.1
 # R is raised to W eps ** SHIFT, and to less as the residual falls, so that it has pivots.
 SHIFT = 0.75
 # A limit is at most W / eps ** STIFFEST stiff. More on x would hide the rest of Q in the rounding
-# of the Riccati recursion; on u it only fixes that input.
-STIFFEST = {"x": 0.65, "u": 1.5}
+# of the Riccati recursion; on u or in the border it only fixes that variable.
+STIFFEST = {"x": 0.65, "u": 1.5, "border": 1.5}
+# A total's equation gives eps ** GIVE / W for a unit of its price. Otherwise the price of a total
+# at a limit, all of whose inputs are at theirs, would have no value.
+GIVE = 0.6
 # The most solves for one step with a Hessian that has more than its blocks.
 CONJUGATE_STEPS = 100
 

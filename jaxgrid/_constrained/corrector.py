@@ -10,9 +10,9 @@ from .._grid.halo import Halo
 from .._grid.loops import when
 from .._linear.accuracy import Scalar
 from .._linear.curvature import Curvature
-from .._problem.system import Point
+from .._problem.point import Point
 from . import constants
-from .complementarity import Barrier, Sides
+from .complementarity import Barrier, Sides, for_key
 from .direction import Routine, Solves
 from .optimality import less_multipliers, scaled_norm
 
@@ -61,8 +61,8 @@ class PredictorCorrector(Routine):
         ahead = {key: each.moved(length, changes[key]) for key, each in sides.items()}
         share = jnp.minimum(mean_product(ahead, self.count, self.halo) / self.mu, 1) ** 3
         second = jnp.minimum(length / constants.TRUSTED, 1)
-        centre = share * self.mu * self.shares[None]
-        targets = {key: centre - second * d.slack * d.force for key, d in changes.items()}
+        centre = {key: share * self.mu * for_key(key, self.shares)[None] for key in changes}
+        targets = {key: centre[key] - second * d.slack * d.force for key, d in changes.items()}
         pushes = {key: self.barriers[key].push(target) for key, target in targets.items()}
         rhs = less_multipliers(jax.tree.map(jnp.zeros_like, solves.rhs), pushes)
         return Solves(solves.point, rhs, self._gain(rhs), jnp.array(True), solves.turns, targets)

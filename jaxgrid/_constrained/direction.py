@@ -16,7 +16,8 @@ from .._linear.factorisation import Factorisation
 from .._linear.fallback import Turn, try_in_turn
 from .._linear.method import Solver
 from .._linear.progress import Progress, StoppingRule
-from .._problem.system import Point, System
+from .._problem.point import Point
+from .._problem.system import System
 from .optimality import scaled_norm
 
 

@@ -15,12 +15,12 @@ from .._linear.batching import per_member
 from .._linear.driver import Outcome
 from .._linear.method import Solver
 from .._linear.progress import Progress
-from .._linear.unboundedness import proves_unbounded
+from .._linear.unboundedness import curved_inputs, proves_unbounded
 from .._problem.lower import Multipliers
+from .._problem.point import BORDER, Point
 from .._problem.results import RESULTS
-from .._problem.system import Point
 from . import constants
-from .complementarity import Barrier, Held, Pair, Sides, caught, gaps, inequalities
+from .complementarity import Barrier, Held, Pair, Sides, caught, for_key, gaps, inequalities
 from .conjugate import conjugate_gradients
 from .corrector import PredictorCorrector, mean_product, reach
 from .infeasibility import proves_infeasible
@@ -46,8 +46,8 @@ class _Linear(PrimalDual):
         residual = problem.residual(state.point)
         accuracy = problem.accuracy(state.point, y, residual)
         # Stiff limits would turn the rounding of the dynamics into noise in the multipliers.
-        noise = jnp.abs(residual.costate) <= accuracy.noise(residual).costate
-        residual = residual._replace(costate=jnp.where(noise, 0, residual.costate))
+        pairs = zip(residual.dual, accuracy.noise(residual).dual, strict=True)
+        residual = Point.of(residual.primal, [jnp.where(jnp.abs(a) <= b, 0, a) for a, b in pairs])
         error = accuracy.error(self.tolerance)
         return state, Here(problem.system, problem.curvature, residual, accuracy, error)
 
@@ -58,7 +58,7 @@ class _Linear(PrimalDual):
         stalling = (state.control.stalls > 0) & ~solved
 
         def infeasible(_: Flag) -> Flag:
-            return proves_infeasible(problem, state.point, move.costate, state.multipliers["x"])
+            return proves_infeasible(problem, state.point, move, state.multipliers)
 
         def unbounded(_: Flag) -> Flag:
             ends = {
@@ -66,25 +66,28 @@ class _Linear(PrimalDual):
             }
             return proves_unbounded(problem.system, problem.curvature, problem.rhs, move, ends)
 
-        if state.sides and "x" in self.limits:
+        if state.sides and self.limits.keys() - {"u"}:
             checks.append((~when(stalling, infeasible, no), RESULTS.infeasible))
-        if state.sides and self.solver._takes_singular_R:
-            suspected = stalling & ~problem.curvature.definite_R
+        shared = problem.system.border and problem.system.border.shared
+        if state.sides and (self.solver._takes_singular_R or shared):
+            suspected = stalling & ~curved_inputs(problem.system, problem.curvature)
             checks.append((~when(suspected, unbounded, no), RESULTS.unbounded))
         return solved, checks
 
     def centred(self, state: State, here: Here) -> State:
         """Slacks start in proportion to the error in the plan, and forces to that in its slopes."""
         point, curvature, halo = state.point, here.curvature, self.halo
-        roots = {key: curvature.weight(key) ** 0.5 for key in "xu"}
+        roots = {key: curvature.weight(key) ** 0.5 for key in point.keys}
         apart = {key: gaps(limit, getattr(point, key)) for key, limit in self.limits.items()}
         scaled = [
             jnp.where(inequalities(self.limits[key]), gap * roots[key][None], 0)
             for key, gap in apart.items()
         ]
         beyond, room = (largest(jnp.stack([halo.max(s * a) for a in scaled])) for s in (-1, 1))
-        dual = scaled_norm(less_multipliers(here.residual, state.multipliers)[:2], curvature, halo)
-        primal = jnp.maximum(halo.norm(here.residual.costate * roots["x"]), beyond)
+        slopes = less_multipliers(here.residual, state.multipliers).primal
+        dual = scaled_norm(slopes, curvature, halo)
+        defects = map(halo.norm, map(jnp.multiply, here.residual.dual, curvature.units().dual))
+        primal = functools.reduce(jnp.maximum, defects, beyond)
         primal = jnp.maximum(primal, jnp.minimum(dual, room))
         primal = jnp.where(primal > 0, primal, dual)
         dual = jnp.maximum(dual, primal)
@@ -96,7 +99,8 @@ class _Linear(PrimalDual):
             limit, y = self.limits[key], state.multipliers[key]
             give = primal / (dual * curvature.weight(key))
             pressed = jnp.maximum(jnp.stack([-y, y]), 0) * give[None]
-            return Sides.centred(limit, apart[key] - pressed, limit.softness + give, mu * shares)
+            target = mu * for_key(key, shares)
+            return Sides.centred(limit, apart[key] - pressed, limit.softness + give, target)
 
         control = state.control.afresh(mu=mu, handover=positive(eps_of(mu) * mu))
         return state._replace(
@@ -105,7 +109,8 @@ class _Linear(PrimalDual):
 
     def step(self, state: State, here: Here, max_steps: Count) -> State:
         point, control = state.point, state.control
-        noise = {"x": here.accuracy.noise(point).costate, "u": 0.0}
+        rounding = here.accuracy.noise(point)
+        noise = {"x": rounding.costate, "u": 0.0, BORDER: rounding.price}
         held = {
             key: Held.at(self.limits[key], getattr(point, key), y, noise[key], control.interior)
             for key, y in state.multipliers.items()
@@ -114,11 +119,11 @@ class _Linear(PrimalDual):
             key: Barrier.at(self.limits[key], getattr(point, key), sides, here.give(key))
             for key, sides in state.sides.items()
         }
-        springs = self.springs(control, here, held, barriers, 0.0)
+        springs = self.springs(control, here, held, barriers, None)
         system = self.stiffened(here, {key: spring.stiffness for key, spring in springs.items()})
         whole = less_multipliers(here.residual, {k: spring.force for k, spring in springs.items()})
         quiet = here.accuracy.less_noise(whole, self.tolerance, whole_cells=True)
-        rhs = jax.tree.map(materialise, quiet._replace(costate=whole.costate))
+        rhs = jax.tree.map(materialise, Point.of(quiet.primal, whole.dual))
         if system.remainder is None:
             # Limits on inputs settle early, so their steps can converge as Newton's do. Those on
             # states gain only a fixed factor in each step, however well it is solved.
@@ -247,7 +252,7 @@ def solve_bounded(
     def solve() -> tuple[Outcome, Multipliers]:
         point, multipliers, warm = problem.first_iterate(guess, jnp.asarray(blank))
         # From cold, active sets settle quickly only if the cost is curved in what they hold.
-        easy = problem.curvature.definite_R
+        easy = curved_inputs(problem.system, problem.curvature)
         if "x" in limits:
             soft = ~inequalities(limits["x"]) | (limits["x"].softness > 0)[None]
             easy &= halo.all(soft) | problem.curvature.definite_Q

@@ -15,14 +15,16 @@ from .._linear.curvature import Curvature
 from .._linear.driver import start_at
 from .._linear.sizes import DataSize, component_norms
 from .._problem.lower import Limits, Multipliers
+from .._problem.point import Point
 from .._problem.rate_limits import RateLimits
-from .._problem.system import Point, System
+from .._problem.system import System
 from .complementarity import caught, projection
 
 
-def scaled_norm(residual: Sequence[Field], curvature: Curvature, halo: Halo) -> Scalar:
-    """The max-norm of a residual, or of its first parts, in units where the weights are 1."""
-    return largest(component_norms(tuple(map(jnp.multiply, residual, curvature.units())), halo))
+def scaled_norm(residual: Point | Sequence[Field], curvature: Curvature, halo: Halo) -> Scalar:
+    """The max-norm of a residual, or of its primal part, in units where the weights are 1."""
+    units = curvature.units() if isinstance(residual, Point) else curvature.units().primal
+    return largest(component_norms(map(jnp.multiply, residual, units), halo))
 
 
 def less_multipliers(residual: Point, multipliers: Multipliers) -> Point:
@@ -38,7 +40,7 @@ def reactions_at(limits: Limits, point: Point, multipliers: Multipliers) -> Reac
 
 
 def force_ratio(curvature: Curvature, accuracy: Accuracy, key: str) -> Scalar:
-    """By how much prices or bounds make the forces on "x" or "u" exceed the weights' own."""
+    """By how much prices or bounds make the forces on a variable exceed the weights' own."""
     scale, Q, R = accuracy.peaks, curvature.Q, curvature.R
     on_x, on_u, states, _ = jnp.split(scale, [len(Q), len(Q) + len(R), len(scale) - 1])
     forces = largest(on_x / Q**0.5 if key == "x" else on_u / R**0.5)
@@ -76,11 +78,11 @@ class Bounded(eqx.Module):
         return jax.tree.map(lambda a, b: materialise(a - b), self.rhs, self.system(point))
 
     def admissible(self, point: Point, multipliers: Multipliers) -> Point:
-        """With its inputs exactly within their limits."""
+        """With all but its states exactly within their limits."""
         point = start_at(point, self.rhs)
-        if "u" in self.limits:
-            u = projection(self.limits["u"], point.u, multipliers["u"])
-            point = point._replace(u=materialise(u))
+        for key in (key for key in self.limits if key != "x"):
+            within = projection(self.limits[key], getattr(point, key), multipliers[key])
+            point = point._replace(**{key: materialise(within)})
         if self.rates is not None:
             point = point._replace(x=self.rates.enforce_on_copies(point.x))
         return point

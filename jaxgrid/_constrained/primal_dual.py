@@ -23,10 +23,11 @@ from .._linear.curvature import Curvature
 from .._linear.method import Solver
 from .._linear.progress import Progress
 from .._problem.lower import Limits, Multipliers
+from .._problem.point import BORDER, Point
 from .._problem.results import RESULTS, first_failure
-from .._problem.system import Point, System
+from .._problem.system import System
 from . import constants
-from .complementarity import Barrier, Held, Pair, Sides, Spring, breadth, inequalities
+from .complementarity import Barrier, Held, Pair, Sides, Spring, breadth, for_key, inequalities
 from .direction import Routine, Solves, newton_direction
 from .optimality import force_ratio, less_multipliers, scaled_norm
 
@@ -112,8 +113,8 @@ class PrimalDual(abc.ABC):
 
     def shares(self, state: State, here: Here) -> Field:
         """A cell that has narrow limits and small residuals needs a mu that is as much smaller."""
-        residual = less_multipliers(here.residual, state.multipliers)[:2]
-        scaled = map(jnp.multiply, residual, here.curvature.units())
+        residual = less_multipliers(here.residual, state.multipliers)
+        scaled = map(jnp.multiply, (residual.x, residual.u), here.curvature.units())
         forces = jnp.maximum(*(largest(jnp.abs(each), (0, 1), True) for each in scaled))
         narrow = breadth(self.limits, self.halo)
         return narrow * jnp.fmax(narrow, forces / self.halo.max(forces))
@@ -124,9 +125,8 @@ class PrimalDual(abc.ABC):
         def of(key: str) -> Scalar:
             w = getattr(point, key)
             found = jnp.broadcast_to(inequalities(self.limits[key]), (2, *w.shape))
-            return self.halo.sum(
-                jnp.where(found, 1 if shares is None else shares[None], 0).astype(w.dtype)
-            )
+            each = 1 if shares is None else for_key(key, shares)[None]
+            return self.halo.sum(jnp.where(found, each, 0).astype(w.dtype))
 
         return total(map(of, self.limits))
 
@@ -214,18 +214,19 @@ class PrimalDual(abc.ABC):
         here: Here,
         held: dict[str, Held],
         barriers: dict[str, Barrier],
-        target: Pair | float,
+        targets: dict[str, Pair] | None,
     ) -> dict[str, Spring]:
         """Those of the limits that hold their variables, and of the barrier if it is in force."""
 
         def spring(key: str) -> Spring:
             give = here.give(key, control.rho)
-            if key == "u":
+            if key != "x":
                 # Short of its limit, a rigid input would meet a force that drowns all others.
                 give = jnp.where(held[key].violation == 0, here.give(key), give)
             holding = held[key].spring(self.limits[key].softness + give)
             if key not in barriers:
                 return holding
+            target = 0.0 if targets is None else targets[key]
             return cond(
                 control.interior,
                 lambda: Spring(*map(jnp.add, holding, barriers[key].spring(target))),
@@ -248,9 +249,18 @@ class PrimalDual(abc.ABC):
         share = eps**constants.SHIFT * jnp.clip(here.error / eps**0.5, eps, 1)
         ratio = force_ratio(here.curvature, here.accuracy, "u")
         # Where Q is next to nothing, the ratio is unbounded, and a shift would swamp a definite R.
-        ratio = jnp.where(here.curvature.definite_R, jnp.minimum(ratio, eps**-0.5), ratio)
-        shift = here.curvature.shift(share * ratio)
-        return here.system.stiffened(added.get("x"), added.get("u", 0) + shift)
+        share *= jnp.where(here.curvature.definite_R, jnp.minimum(ratio, eps**-0.5), ratio)
+        system = here.system.stiffened(
+            added.get("x"), added.get("u", 0) + here.curvature.shift(share)
+        )
+        if system.border is None:
+            return system
+        weights = here.curvature.weight(BORDER)
+        shift = jnp.where(system.border.is_total, 0, share * weights)
+        border = system.border.stiffened(
+            added[BORDER] + shift, eps**constants.GIVE / (ratio * weights)
+        )
+        return dataclasses.replace(system, border=border)
 
     def direction(
         self, state: State, here: Here, system: System, work: tuple[Routine, Solves], budget: Count

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._grid.loops import when
 from .._grid.programs import compiled
-from .._grid.sharding import on_tiles, refuse_explicit_batch
+from .._grid.sharding import narrowed, on_tiles, refuse_explicit_batch
 from .._grid.trees import traceable, with_fields
 from .._linear.factorisation import Factorisation
 from .._linear.method import Solver
@@ -29,6 +30,7 @@ from .._problem.rate_limits import within_rates
 from .._problem.results import RESULTS
 from .._problem.shapes import as_real, check_type, optional_real
 from .._problem.table import Table, absent_value, has_bounds
+from .budgets import budgets_in, within_budgets
 
 
 class MPCState(eqx.Module):
@@ -42,6 +44,9 @@ class MPCState(eqx.Module):
     _guess: Plan = eqx.field(repr=False)
     # Each step compares the matrices in here with its own, so it cannot go stale.
     _factors: Factorisation | None = eqx.field(repr=False)
+    _v: Float[Array, " k"] | None = eqx.field(
+        repr=False
+    )  # the shared inputs that go with `u_previous`
 
 
 class MPC(eqx.Module):
@@ -52,7 +57,7 @@ class MPC(eqx.Module):
         solver: By default `Auto()`, or `SQP()` for a `GridNLP`. For a fixed budget, give it
             `max_steps` or `max_iterations`, and set `throw=False`.
         throw: Whether a failed step raises. If not, the input still obeys its bounds and its
-            rate limits.
+            rate limits, and hard totals of the inputs alone as far as those allow.
         rate_penalty: W in a further cost 1/2 (u[t] - u[t-1])' W (u[t] - u[t-1]). It is a scalar,
             a diagonal, `(m, m)` or `(K, N, m, m)`.
     """
@@ -105,7 +110,8 @@ class MPC(eqx.Module):
         """Plan from `x`; returns the first input, the next state and the whole plan.
 
         If the data is unusable (a NaN measurement, say) and `throw` is false, the plan is NaN and
-        says why, and the input is the one that the last good plan had for this time.
+        says why, and the input is the one that the last good plan had for this time. Shared
+        inputs are to be applied as `plan.v[0]`.
 
         Args:
             x: The measured state.
@@ -134,11 +140,17 @@ def check_replacement(name: str, problem: Any, mpc: MPC) -> None:
     check_same("problem", outline(problem), "controller", outline(mpc.problem))
 
 
+def _bounded(w: Array, table: Table, key: str) -> Array:
+    """The first times of "u" or "v", within their bounds."""
+    for name, clip in [(f"{key}_min", jnp.fmax), (f"{key}_max", jnp.fmin)]:
+        if name in table:
+            w = clip(w, table[name][: len(w)])
+    return w
+
+
 def _admissible(u: Array, table: Table) -> Array:
     """A first input, clipped. If its bounds are out of reach, it heads for them at full rate."""
-    for name, clip in [("u_min", jnp.fmax), ("u_max", jnp.fmin)]:
-        if name in table:
-            u = clip(u, table[name][:1])
+    u = _bounded(u, table, "u")
     if not has_bounds(table, "du"):
         return u
     rates = (table[k][:1] if k in table else absent_value(k) for k in ("du_min", "du_max"))
@@ -161,16 +173,15 @@ def _init(mpc: MPC, u_previous: Data, given: Plan | None) -> MPCState:
 
     data = table, whole_guess(problem, table, given)
     (previous, guess), _, factors = on_tiles(start, halo, problem.mesh, data, problem._functions)
-    return MPCState(previous[0], guess, factors)
+    guess = {name: narrowed(a, data[1][name].shape[1:3]) for name, a in guess.items()}
+    return MPCState(previous[0], guess, factors, guess["v"][0, 0, 0] if "v" in guess else None)
 
 
 @compiled
 def _posed(mpc: MPC, states: Table, old: Plan) -> tuple[Table, Plan]:
     problem = mpc.problem
     table = starting_table(problem, states, mpc.rate_penalty)
-    shapes = {
-        k: (t, *problem.grid, n) for k, (t, n) in guess_shapes(table, problem.horizon).items()
-    }
+    shapes = guess_shapes(table, problem.horizon, problem.grid)
     if any(old[name].shape != shapes[name] for name in old.keys() & shapes.keys()):
         raise ValueError("state: expected one from this controller's init or step, got another's.")
     return start_of(problem, table), whole_guess(problem, table, old)
@@ -178,28 +189,41 @@ def _posed(mpc: MPC, states: Table, old: Plan) -> tuple[Table, Plan]:
 
 @compiled
 def _moved_on(
-    problem: AnyProblem, solution: Solution, u_previous: Array, old: Plan
-) -> tuple[Array, Array, Plan]:
-    """The input to apply; the same in the state's precision; and the next step's guess."""
+    problem: AnyProblem, solution: Solution, u_previous: Array, old: Plan, may_fail: bool
+) -> tuple[Array, Array, Plan, Array | None]:
+    """The input; the same in the state's precision; the next guess; and the shared inputs."""
     halo, first = halo_of(problem), solution.u[:1]
     table = table_of(problem, u=first, u_previous=previous_input(problem, u_previous))
-    names = "u_previous", "u_min", "u_max", "du_min", "du_max"
-    table = {name: table[name] for name in names if name in table}
+    if not (rationed := may_fail and bool(budgets_in(table))):
+        names = "u_previous", "u_min", "u_max", "du_min", "du_max", "v_min", "v_max"
+        table = {name: table[name] for name in names if name in table}
 
     def move(data: tuple[Table, Plan, Plan], ending: tuple[Array, RESULTS], _: None) -> tuple:
-        (table, plan, old), found = data, jnp.isfinite(ending[0])
+        (table, plan, old), found, v = data, jnp.isfinite(ending[0]), None
         held = _admissible(old["u"][:1].astype(first.dtype), table).astype(first.dtype)
+        u = jnp.where(found, plan["u"][:1], held)
+        if "v" in old:
+            v = jnp.where(found, plan["v"], _bounded(old["v"], table, "v")).astype(first.dtype)
+        if rationed:
+            given, fixed, shared = lax.stop_gradient((table, u, v))
+
+            def rationed_input(u: Array) -> Array:
+                return _admissible(within_budgets(given, u, shared, halo, problem.horizon), given)
+
+            u = when(ending[1] != RESULTS.successful, rationed_input, fixed) + (u - fixed)
         # An infeasible plan's multipliers are on their way to infinity.
         usable = found & (ending[1] != RESULTS.infeasible)
         shifted, new = {}, plan | {MISSING: lacks(plan, halo)[None, None, None].astype(held.dtype)}
         for name, before in old.items():
             best = jnp.where(usable, new.get(name, 0), before).astype(before.dtype)
             shifted[name] = lax.stop_gradient(jnp.concatenate([best[1:], best[-1:]]))
-        return (jnp.where(found, plan["u"][:1], held), shifted), None, None
+        return (u, shifted, v), None, None
 
     data, ending = (table, as_guess(problem, solution), old), (solution.residual, solution.result)
-    u, guess = on_tiles(move, halo, problem.mesh, data, ending)[0]
-    return u[0], u[0].astype(u_previous.dtype), guess
+    u, guess, v = on_tiles(move, halo, problem.mesh, data, ending)[0]
+    guess = {name: narrowed(a, old[name].shape[1:3]) for name, a in guess.items()}
+    v = None if v is None else narrowed(v, (1, 1))[0, 0, 0].astype(u_previous.dtype)
+    return u[0], u[0].astype(u_previous.dtype), guess, v
 
 
 def control_step(
@@ -211,5 +235,6 @@ def control_step(
     start, guess = _posed(mpc, states, state._guess)
     request = Request(mpc.problem, mpc.solver, start, guess, kept=state._factors)
     (solution, kept), status = solve(request, throw)
-    u, previous, guess = _moved_on(mpc.problem, solution, state.u_previous, state._guess)
-    return (u, MPCState(previous, guess, kept), solution), status
+    last = state.u_previous, state._guess
+    u, previous, guess, v = _moved_on(mpc.problem, solution, *last, not mpc.throw)
+    return (u, MPCState(previous, guess, kept, v), solution), status

@@ -28,7 +28,7 @@ from .._problem.shapes import as_count, as_real, check_type
 from .mpc import MPC, MPCState, check_replacement, control_step, snapshot
 from .observer import Observer, Sensor, Time, check_estimator
 
-Plant = Callable[[Float[Array, "K N n"], Float[Array, "K N m"], Time], Float[Array, "K N n"]]
+Plant = Callable[..., Float[Array, "K N n"]]
 Schedule = Callable[[Time], AnyProblem]
 
 
@@ -42,6 +42,7 @@ class Rollout(eqx.Module):
         steps: The Krylov steps of each of the controller's solves.
         x_estimate: With an estimator, the state from which each input was planned; or `None`.
         disturbance: With its `drift_cov`, the disturbance that each plan allowed for; or `None`.
+        v: The shared inputs applied, or `None`.
     """
 
     x: Float[Array, "steps+1 K N n"]
@@ -50,6 +51,7 @@ class Rollout(eqx.Module):
     steps: Int[Array, " steps"]
     x_estimate: Float[Array, "steps K N n"] | None = None
     disturbance: Float[Array, "steps K N n"] | None = None
+    v: Float[Array, "steps k"] | None = None
 
 
 class _Surroundings(NamedTuple):
@@ -86,8 +88,8 @@ def simulate(
         mpc: The controller.
         x0: The initial state.
         steps: The number of inputs to apply.
-        plant: `plant(x, u, t)` returns the next state. The default is the first time step of the
-            problem that the controller has just solved.
+        plant: `plant(x, u, t)` returns the next state; with shared inputs it gets `v=` too. The
+            default is the first time step of the problem that the controller has just solved.
         schedule: `schedule(t)` returns the problem for step `t`, which is traced. Use it for a
             moving reference or forecast.
         u_previous: The input before the first, for a rate penalty or rate limits.
@@ -148,14 +150,14 @@ def _snapshot_with(
     if plant is None:
         return mpc, _Surroundings(None, problems, None)
 
-    def next_state(x: Array, u: Array, t: Time) -> Array:
-        moved = as_real("plant's result", plant(x, u, t))
+    def next_state(x: Array, u: Array, t: Time, v: Array | None) -> Array:
+        moved = as_real("plant's result", plant(x, u, t) if v is None else plant(x, u, t, v=v))
         if moved.shape != x.shape:
             raise ValueError(f"plant: expected it to return shape {x.shape}, got {moved.shape}.")
         return moved
 
     x, state = jax.eval_shape(lambda: vary(_start(mpc, x0, u_previous)))
-    types = x, state.u_previous, t
+    types = x, state.u_previous, t, state._v
     moved = trace(next_state, types, differentiable or is_traced(problems))
     return mpc, _Surroundings(moved, problems, None)
 
@@ -181,10 +183,11 @@ def _scheduled(schedule: Traced, t: Time) -> AnyProblem:
 
 @compiled
 def _moved(
-    problem: AnyProblem, plant: Traced | None, x: Array, u: Array, previous: Array, t: Time
+    problem: AnyProblem, plant: Traced | None, x: Array, u: Array, applied: tuple, t: Time
 ) -> Array:
-    """`previous` is `u`, in the precision of the loop."""
-    moved = problem.step(x, u) if plant is None else plant(x, previous, t)
+    """`applied` is `u` in the precision of the loop, and the shared inputs or `None`."""
+    previous, v = applied
+    moved = problem.step(x, u, v=v) if plant is None else plant(x, previous, t, *jax.tree.leaves(v))
     return _carried(moved, problem, previous)
 
 
@@ -201,12 +204,12 @@ def _advance(
         estimate, disturbance, memory, seen = observer.step(memory, *known)
     given = with_fields(mpc, problem=problem), x if estimate is None else estimate, state
     (u, state, plan), status = control_step(*given, disturbance, throw and mpc.throw)
-    x, result = _moved(problem, plant, x, u, state.u_previous, t), status.result
+    x, result = _moved(problem, plant, x, u, (state.u_previous, state._v), t), status.result
     if observer is not None and seen is not None:
         result = RESULTS.where(seen.failed, seen.result, result)
         both = seen.excused(not observer.estimator.throw), status.excused(not mpc.throw)
         status = jax.tree.map(lambda *parts: jnp.stack(parts), *both)
-    run = Rollout(x, u, result, plan.steps, estimate, disturbance)
+    run = Rollout(x, u, result, plan.steps, estimate, disturbance, state._v)
     return vary((x, state, memory), like=carry), (run, status)
 
 

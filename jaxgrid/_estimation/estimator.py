@@ -27,7 +27,7 @@ from .._problem.shapes import as_real, check_type, masked_as_nan, optional_real
 from .._problem.stages import grid_first, grid_last, grown
 from .._problem.table import Table
 from .likelihood import most_likely
-from .motion import Motion, Prior
+from .motion import Motion, Prior, check_known_inputs
 from .noise import checked, first_covariance
 from .window import Window, advance, empty_window
 
@@ -113,6 +113,7 @@ class Estimator(eqx.Module):
     def __check_init__(self) -> None:
         self.problem._check_solver(self.solver)
         check_throw(self.throw)
+        check_known_inputs(self.problem)
         if self.drift_cov is None and self.disturbance_cov is not None:
             raise ValueError(
                 "disturbance_cov: expected a drift_cov too, without which there is no "

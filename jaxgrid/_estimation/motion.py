@@ -15,14 +15,14 @@ from jaxtyping import Array
 from .._grid.blocks import Blocks, Field, identity
 from .._grid.halo import Halo
 from .._grid.loops import vary
-from .._grid.stencil import NEIGHBOURS
+from .._grid.stencil import LINKS, NEIGHBOURS
 from .._grid.traced import Traced, full_precision, trace
 from .._grid.trees import with_fields
 from .._lq.problem import Problem, table_of
 from .._lq.solve import Answer, Options, Task, solve_tile
+from .._nonlinear.cells import Arguments, Cells, Functions, takes_neighbour_inputs
 from .._nonlinear.grid_nlp import GridNLP
 from .._nonlinear.solve import solve_nonlinear_tile
-from .._nonlinear.terms import Cells, Functions
 from .._problem.stages import (
     ON_INPUTS,
     ON_STATES,
@@ -54,6 +54,15 @@ class Steps(NamedTuple):
     data: list[Array]
 
 
+def check_known_inputs(problem: Problem) -> None:
+    shared = problem.shared
+    if shared is not None and (shared.B is not None or isinstance(problem, GridNLP)):
+        raise ValueError(
+            "problem: expected one whose states only u moves, since an estimator is told no v; got "
+            "one with shared inputs. Give it a model that has them in its offset or forecast."
+        )
+
+
 class Motion(eqx.Module):
     """Every array but those of `dynamics` has a time axis first, of length 1 or T."""
 
@@ -67,6 +76,7 @@ class Motion(eqx.Module):
     @staticmethod
     def of(problem: Problem, count: int) -> "Motion":
         """Over the first `count` steps of a snapshot."""
+        check_known_inputs(problem)
         table = {name: array[:count] for name, array in table_of(problem).items()}
         if not isinstance(problem, GridNLP):
             names = [*ON_STATES, *ON_INPUTS, "offset", *EDGES]
@@ -136,15 +146,19 @@ class _NonlinearMotion(Motion):
         table = self.table | {"x0": x, "u_previous": u, "B": u[:, None]}
         functions, data = Functions(self.dynamics, None, None), self.cell_data + self.forecast
         cells = Cells.of(functions, data, table, halo)
-        slopes = cells.jacobians(jnp.concatenate([x, x]), u)
+        slopes = cells.jacobians(Arguments(x, u))
         return cells.next_state(x, u), {name: slopes[name] for name in ON_STATES if name in slopes}
 
     def steps(self, prior: Prior, n: int, T: int, halo: Halo) -> Steps:
         """States wait at the prior's mean, which is also where a cold solve starts."""
         given, more = self.table, prior.mean.shape[1] - n
-        data = [
-            repeated(a, 1, 0) for a in [*self.cell_data, *self.forecast, grid_first(given["u"])]
-        ]
+        data, u = [*self.cell_data, *self.forecast], given["u"]
+        if takes_neighbour_inputs(self.dynamics, data):
+            beside = [
+                masked(halo.inside(at)[None], halo.neighbour(u, at), 0) for at in LINKS.values()
+            ]
+            data = [*map(grid_first, beside), *data]
+        data = [repeated(a, 1, 0) for a in [*data, grid_first(u)]]
         data.append(times(T + 1) - prior.first)
         step = _with_noise(self.dynamics, n, prior.mean[0, :, 0, 0], data)
         edges = {name: grown(repeated(given[name], 1, 0), more) for name in EDGES if name in given}

@@ -145,6 +145,25 @@ class Halo:
         local = jnp.sum(data, axis)
         return lax.psum(local, self.split) if self.split else local
 
+    def summed_tile(self, axes: tuple[int, ...]) -> tuple[int, int]:
+        """The tile, with length 1 along these axes of the grid."""
+        return 1 if 0 in axes else self.tile[0], 1 if 1 in axes else self.tile[1]
+
+    def sum_along(self, data: Array, axes: tuple[int, ...]) -> Array:
+        """Over the grid's rows (axis 0), its columns (axis 1) or both, which keep length 1."""
+        local = jnp.sum(data, [axis - 2 for axis in axes], keepdims=True)
+        names = tuple(self.names[axis] for axis in axes if self.devices[axis] > 1)
+        return lax.psum(local, names) if names else local
+
+    def owned(self, data: Array, axes: tuple[int, ...], fill: float = 0) -> Array:
+        """A sum along these axes on the first of the devices that it spans, and else `fill`."""
+        if not self.split:
+            return data
+        first = [self.start(axis) == 0 for axis in axes]
+        real = self.inside()[tuple(map(slice, self.summed_tile(axes)))]
+        mine = jnp.all(jnp.array(first, bool)) & real
+        return jnp.where(mine.reshape((1,) * (data.ndim - 2) + real.shape), data, fill)
+
     def dot(self, left: Sequence[Array], right: Sequence[Array]) -> Float[Array, ""]:
         pairs = zip(left, right, strict=True)
         return self.sum(total(jnp.sum(materialise(a * b)) for a, b in pairs))

@@ -140,3 +140,17 @@ def on_tiles(
         check_vma=False,
     )(gridded, shared, private)
     return jax.tree.map(trimmed, gridded), shared, private
+
+
+def narrowed(array: Array, cells: tuple[int, ...]) -> Array:
+    """An array from `on_tiles` whose grid axes should be `cells`, either of which may be 1.
+
+    Along such an axis every device has returned an entry, and the first one's counts.
+    """
+    for axis, size in zip((1, 2), cells, strict=True):
+        if size == 1 and array.shape[axis] > 1:
+            # A slice would need the layout of an axis that is split over devices.
+            first = jnp.arange(array.shape[axis]).reshape(-1, *[1] * (3 - axis)) == 0
+            first = first.reshape((1,) * axis + first.shape)
+            array = jnp.sum(jnp.where(first, array, 0), axis, keepdims=True)
+    return array

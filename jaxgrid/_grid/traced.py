@@ -55,6 +55,11 @@ class Traced(eqx.Module):
         types = (variable.aval for variable in self.operations.jaxpr.invars)
         return [jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in types]
 
+    @property
+    def result_shape(self) -> tuple[int, ...]:
+        """Of its first leaf."""
+        return self.operations.jaxpr.outvars[0].aval.shape
+
     def reads(self, index: int) -> list[int]:
         """The entries of this leaf of its arguments, a vector, on which the result may depend."""
         return sorted(_entries_read(self.operations.jaxpr, index))

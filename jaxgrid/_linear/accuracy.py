@@ -15,8 +15,10 @@ from jaxtyping import Array, Bool, Float
 
 from .._grid.blocks import Field, diagonal, largest, total
 from .._grid.halo import Halo
+from .._problem.border import Border
 from .._problem.lower import Multipliers
-from .._problem.system import Point, System
+from .._problem.point import Point
+from .._problem.system import System
 from .sizes import (
     DataSize,
     Groups,
@@ -68,10 +70,12 @@ class Accuracy(eqx.Module):
     norms: Sizes  # the largest of each row of `sizes`, over all devices
     peaks: Sizes  # and of `scale`
     halo: Halo = eqx.field(static=True)
+    # A border's entries have columns of their own at the end, and this for their `peaks`.
+    border: Groups | None = None
 
     @property
     def residual(self) -> Scalar:
-        return largest(self.norms[:-1])
+        return largest(self.norms[:-1]) if self.border is None else self.halo.max(self.sizes[:-1])
 
     @property
     def finite(self) -> Bool[Array, ""]:
@@ -94,7 +98,20 @@ class Accuracy(eqx.Module):
         sizes = self.sizes if sizes is None else sizes
         rounding = _ROUNDING * jnp.finfo(sizes.dtype).eps * self.scale
         done = sizes <= jnp.maximum(tolerance.allowed(self.scale), rounding)
-        return self.halo.max(jnp.where(done, 0, sizes / self.peaks[:, None]))
+        peaks = self.peaks[:, None]
+        if self.border is not None:
+            peaks = jnp.hstack(
+                [jnp.tile(peaks, sizes.shape[1] - self.border.shape[1]), self.border]
+            )
+        return self.halo.max(jnp.where(done, 0, sizes / peaks))
+
+    def defects(self, residual: Point) -> Scalar:
+        """`relative`, for the equations alone."""
+        terms = self.peaks[-residual.x.shape[1] - 1 : -1]
+        found = largest(component_norms((residual.costate,), self.halo) / terms)
+        if self.border is None:
+            return found
+        return jnp.maximum(found, self.halo.norm(residual.price.ravel() / self.border[-2]))
 
     def noise(self, like: Point) -> Point:
         """One rounding of the terms of each condition."""
@@ -156,6 +173,35 @@ def _judged(
     return Accuracy(sizes, scale, norms, peaks, halo)
 
 
+def _with_border(
+    grid: Accuracy, border: Border, errors: Point, terms: Point, data: DataSize
+) -> Accuracy:
+    """The same test for each of a border's entries, with its row of v or y for the component."""
+    assert data.border is not None
+    own = terms.border, terms.price
+    sizes, each, peaks = (
+        jnp.stack(pair).reshape(2, -1)
+        for pair in ((errors.border, errors.price), own, list(map(border.row_peaks, own)))
+    )
+    most, quietest = data.border
+    most = jnp.minimum(most, jnp.maximum(grid.halo.max(peaks, 1), 1)[:, None])
+    scale = jnp.maximum(jnp.minimum(peaks, _LOCAL * jnp.maximum(each, quietest)), _FLOOR * most)
+    sound = grid.finite & grid.halo.all(jnp.isfinite(sizes) & jnp.isfinite(scale))
+    tiny, n = jnp.finfo(scale.dtype).tiny, terms.x.shape[1]
+
+    def rows(pair: Array, gap: Array) -> Groups:
+        """Stationarity goes in the rows of x and u, and the equations in those of the dynamics."""
+        counts = len(grid.peaks) - n - 1, n, 1
+        kinds = zip((*pair, gap), counts, strict=True)
+        return jnp.vstack([jnp.broadcast_to(a, (count, pair.shape[1])) for a, count in kinds])
+
+    sizes = jnp.hstack([grid.sizes, rows(sizes, grid.norms[-1])])
+    scale = jnp.hstack([grid.scale, rows(jnp.where(sound, scale + tiny, 1), grid.peaks[-1])])
+    peaks = rows(jnp.where(sound, jnp.maximum(peaks, most) + tiny, 1), grid.peaks[-1])
+    sizes, norms = (jnp.where(sound, each, jnp.inf) for each in (sizes, grid.norms))
+    return Accuracy(sizes, scale, norms, grid.peaks, grid.halo, peaks)
+
+
 def accuracy_of_zero(rhs: Point, data: DataSize, halo: Halo) -> Accuracy:
     """That of the point zero, without bounds."""
     sizes, gap = grouped(magnitudes(rhs), halo), total(halo.sum(0 * field) for field in rhs)
@@ -194,7 +240,7 @@ def _duality_gap(
     size = jnp.maximum(jnp.sum(amounts), jnp.finfo(amounts.dtype).tiny ** 0.5)
     # The terms can all vanish, as where a steady input offsets a load at no cost.
     cost = cost / size + data.disturbance * (data.disturbance / size)
-    return _Gap((jnp.abs(halo.sum(gap)) + unseen) / size, cost, amounts / size)
+    return _Gap((jnp.abs(halo.sum(gap)) + unseen) / size, cost, amounts[: len(data.largest)] / size)
 
 
 @eqx.filter_jit
@@ -215,12 +261,12 @@ def accuracy_of(
     }
     errors, states = magnitudes(residual), data.largest[-n:]
     most = 0 if linearised else states[None, :, None, None]
-    terms = term_sizes(system, rhs._replace(**forces), point, most)
+    fields = term_sizes(system, rhs._replace(**forces), point, most)
     if reactions.distance is not None:
         # The bounds on x count among its dynamics.
-        terms = terms._replace(costate=terms.costate + jnp.abs(reactions.give))
+        fields = fields._replace(costate=fields.costate + jnp.abs(reactions.give))
         errors = errors._replace(costate=jnp.maximum(errors.costate, jnp.abs(reactions.distance)))
-    terms = grouped(terms, halo)
+    terms = grouped(fields, halo)
     if linearised:
         # The terms of a defect count only up to the size of that state in that cell, or the data's.
         own = by_cell([jnp.abs(point.x)])
@@ -228,4 +274,7 @@ def accuracy_of(
         terms = terms.at[-n:, times:].min(jnp.maximum(own, states[:, None]))
     unseen = _cost_of_rounding(system, terms)
     gap = _duality_gap(rhs, data, point, residual, reactions, unseen, halo)
-    return _judged(grouped(errors, halo), terms, gap, data, point, halo)
+    found = _judged(grouped(errors, halo), terms, gap, data, point, halo)
+    return (
+        found if system.border is None else _with_border(found, system.border, errors, fields, data)
+    )

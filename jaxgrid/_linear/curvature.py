@@ -3,14 +3,17 @@
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._grid.blocks import Field, add_diagonal, diagonal, invert, largest, total
 from .._grid.loops import fori_loop
+from .._problem.border import Border, Flat
+from .._problem.point import BORDER, Point
 from .._problem.results import RESULTS, first_failure
-from .._problem.system import Decoupled, Point, System, rounding_slack
+from .._problem.system import Decoupled, System, rounding_slack
 
 
 class Curvature(NamedTuple):
@@ -22,6 +25,7 @@ class Curvature(NamedTuple):
     Q: Float[Array, " n"]
     R: Float[Array, " m"]
     least_R: Float[Array, " m"]  # each input's smallest pivot in R
+    border: Flat | None = None  # such a cost for each of its variables
 
     def diagnosis(self, so_far: RESULTS, needs_definite_Q: bool, needs_definite_R: bool) -> RESULTS:
         """`so_far` if it is a failure, or else what is wrong with the cost."""
@@ -32,13 +36,17 @@ class Curvature(NamedTuple):
         )
 
     def weight(self, key: str) -> Field:
-        """The weights of "x" or "u", as a field."""
+        """The weights of "x", "u" or "border", as a field."""
+        if key == BORDER and self.border is not None:
+            return self.border
         return (self.Q if key == "x" else self.R)[None, :, None, None]
 
     def units(self) -> Point:
         """The sizes of the unknowns that cost about 1. A residual times them has a common scale."""
         x, u = (lax.rsqrt(self.weight(key)) for key in "xu")
-        return Point(x, u, 1 / x)
+        if self.border is None:
+            return Point(x, u, 1 / x)
+        return Point(x, u, 1 / x, lax.rsqrt(self.border), self.border**0.5)
 
     def with_weighted_sinks(self, system: System) -> System:
         """For methods that invert Q: with a weight on the sinks that is lost in others' rounding.
@@ -93,6 +101,27 @@ def natural_weights(system: System) -> tuple[Float[Array, " n"], Float[Array, " 
     ) if system.added.copies else on_x, on_u
 
 
+def _border_weights(border: Border, on_x: Field, on_u: Field, like: Point) -> Flat:
+    """A total is as dear as the cheapest way to move it, and v as what it does."""
+    squared, zero = jax.tree.map(jnp.square, border), border.joined()
+    on_x, on_u = jnp.broadcast_to(on_x, like.x.shape), jnp.broadcast_to(on_u, like.u.shape)
+
+    def or_else(weights: Flat, others: Flat | float) -> Flat:
+        weights = border.row_peaks(weights)
+        return jnp.where((weights > 0) & jnp.isfinite(weights), weights, others)
+
+    def of_totals(ease: Flat) -> Flat:
+        return border.of_totals(or_else(1 / border.row_peaks(ease), 0) + border.row_peaks(given))
+
+    given = border.diagonal
+    totals = of_totals(squared.sums(1 / on_x, 1 / on_u, zero))
+    if border.shared is None:
+        return or_else(totals, 1)
+    own = border.joined(jnp.diagonal(border.shared.R))
+    on_v = or_else(own + squared.on_inputs(on_x, totals), 1)
+    return or_else(totals, or_else(of_totals(squared.sums(0 * on_x, 0 * on_u, 1 / on_v)), on_v))
+
+
 def curvature_of(forms: Decoupled) -> Curvature:
     system, Q = forms.original, forms.system.Q
     eps = jnp.finfo(system.Q.dtype).eps
@@ -110,7 +139,7 @@ def curvature_of(forms: Decoupled) -> Curvature:
         return system.halo.all(margin > 0)
 
     definite_R = positive(R - eps * R_size)
-    return Curvature(
+    curvature = Curvature(
         positive(raised) & positive(R_raised),
         positive(lowered),
         definite_R,
@@ -118,3 +147,7 @@ def curvature_of(forms: Decoupled) -> Curvature:
         *natural_weights(system),
         jnp.maximum(-system.halo.max(-R, (0, 2, 3)), 0),
     )
+    if system.border is None:
+        return curvature
+    weights = _border_weights(system.border, *map(curvature.weight, "xu"), system.zero())
+    return curvature._replace(border=weights)

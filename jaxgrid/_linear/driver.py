@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Int
 from .._grid.blocks import largest, materialise
 from .._grid.loops import when, while_loop
 from .._grid.trees import select, with_fields
+from .._problem.point import Point
 from .._problem.results import RESULTS, first_failure
-from .._problem.system import Point
 from .accuracy import Accuracy, Scalar, Tolerance, accuracy_of, accuracy_of_zero
 from .batching import per_member
 from .factorisation import Factorisation, Slots

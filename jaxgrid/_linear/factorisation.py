@@ -1,5 +1,6 @@
 """A solver set up for one system: its methods, and the factors of those that have been needed."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,9 +11,12 @@ from jaxtyping import Array, Bool, Int
 from .._grid.blocks import Blocks, materialise, matvec, pad_time, transpose
 from .._grid.loops import when
 from .._grid.trees import with_fields
+from .._problem.point import Point
 from .._problem.results import RESULTS
-from .._problem.system import Decoupled, Point, System
+from .._problem.system import Decoupled, System
 from .batching import per_member
+from .border_schur import BorderSchur
+from .bordered import correct_with_border
 from .curvature import Curvature
 from .method import Candidate, Polyalgorithm, Solver
 from .progress import Correction, Progress, StoppingRule
@@ -37,17 +41,22 @@ class Factorisation(eqx.Module):
     first: Any  # the first method's factors
     later: Slots  # the others', once a solve has made room for them
     method: Int[Array, ""]  # where a controller's next solve starts
+    border: tuple[BorderSchur, Point] | None = None  # with the natural sizes of all the unknowns
 
     @staticmethod
     def of(
         solver: Solver, forms: Decoupled, curvature: Curvature, *, bounded: bool = False
     ) -> "Factorisation":
-        system, decoupled, cross = forms
+        (system, decoupled, cross), border = forms, None
+        if curvature.border is not None:
+            border = BorderSchur.of(forms, curvature.border), curvature.units()
+            curvature = curvature._replace(border=None)
         policy = jax.tree.map(jnp.asarray, solver._policy(decoupled, curvature, bounded))
         first = per_member(
             system, lambda: policy.candidates[0].method.factorise(decoupled, curvature)
         )
-        return Factorisation(system, curvature, decoupled, cross, policy, first, {}, jnp.int32(0))
+        parts = policy, first, {}, jnp.int32(0), border
+        return Factorisation(system, curvature, decoupled, cross, *parts)
 
     def with_room(self) -> "Factorisation":
         """With a slot for each later method that keeps its factors."""
@@ -85,7 +94,20 @@ class Factorisation(eqx.Module):
         stopping: StoppingRule,
         progress: Progress,
     ) -> Correction:
-        """A method's correction, for a system that may have a cross term."""
+        """A method's correction, for a system that may have a cross term and a border."""
+        on_grid = functools.partial(self._on_grid, candidate, factors)
+        if self.border is None:
+            return on_grid(residual, stopping, progress)
+        return correct_with_border(self.system, *self.border, on_grid, residual, stopping, progress)
+
+    def _on_grid(
+        self,
+        candidate: Candidate,
+        factors: Any,
+        residual: Point,
+        stopping: StoppingRule,
+        progress: Progress,
+    ) -> Correction:
         if self.cross is not None:
             moved = pad_time(matvec(transpose(self.cross), residual.u), 0, 1)
             residual = residual._replace(x=materialise(residual.x - moved))

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Int
 
 from .._grid.loops import when, while_loop
 from .._grid.trees import select
-from .._problem.system import Point
+from .._problem.point import Point
 from .batching import one_at_a_time
 from .factorisation import Factorisation, Slot, Slots
 from .method import Candidate

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Int
 from .._grid.blocks import Field
 from .._grid.halo import Halo
 from .._grid.loops import cond, fori_loop, while_loop
-from .._problem.system import Point
+from .._problem.point import Point
 from .accuracy import Scalar
 from .progress import Correction, Progress, Rate, StoppingRule
 

@@ -10,7 +10,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._problem.system import Point, System
+from .._problem.point import Point
+from .._problem.system import System
 from .accuracy import Tolerance
 from .curvature import Curvature
 from .iterate import Reduction

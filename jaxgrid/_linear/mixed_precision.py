@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool
 
 from .._grid.blocks import Field
 from .._grid.loops import cond, while_loop
-from .._problem.system import Point
+from .._problem.point import Point
 from .accuracy import Scalar
 from .iterate import Reduction, conjugate_gradient, run
 from .progress import Correction, Progress, StoppingRule

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._problem.system import Point
+from .._problem.point import Point
 from .accuracy import Scalar
 
 

@@ -1,7 +1,7 @@
 """The sizes that the success test compares: of residuals, of their terms, and of the data."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -12,12 +12,14 @@ from jaxtyping import Array, Float
 from .._grid.blocks import Field, largest, magnitude, materialise, pad_time, smallest
 from .._grid.halo import Halo
 from .._problem.lower import Limits
-from .._problem.system import Point, System
+from .._problem.point import BORDER, Point
+from .._problem.system import System
 from .curvature import Curvature
 
 # One number for each component of each condition: n on x, m on u, and n in the dynamics.
 Sizes = Float[Array, " components"]
 # For each of those, one number for each time 0..T, and then one for each of a device's cells.
+# In an `Accuracy`, one more follows for each entry of a border.
 Groups = Float[Array, "components groups"]
 
 # The share of the cost's slopes at which a costate counts. Without any, a costate of zero could not
@@ -26,7 +28,7 @@ Groups = Float[Array, "components groups"]
 _CANCELLED = 3e-4
 
 
-def component_norms(fields: tuple[Array, ...], halo: Halo) -> Sizes:
+def component_norms(fields: Iterable[Array], halo: Halo) -> Sizes:
     return halo.max(jnp.concatenate([magnitude(f, (0, 2, 3)) for f in fields]), ())
 
 
@@ -44,7 +46,8 @@ def by_cell(sizes: Sequence[Field]) -> Float[Array, "components cells"]:
 
 def grouped(sizes: Point, halo: Halo) -> Groups:
     """The largest at each time, and in each cell. It may drop NaN."""
-    return jnp.hstack([_by_time(sizes, len(sizes.x), halo), by_cell(sizes)])
+    fields = list(sizes.grid)
+    return jnp.hstack([_by_time(fields, len(sizes.x), halo), by_cell(fields)])
 
 
 def magnitudes(point: Point) -> Point:
@@ -58,13 +61,16 @@ def with_size_of(size: Field, datum: Field) -> Field:
 
 def at_each_entry(groups: Groups, like: Point) -> Point:
     """The smaller of the numbers for each entry's time, and for its cell."""
-    ends, times = np.cumsum([field.shape[1] for field in like]), len(like.x)
+    ends, times, border = np.cumsum([field.shape[1] for field in like.grid]), len(like.x), []
+    if like.border is not None:
+        groups, rows = jnp.split(groups, [groups.shape[1] - like.border.size], 1)
+        border = [rows[row].reshape(like.border.shape) for row in (0, ends[1])]
 
     def spread(rows: Groups, field: Field) -> Field:
         by_time = rows[:, : len(field)].T[..., None, None]
         return jnp.minimum(by_time, rows[:, times:].reshape(1, *field.shape[1:]))
 
-    return Point(*map(spread, jnp.split(groups, ends), like))
+    return Point(*map(spread, jnp.split(groups, ends), like.grid), *border)
 
 
 def term_sizes(system: System, rhs: Point, point: Point, most: Field | float) -> Point:
@@ -74,16 +80,27 @@ def term_sizes(system: System, rhs: Point, point: Point, most: Field | float) ->
     So it counts at their size where that is larger: a state up to `most`, and a costate in part.
     """
     system = jax.tree.map(jnp.abs, dataclasses.replace(system, remainder=None, sinks=None))
-    x, u, costate = magnitudes(point)
+    sizes, border = magnitudes(point), system.border
+    x, u, costate = sizes.grid
     moved = pad_time(system.A(x[:-1]) + system.driven(u), 1, 0)
+    moved = moved if border is None else moved + border.driven(sizes.border)
     moving = materialise(with_size_of(moved, rhs.costate))
-    Hx, Hu = system.hessian(jnp.maximum(x, jnp.minimum(moving, most)), u)
+    primal = jnp.maximum(x, jnp.minimum(moving, most)), *sizes.primal[1:]
+    Hx, Hu, *own = system.hessian(*primal)
+    if border is not None:
+        Hx, Hu = map(jnp.add, (Hx, Hu), border.pulled(sizes.price))
     slopes = materialise(with_size_of(Hx, rhs.x))
     later = jnp.maximum(costate, _CANCELLED * slopes)[1:]
     carried = materialise(pad_time(system.A_transposed(later), 0, 1))
-    felt = jnp.maximum(costate, _CANCELLED * slopes + carried)[1:]
-    on_u = materialise(with_size_of(Hu + system.driven_transposed(felt), rhs.u))
-    return Point(slopes + carried + costate, on_u, moving + x)
+    felt = jnp.maximum(costate, _CANCELLED * slopes + carried)
+    on_u = materialise(with_size_of(Hu + system.driven_transposed(felt[1:]), rhs.u))
+    terms = Point(slopes + carried + costate, on_u, moving + x)
+    if border is None:
+        return terms
+    return terms._replace(
+        border=with_size_of(own[0] + border.on_inputs(felt, sizes.price) + sizes.price, rhs.border),
+        price=with_size_of(border.sums(*primal) + border.of_totals(sizes.border), rhs.price),
+    )
 
 
 class DataSize(NamedTuple):
@@ -95,18 +112,32 @@ class DataSize(NamedTuple):
     largest: Sizes
     quietest: Sizes  # the largest at the time that has the least, of those that have any
     disturbance: Float[Array, ""]  # the root of what the largest of x0 and the offsets would cost
+    # The first two again, for a border's stationarity and for its equations.
+    border: Float[Array, "2 2 border"] | None = None
 
     @staticmethod
     def of(rhs: Point, limits: Limits, curvature: Curvature, halo: Halo) -> "DataSize":
         units, (n, m) = curvature.units(), (len(curvature.Q), len(curvature.R))
-        nearest = [jnp.abs(jnp.clip(0, *v[:2])) / getattr(units, k) for k, v in limits.items()]
-        sizes = _by_time([*magnitudes(rhs), *nearest], len(rhs.x), halo)
-        sizes = sizes.at[: 2 * n + m].multiply(jnp.concatenate(units, None)[:, None])
+        nearest = {key: jnp.abs(jnp.clip(0, *limit[:2])) for key, limit in limits.items()}
+        demanded = nearest.pop(BORDER, None)
+        scaled = [size / getattr(units, key) for key, size in nearest.items()]
+        sizes = _by_time([*magnitudes(rhs.grid), *scaled], len(rhs.x), halo)
+        sizes = sizes.at[: 2 * n + m].multiply(jnp.concatenate(list(units.grid), None)[:, None])
         sizes = jnp.where(jnp.isfinite(sizes), sizes, 0)
-        each_time, most = largest(sizes, 0), largest(sizes)
+        each_time = largest(sizes, 0)
+        if demanded is not None:
+            more = jnp.stack(
+                [rhs.border * units.border, rhs.price * units.price, demanded * units.price]
+            )
+            each_time = jnp.append(each_time, halo.norm(jnp.where(jnp.isfinite(more), more, 0)))
+        most = largest(each_time)
         least = smallest(jnp.where(each_time > 0, each_time, most))
-        back = 1 / jnp.concatenate(units, None)
-        return DataSize(most * back, least * back, largest(sizes[n + m : 2 * n + m]))
+        back = 1 / jnp.concatenate(list(units.grid), None)
+        found = DataSize(most * back, least * back, largest(sizes[n + m : 2 * n + m]))
+        if demanded is None:
+            return found
+        back = 1 / jnp.stack([units.border.ravel(), units.price.ravel()])
+        return found._replace(border=jnp.stack([most * back, least * back]))
 
     def capped(self, terms: Sizes, n: int) -> Sizes:
         """`largest`, up to the largest of `terms` of its kind (in the dynamics or not), or to 1.

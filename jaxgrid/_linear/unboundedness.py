@@ -1,15 +1,30 @@
 """A certificate that the cost has no lower bound."""
 
+import functools
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._grid.blocks import Field, materialise, total
-from .._problem.system import Point, System
+from .._problem.point import Point
+from .._problem.system import System
 from .curvature import Curvature
 
-# For "x" or "u": where there is a lower bound, and where an upper one.
+# For each kind of variable: where there is a lower bound, and where an upper one.
 Blocked = dict[str, tuple[Bool[Array, "..."], Bool[Array, "..."]]]
+
+
+def curved_inputs(system: System, curvature: Curvature) -> Bool[Array, ""]:
+    """Whether every input has a definite weight, the shared ones too."""
+    shared = system.border and system.border.shared
+    return curvature.definite_R if shared is None else curvature.definite_R & shared.definite
+
+
+def _inputs(primal: Sequence[Field], units: Point) -> list[Field]:
+    """All but the states, in their natural units."""
+    return list(map(jnp.divide, primal[1:], units.primal[1:]))
 
 
 @jax.jit
@@ -21,21 +36,23 @@ def proves_unbounded(
     To rounding, that direction has to obey the dynamics, have no curvature and meet no bound.
     """
     halo, units, eps = system.halo, curvature.units(), float(jnp.finfo(step.u.dtype).eps)
-    size = halo.norm(step.u / units.u)
-    slope = halo.sum(rhs.x * (step.x / size)) + halo.sum(rhs.u * (step.u / size))
+    size = functools.reduce(jnp.maximum, map(halo.norm, _inputs(step.primal, units)))
+    slope = total(halo.sum(a * (b / size)) for a, b in zip(rhs.primal, step.primal, strict=True))
 
     def ray(key: str) -> Field:
         move = getattr(step, key) * (jnp.sign(slope) / size)
         below, above = blocked.get(key, (False, False))
         return materialise(jnp.where(jnp.where(move < 0, below, above), 0, move))
 
-    x, u = ray("x"), ray("u")
-    Hx, Hu = system.hessian(x, u)
-    terms = [Hx * x, Hu * u, (system.constraint(x, u) / units.x) ** 2]
+    moves = tuple(map(ray, step.keys))
+    terms = list(map(jnp.multiply, system.hessian(*moves), moves))
+    terms += [each**2 for each in map(jnp.multiply, system.equations(*moves), units.dual)]
     defect = total(halo.sum(materialise(term)) for term in terms)
-    length = halo.sum((u / units.u) ** 2)
-    descent = halo.sum(rhs.x * x) + halo.sum(rhs.u * u)
-    steepest = jnp.maximum(halo.norm(rhs.x * units.x), halo.norm(rhs.u * units.u))
+    length = total(halo.sum(each**2) for each in _inputs(moves, units))
+    descent = total(map(halo.sum, map(jnp.multiply, rhs.primal, moves)))
+    slopes = map(halo.norm, map(jnp.multiply, rhs.primal, units.primal))
     # A cost with a lower bound can fall by the root of its curvature, along a nearly flat valley.
-    valley = steepest * jnp.sqrt(jnp.maximum(defect, eps * length))
-    return ~curvature.definite_R & (defect < 16 * eps * length) & (descent > 30 * valley)
+    valley = functools.reduce(jnp.maximum, slopes) * jnp.sqrt(jnp.maximum(defect, eps * length))
+    return (
+        ~curved_inputs(system, curvature) & (defect < 16 * eps * length) & (descent > 30 * valley)
+    )

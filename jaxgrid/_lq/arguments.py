@@ -9,9 +9,10 @@ from jaxtyping import Array, Float, Int
 from .._grid.halo import Halo
 from .._grid.programs import compiled
 from .._grid.sharding import halo_for
-from .._problem.parts import Data, output_size
+from .._problem.parts import Data
 from .._problem.plans import MISSING, Plan
 from .._problem.shapes import Shapes, as_real, optional_real
+from .._problem.shared import shared_size
 from .._problem.table import Table, each_output, output_name
 from .guess import Guess
 from .memory import check_memory
@@ -47,10 +48,12 @@ def given_start(problem: Problem, x0: Data, u_previous: Data) -> Table:
 
 def check_fits(problem: Problem, x0: Array) -> None:
     n, m = problem._sizes
-    outputs = [
-        o for o in each_output(problem.outputs) if jax.tree.leaves((o.weight, o.y_min, o.y_max))
+    rows = [
+        part._rows or 1
+        for part in each_output(problem.outputs)
+        if not part.sum_over and jax.tree.leaves((part.weight, part.y_min, part.y_max))
     ]
-    sizes = n + m * _has_rate_limits(problem) + sum(map(output_size, outputs)), m
+    sizes = n + m * _has_rate_limits(problem) + sum(rows), m
     check_memory(problem.grid, problem.horizon, sizes, problem, x0, problem.mesh)
 
 
@@ -94,12 +97,27 @@ def as_guess(problem: Problem, guess: Solution | Guess | None) -> Plan | None:
             if field.shape != shape:
                 raise ValueError(f"guess.{name}: expected shape {shape}, got {field.shape}.")
             plan[name] = field
-    # A guess from a problem with other outputs is still a guess.
-    pairs = zip(each_output(problem.outputs), jax.tree.leaves(guess.y_multiplier), strict=False)
-    for index, (part, field) in enumerate(pairs):
-        if field.shape == (T + (part.D is None), *problem.grid, output_size(part)):
-            plan[output_name(index, "y_multiplier")] = as_real("guess.y_multiplier", field)
+    # A guess from a problem with other outputs or shared inputs is still a guess: `whole_guess`
+    # passes over those of its fields that do not fit.
+    for index, field in enumerate(jax.tree.leaves(guess.y_multiplier)):
+        plan[output_name(index, "y_multiplier")] = as_real("guess.y_multiplier", field)
+    for name in ("v", "v_multiplier"):
+        if (field := optional_real(f"guess.{name}", getattr(guess, name))) is not None:
+            plan[name] = field[:, None, None] if field.ndim == 2 else field
     return plan
+
+
+def given_shared(problem: Problem, v: Data | None, needed: bool) -> Table:
+    """The shared inputs of one step, under the name "v"."""
+    if problem.shared is None or (v is None and not needed):
+        if v is not None:
+            raise ValueError("v: expected none, since the problem has no shared inputs; got one.")
+        return {}
+    k = shared_size(problem.shared)
+    if v is None or (value := as_real("v", v)).shape not in [(), (k,)]:
+        got = None if v is None else f"shape {jnp.shape(as_real('v', v))}"
+        raise ValueError(f"v: expected this step's shared inputs, of shape ({k},); got {got}.")
+    return {"v": jnp.broadcast_to(value, (1, 1, 1, k))}
 
 
 def layout_of(problem: Problem) -> str:

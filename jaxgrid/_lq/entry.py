@@ -13,15 +13,15 @@ from jaxtyping import Array, Int
 from .._grid.halo import Halo
 from .._grid.loops import vary
 from .._grid.programs import compiled
-from .._grid.sharding import on_tiles
+from .._grid.sharding import narrowed, on_tiles
 from .._grid.trees import is_staged, is_traced
 from .._linear.factorisation import Factorisation
 from .._linear.method import Solver
 from .._methods.auto import Auto, named_solver
 from .._problem.input_copy import needs_previous
-from .._problem.plans import MISSING, Plan, guess_shapes, lacks
+from .._problem.plans import MISSING, Plan, guess_shapes, lacks, plan_shapes
 from .._problem.precision import strongly_typed
-from .._problem.table import Table
+from .._problem.table import Table, each_output
 from .arguments import as_guess, check_fits, check_throw, given_start, halo_of
 from .guess import Guess
 from .launch import launch
@@ -71,9 +71,9 @@ def whole_guess(problem: Problem, table: Table, given: Plan | None) -> Plan:
     given, dtype = given or {}, table["A"].dtype
     guess = {
         name: given[name].astype(dtype)
-        if name in given
-        else jnp.zeros((times, *problem.grid, size), dtype)
-        for name, (times, size) in guess_shapes(table, problem.horizon).items()
+        if name in given and given[name].shape == shape
+        else jnp.zeros(shape, dtype)
+        for name, shape in guess_shapes(table, problem.horizon, problem.grid).items()
     }
     if MISSING in given or problem._functions is not None:
         missing = lacks(guess | given, Halo(problem.grid)).astype(dtype)
@@ -87,8 +87,9 @@ def _posed(
 ) -> tuple[Table, Plan | None]:
     table = starting_table(problem, given)
     # Without limits, a controller keeps its factors, and so has a program of its own anyway.
-    multipliers = guess_shapes(table, problem.horizon).keys() - {"x", "u", "costate"}
-    iterates = problem._functions is not None or bool(multipliers)
+    more = guess_shapes(table, problem.horizon, problem.grid).keys() - {"x", "u", "costate"}
+    totals = any(part.sum_over for part in each_output(problem.outputs))
+    iterates = problem._functions is not None or bool(more) or totals
     if guess is not None or (shared and iterates):
         guess = whole_guess(problem, table, guess)
     return start_of(problem, table), guess
@@ -107,7 +108,9 @@ def _on_tiles(function: Any, request: Request, known: Status | None = None) -> t
         return function(task._replace(known=known))
 
     gridded, shared = (table, guess, problem._data), (cut, problem._functions, known)
-    return on_tiles(local, halo, problem.mesh, gridded, shared, kept)
+    plan, *rest = on_tiles(local, halo, problem.mesh, gridded, shared, kept)
+    shapes = plan_shapes(table, problem.horizon, problem.grid)
+    return plan and {name: narrowed(a, shapes[name][1:3]) for name, a in plan.items()}, *rest
 
 
 def _solve(request: Request, options: Options, known: Status | None = None) -> Solved:

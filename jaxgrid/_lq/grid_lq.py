@@ -28,6 +28,7 @@ from .._problem.parts import (
 )
 from .._problem.precision import strongly_typed
 from .._problem.shapes import as_count, as_pair, as_periodic, as_real
+from .._problem.shared import SHARED_B, SharedInputs
 from .._problem.stages import ON_INPUTS, ON_STATES, grid_first, grid_last, next_state
 from .._problem.table import (
     EDGES,
@@ -38,6 +39,7 @@ from .._problem.table import (
 )
 from .arguments import (
     as_time,
+    given_shared,
     given_start,
     halo_of,
     initial_state,
@@ -65,6 +67,7 @@ class GridLQ(Problem):
         bounds: Limits on the inputs, their rates, and the states.
         outputs: One `Outputs` or a tuple of them, with their costs and bounds; or `None`.
         periodic: For `(rows, columns)`, whether the last neighbours the first.
+        shared: Inputs that belong to no cell, or `None`.
         mesh: The devices that `shard` laid the problem out on, or `None`.
     """
 
@@ -77,6 +80,7 @@ class GridLQ(Problem):
     mesh: Mesh | None = eqx.field(static=True)
     outputs: Outputs | tuple[Outputs, ...] | None = None
     periodic: tuple[bool, bool] = eqx.field(static=True, default=(False, False))
+    shared: SharedInputs | None = None
     _default_solver: ClassVar[Solver] = Auto()
 
     def __init__(
@@ -90,6 +94,7 @@ class GridLQ(Problem):
         bounds: Bounds | None = None,
         outputs: Outputs | tuple[Outputs, ...] | None = None,
         periodic: tuple[bool, bool] = (False, False),
+        shared: SharedInputs | None = None,
         mesh: Mesh | None = None,
     ):
         self.dynamics = dynamics
@@ -101,6 +106,7 @@ class GridLQ(Problem):
         self.mesh = mesh
         self.outputs = tuple(outputs) if isinstance(outputs, list) else outputs
         self.periodic = as_periodic(periodic)
+        self.shared = shared
 
     def __check_init__(self) -> None:
         halo_for(self.grid, self.mesh)
@@ -164,13 +170,17 @@ class GridLQ(Problem):
         """
         return best_solver(request_of(self, Auto(), x0, u_previous))
 
-    def step(self, x: Data, u: Data, t: int | Int[ArrayLike, ""] = 0) -> Float[Array, "K N n"]:
+    def step(
+        self, x: Data, u: Data, t: int | Int[ArrayLike, ""] = 0, *, v: Data | None = None
+    ) -> Float[Array, "K N n"]:
         """The model's next state from `x` and `u`, with the data of time `t`.
 
-        From T on, it uses the data of the last time, T-1.
+        From T on, it uses the data of the last time, T-1. Shared inputs that move the states are
+        given as `v`, of shape `(k,)`.
         """
+        shared = given_shared(self, v, self.shared is not None and self.shared.B is not None)
         x, u = strongly_typed(self, as_real("x", x), as_real("u", u))
-        return _step(traceable(self), x, u, as_time(t, self.horizon))
+        return _step(traceable(self), x, u, as_time(t, self.horizon), shared)
 
     def shard(self, mesh: Mesh) -> "GridLQ":
         """This problem, laid out in tiles over a mesh whose two axes split rows and columns.
@@ -197,7 +207,8 @@ class GridLQ(Problem):
         outputs = shaped_like(
             self.outputs, list(map(dataclasses.replace, each_output(self.outputs)))
         )
-        return jax.tree.map_with_path(lay_out, self.replace(mesh=mesh, outputs=outputs, **parts))
+        parts |= {"outputs": outputs, "shared": self.shared and dataclasses.replace(self.shared)}
+        return jax.tree.map_with_path(lay_out, self.replace(mesh=mesh, **parts))
 
     def to_qp(self, x0: Data, *, u_previous: Data = 0) -> QP:
         """This problem as a standard sparse QP, in the form that OSQP takes."""
@@ -206,9 +217,9 @@ class GridLQ(Problem):
         return assemble(table, Halo(self.grid, periodic=self.periodic), self.horizon)
 
     def __repr__(self) -> str:
-        named = [(name, getattr(self, name)) for name in _PARTS]
+        named = [(name, getattr(self, name)) for name in (*_PARTS, "shared")]
         given = [
-            (name, [key for key, value in vars(part).items() if value is not None])
+            (name, [key for key, value in vars(part).items() if _is_given(value)])
             for name, part in named + [("outputs", part) for part in each_output(self.outputs)]
             if part is not None
         ]
@@ -219,6 +230,10 @@ class GridLQ(Problem):
         head += f", n={B.shape[-2]}, m={B.shape[-1]}, {B.dtype}{layout_of(self)}"
         parts = "".join(f"; {name}: {' '.join(keys)}" for name, keys in given if keys)
         return f"GridLQ({head}{parts})"
+
+
+def _is_given(value: Any) -> bool:
+    return bool(value) if isinstance(value, bool | tuple) else value is not None
 
 
 def _as_cut(horizon: Any, T: int) -> Int[Array, ""] | None:
@@ -236,23 +251,23 @@ def _as_cut(horizon: Any, T: int) -> Int[Array, ""] | None:
     return (cut if cut.dtype.itemsize <= 2 else jnp.clip(cut, 0, T + 1)).astype(jnp.int32)
 
 
-def step_table(problem: Problem, x: Data, u: Data, t: Array) -> Table:
-    """`x`, `u`, and what moves them at time `t`."""
+def step_table(problem: Problem, x: Data, u: Data, t: Array, shared: Table) -> Table:
+    """`x`, `u`, any `shared` inputs, and what moves them at time `t`."""
     x, u = (
         initial_state(problem, "x", x),
         shapes_of(problem).vector("u", u, problem._sizes[1], None),
     )
-    names = ["x", "u", "offset", *ON_STATES, *ON_INPUTS, *EDGES]
-    table = table_of(problem, x=x, u=u)
+    names = ["x", "u", "v", "offset", SHARED_B, *ON_STATES, *ON_INPUTS, *EDGES]
+    table = table_of(problem, x=x, u=u, **shared)
     return {k: at_time(v[: problem.horizon], t)[None] for k, v in table.items() if k in names}
 
 
 @compiled
-def _step(problem: GridLQ, x: Data, u: Data, t: Array) -> Array:
-    table, halo = step_table(problem, x, u, t), halo_of(problem)
+def _step(problem: GridLQ, x: Data, u: Data, t: Array, shared: Table) -> Array:
+    table, halo = step_table(problem, x, u, t, shared), halo_of(problem)
 
     def advance(table: Table, *_: None) -> tuple:
         data = {name: grid_last(array) for name, array in table.items()}
-        return grid_first(next_state(data, halo, data["x"], data["u"])), None, None
+        return grid_first(next_state(data, halo, data["x"], data["u"], data.get("v"))), None, None
 
     return on_tiles(advance, halo, problem.mesh, table)[0][0]

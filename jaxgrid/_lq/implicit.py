@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._constrained.linear import solve_bounded
 from .._constrained.optimality import Bounded
-from .._grid.blocks import Field, contiguous
+from .._grid.blocks import Field, contiguous, total
 from .._grid.loops import vary
 from .._grid.traced import full_precision
 from .._linear.curvature import Curvature
@@ -20,8 +20,9 @@ from .._linear.factorisation import Factorisation
 from .._linear.method import Solver
 from .._problem.lower import Limit, Limits, Program
 from .._problem.plans import Optimum
+from .._problem.point import Point
 from .._problem.results import RESULTS
-from .._problem.system import Point, System
+from .._problem.system import System
 from .errors import after, raise_unless_zero
 
 _FAILURES = (
@@ -144,14 +145,14 @@ def _attach_jvp(solver: Solver, throw: bool, primals: tuple, tangents: tuple) ->
 
 def local_cost(program: Program, point: Point) -> Float[Array, ""]:
     """This device's share of J."""
-    cost = program.cost_terms(point.x, point.u)
-    if "x" not in program.limits:
-        return cost
-    lower, upper, softness = program.limits["x"]
-    violation = jnp.maximum(point.x - upper, 0) + jnp.maximum(lower - point.x, 0)
-    return cost + 0.5 * jnp.sum(
-        jnp.where(softness > 0, violation**2 / jnp.where(softness > 0, softness, 1), 0)
-    )
+    cost = program.cost_terms(*point.primal)
+    for key in (key for key in program.limits if key != "u"):
+        (lower, upper, softness), w = program.limits[key], getattr(point, key)
+        violation = jnp.maximum(w - upper, 0) + jnp.maximum(lower - w, 0)
+        cost += 0.5 * jnp.sum(
+            jnp.where(softness > 0, violation**2 / jnp.where(softness > 0, softness, 1), 0)
+        )
+    return cost
 
 
 @jax.custom_jvp
@@ -166,8 +167,9 @@ def _optimal_cost_jvp(primals: tuple, tangents: tuple) -> tuple:
     program, (point, multipliers), _ = primals
 
     def lagrangian(program: Program) -> Any:
-        dynamics = program.system.constraint(point.x, point.u) + program.start_and_offsets
-        value = program.cost_terms(point.x, point.u) + jnp.sum(point.costate * dynamics)
+        defects = map(jnp.add, program.system.equations(*point.primal), program.known)
+        value = program.cost_terms(*point.primal)
+        value += total(map(jnp.sum, map(jnp.multiply, point.dual, defects)))
         for key, y in multipliers.items():
             limit = program.limits[key]
             value -= jnp.sum(y * (_bound(limit, y) + 0.5 * limit.softness * y))

@@ -8,9 +8,10 @@ from jax.sharding import Mesh
 from jaxtyping import Array
 
 from .._linear.curvature import Curvature
-from .._problem.parts import Bounds, output_size
+from .._problem.parts import Bounds
 from .._problem.precision import working_dtype
 from .._problem.shapes import Shapes, check_type
+from .._problem.shared import SharedInputs, shared_shape
 from .._problem.system import System
 from .._problem.table import AnyOutputs, Table, each_output, tabulate
 from .solve import Answer, Options, Task
@@ -21,6 +22,7 @@ class Problem(eqx.Module):
 
     bounds: eqx.AbstractVar[Bounds]
     outputs: eqx.AbstractVar[AnyOutputs]
+    shared: eqx.AbstractVar[SharedInputs | None]
     grid: eqx.AbstractVar[tuple[int, int]]
     horizon: eqx.AbstractVar[int]
     periodic: eqx.AbstractVar[tuple[bool, bool]]
@@ -85,7 +87,7 @@ def table_of(problem: Problem, more_data: Any = None, **states: Array) -> Table:
     """Its checked arrays and these states, in the precision that `more_data` joins in."""
     linear = problem._linear
     parts = linear.dynamics, linear.cost, linear.boundary, linear.bounds, linear.outputs
-    table = tabulate(*parts, shapes_of(problem), problem.periodic) | states
+    table = tabulate(*parts, linear.shared, shapes_of(problem), problem.periodic) | states
     dtype = working_dtype((linear, more_data), *states.values())
     return {name: array.astype(dtype) for name, array in table.items()}
 
@@ -105,9 +107,11 @@ def layout(problem: Problem) -> dict[str, Any]:
 def outline(problem: Problem) -> dict[str, Any]:
     """What the problems whose plans have the same shapes have in common."""
     outputs = [
-        (output_size(part), "x" if part.D is None else "u") for part in each_output(problem.outputs)
+        (part._rows, "x" if part._with_state else "u", *part.sum_over)
+        for part in each_output(problem.outputs)
     ]
-    return layout(problem) | {"horizon": problem.horizon, "outputs": outputs}
+    shared = {"v": shared_shape(problem.shared, problem.horizon)} if problem.shared else {}
+    return layout(problem) | {"horizon": problem.horizon, "outputs": outputs} | shared
 
 
 def check_same_kind(name: str, problem: Any, other: Problem) -> None:

@@ -13,19 +13,21 @@ from .._grid.halo import Halo, Offset
 from .._grid.programs import compiled
 from .._grid.stencil import CENTRE, axis_of
 from .._problem.lower import lower, program_of
-from .._problem.outputs import as_dynamics, output_values
+from .._problem.outputs import as_dynamics, known_part, summed
 from .._problem.results import RESULTS
+from .._problem.shared import CONSTANT, SHARED_B, SHARED_PRICE, SHARED_R
 from .._problem.stages import ON_INPUTS, ON_STATES
-from .._problem.table import Table, absent_value, has_bounds, outputs_in
+from .._problem.table import OVER_TIME, SUMS, Table, absent_value, has_bounds, outputs_in
 
 
 @dataclasses.dataclass(frozen=True)
 class QP:
     """Minimise 1/2 w'P w + q'w + constant subject to l <= A w <= u.
 
-    w is `x.ravel()`, then `u.ravel()`, then one slack for each soft bound. The first `x.size` rows
-    of A are the dynamics, whose multipliers are the costate; the rest are the finite bounds on x,
-    u, the rates and each output, in that order.
+    w is `x.ravel()`, then `u.ravel()`, then any shared inputs, then one slack for each soft bound
+    and each weighted total. The first `x.size` rows of A are the dynamics, whose multipliers are
+    the costate; the rest are the finite bounds on x, u, v, the rates and each output, in that
+    order. After a total's bounds come the rows that tie its slacks to it.
 
     Attributes:
         P: The upper triangle of the Hessian, a SciPy CSC matrix.
@@ -36,6 +38,7 @@ class QP:
         constant: What makes the objective equal J.
         x_shape: `(T+1, K, N, n)`.
         u_shape: `(T, K, N, m)`.
+        v_shape: That of the shared inputs, or `None`.
     """
 
     P: Any
@@ -46,15 +49,15 @@ class QP:
     constant: float
     x_shape: tuple[int, ...]
     u_shape: tuple[int, ...]
+    v_shape: tuple[int, ...] | None = None
 
-    def unpack(self, w: Float[np.ndarray, " variables"]) -> tuple[np.ndarray, np.ndarray]:
-        """The states and inputs in a solution `w`."""
+    def unpack(self, w: Float[np.ndarray, " variables"]) -> tuple[np.ndarray, ...]:
+        """x and u in a solution `w`; and v too, if the problem has shared inputs."""
         if np.shape(w) != self.q.shape:
             raise ValueError(f"w: expected shape {self.q.shape}, got {np.shape(w)}.")
-        x, u, _ = np.split(
-            np.asarray(w), np.cumsum([math.prod(self.x_shape), math.prod(self.u_shape)])
-        )
-        return x.reshape(self.x_shape), u.reshape(self.u_shape)
+        shapes = [shape for shape in (self.x_shape, self.u_shape, self.v_shape) if shape]
+        parts = np.split(np.asarray(w), np.cumsum(list(map(math.prod, shapes))))
+        return tuple(map(np.reshape, parts, shapes))
 
 
 def _cells_first(array: Any) -> np.ndarray:
@@ -63,12 +66,12 @@ def _cells_first(array: Any) -> np.ndarray:
 
 @compiled
 def _prepared(table: Table, halo: Halo, T: int) -> tuple:
-    """The program without outputs and rate limits, and what is needed to add them."""
+    """The program without outputs, rate limits and v, and what is needed to add them."""
     _, diagnosis, given, _ = lower(table, halo, T, None)
     program = program_of(given)[0]
-    zero = program.system.zero()[:2]
-    arrays = program.limits, program.rhs(), output_values(given, *zero), given.data
-    return arrays, program.cost_terms(*zero), diagnosis
+    known = [summed(given, each, known_part(given, each), None) for each in outputs_in(given.data)]
+    arrays = program.limits, tuple(program.rhs()), known, given.data
+    return arrays, program.cost_terms(*program.system.zero().primal), diagnosis
 
 
 class _Rows(NamedTuple):
@@ -88,12 +91,16 @@ class _Rows(NamedTuple):
 
 
 class _Variables:
-    """The places of x and u in w, and matrices that act on them."""
+    """The places of x, u and v in w, and matrices that act on them."""
 
-    def __init__(self, x_shape: tuple[int, ...], u_shape: tuple[int, ...], halo: Halo):
-        self.X = np.arange(math.prod(x_shape)).reshape(x_shape)
-        self.U = self.X.size + np.arange(math.prod(u_shape)).reshape(u_shape)
-        self.size, self.periodic = self.X.size + self.U.size, halo.periodic
+    def __init__(self, shapes: list[tuple[int, ...]], halo: Halo):
+        ends = np.cumsum(list(map(math.prod, shapes)))
+        self.X, self.U, self.V = map(np.reshape, np.split(np.arange(ends[-1]), ends), shapes)
+        self.size, self.periodic = int(ends[-1]), halo.periodic
+
+    def shared(self, cells: tuple[int, ...]) -> np.ndarray:
+        """The places of v, for each step and each of these cells."""
+        return np.broadcast_to(self.V, (len(self.U), *cells, self.V.shape[-1]))
 
     def times(self, blocks: np.ndarray, places: np.ndarray, at: Offset = CENTRE) -> Any:
         """The matrix that gives each cell's block times what is in these places, `at` that cell."""
@@ -113,7 +120,8 @@ class _Variables:
 
     def stencil(self, data: dict[str, np.ndarray], count: int) -> Any:
         """The blocks of the dynamics that `data` holds, at the first `count` times."""
-        kinds = (ON_STATES, self.X[:count]), (ON_INPUTS, self.U)
+        kinds = [(ON_STATES, self.X[:count]), (ON_INPUTS, self.U)]
+        kinds.append(({SHARED_B: CENTRE}, self.shared(self.U.shape[1:3])))
         return total(
             self.times(data[name], places, at)
             for names, places in kinds
@@ -129,10 +137,30 @@ def _rate_rows(w: _Variables, data: dict[str, np.ndarray]) -> _Rows:
     return _Rows.of(w.select(w.U) - w.select(earlier), w.U.shape, low, high, 0.0)
 
 
+def _output_matrix(w: _Variables, output: dict[str, Any], shape: tuple[int, ...]) -> Any:
+    """What gives y, which has this shape, less its known part."""
+    import scipy.sparse as sp
+
+    count = len(w.U) + ("D" not in output)
+
+    def sums(cells: tuple[int, ...]) -> Any:
+        rows = np.broadcast_to(
+            np.arange(math.prod(shape)).reshape(shape), (count, *cells, shape[-1])
+        )
+        counted = np.ones(rows.shape)
+        counted[0] = "D" in output or OVER_TIME not in output
+        return sp.csr_matrix((counted.ravel(), (rows.ravel(), np.arange(rows.size))))
+
+    matrix = sums(w.U.shape[1:3]) @ w.stencil(as_dynamics(output), count)
+    if "V" in output:
+        matrix += sums(shape[1:3]) @ w.times(output["V"], w.shared(shape[1:3]))
+    return matrix
+
+
 def _output_rows(matrix: Any, output: dict[str, Any], known: np.ndarray) -> _Rows:
     penalty = np.broadcast_to(output.get("penalty", np.inf), known.shape)
     binding = penalty > 0
-    binding[0] &= "D" in output
+    binding[0] &= "D" in output or OVER_TIME in output
     low, high = (
         np.where(binding, output.get(name, absent_value(name)) - known, absent_value(name))
         for name in ("y_min", "y_max")
@@ -148,24 +176,35 @@ def assemble(table: Table, halo: Halo, T: int) -> QP:
     if diagnosis != RESULTS.successful:
         raise ValueError(RESULTS[diagnosis])
     limits, (on_x, on_u, offsets), at_zero, data = jax.tree.map(_cells_first, arrays)
-    w = _Variables(on_x.shape, on_u.shape, halo)
-    hessian = sp.vstack([w.times(data["Q"], w.X), w.times(data["R"], w.U)])
+    shared = data.get(SHARED_R, np.zeros((1, 1, 1, 0, 0)))
+    v_shape = 1 if CONSTANT in data else T, 1, 1, shared.shape[-1]
+    w, shared = _Variables([on_x.shape, on_u.shape, v_shape], halo), (shared + shared.mT) / 2
+    hessian = sp.vstack(list(map(w.times, (data["Q"], data["R"], shared), (w.X, w.U, w.V))))
     if "S" in data:
         hessian += w.select(w.X[:-1]).T @ w.times(data["S"], w.U)
-    linear, constant = -np.concatenate([on_x.ravel(), on_u.ravel()]), float(constant)
+    prices = np.broadcast_to(data.get(SHARED_PRICE, 0.0), v_shape)
+    linear, constant = np.concatenate([-on_x, -on_u, prices], None), float(constant)
 
     dynamics = sp.vstack([sp.csr_matrix((w.X[0].size, w.size)), w.stencil(data, T)]) - w.select(w.X)
     rows = [_Rows.of(dynamics, offsets.shape, offsets, offsets, 0.0)]
     for key, places in [("x", w.X), ("u", w.U)]:
         if key in limits:
             rows.append(_Rows.of(w.select(places), places.shape, *limits[key]))
+    if has_bounds(data, "v"):
+        ends = (data.get(name, absent_value(name)) for name in ("v_min", "v_max"))
+        rows.append(_Rows.of(w.select(w.V), v_shape, *ends, 0.0))
     if has_bounds(data, "du"):
         rows.append(_rate_rows(w, data))
     for output, y in zip(outputs_in(data), at_zero, strict=True):
-        matrix = w.stencil(as_dynamics(output), len(y))
+        matrix = _output_matrix(w, output, y.shape)
         rows.append(_output_rows(matrix, output, y))
         weight = np.broadcast_to(output.get("weight", 0.0), y.shape).ravel()
         error = (y - output.get("y_ref", 0.0)).ravel()
+        if output.keys() & SUMS:
+            # In the Hessian, the square of a sum would join every cell to every other.
+            ends = (np.where(weight > 0, -error, end) for end in (-np.inf, np.inf))
+            rows.append(_Rows.of(matrix, error.shape, *ends, 1 / np.where(weight > 0, weight, 1)))
+            continue
         hessian += matrix.T @ sp.diags(weight) @ matrix
         linear += matrix.T @ (weight * error)
         constant += float(weight @ error**2 / 2)
@@ -185,4 +224,5 @@ def assemble(table: Table, halo: Halo, T: int) -> QP:
         constant=constant,
         x_shape=on_x.shape,
         u_shape=on_u.shape,
+        v_shape=v_shape[::3] if SHARED_R in data else None,
     )

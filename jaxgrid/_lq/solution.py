@@ -26,10 +26,13 @@ class Solution(eqx.Module):
         u_multiplier: The same for the input bounds.
         history: With a solver's `history=True`, the max-norm residual of its iteration after each
             step, then NaN (or zero, while `jax_debug_nans` is on).
-        y: The outputs, `(time, K, N, p)`: one array or a tuple, as `problem.outputs` is.
+        y: The outputs, `(time, K, N, p)`: one array or a tuple, as `problem.outputs` is. An
+            axis that a total is summed over has length 1.
         y_multiplier: The multipliers of their bounds, likewise; zero where there are none.
         du_multiplier: The multipliers of the rate limits, or `None`.
         iterations: Those of `SQP`; `None` for a `GridLQ`.
+        v: The shared inputs, `(T, k)`, or `(1, k)` if they are constant; or `None`.
+        v_multiplier: The multipliers of their bounds, or `None`.
     """
 
     x: Float[Array, "T+1 K N n"]
@@ -46,6 +49,8 @@ class Solution(eqx.Module):
     y_multiplier: Any = None
     du_multiplier: Float[Array, "T K N m"] | None = None
     iterations: Int[Array, ""] | None = None
+    v: Float[Array, "time k"] | None = None
+    v_multiplier: Float[Array, "time k"] | None = None
 
     def __repr__(self) -> str:
         if not all(eqx.is_array(leaf) for leaf in jax.tree.leaves(self)) or any(

@@ -25,8 +25,9 @@ from .._linear.method import Solver
 from .._linear.progress import Progress
 from .._problem.lower import Lowered, Multipliers, lower
 from .._problem.plans import Optimum, Plan, optimum_near, plan_of
+from .._problem.point import Point
 from .._problem.results import MESSAGES, RESULTS, Checks, code_of
-from .._problem.system import Decoupled, Point, System
+from .._problem.system import Decoupled, System
 from .._problem.table import AnyOutputs, Table, each_output, output_name, shaped_like
 from .errors import after, errors_raise, raise_unless_zero
 from .implicit import Forward, attach, local_cost, only_if, optimal_cost
@@ -92,6 +93,7 @@ class Report(NamedTuple):
         fields["result"], indices = fields.pop("status").result, range(len(each_output(outputs)))
         for name in ("y", "y_multiplier"):
             fields[name] = shaped_like(outputs, [fields.pop(output_name(k, name)) for k in indices])
+        fields |= {name: plan[name][:, 0, 0] for name in plan.keys() & {"v", "v_multiplier"}}
         return Solution(**fields)
 
 

@@ -10,10 +10,10 @@ from .._linear.iterate import conjugate_gradient, iterate
 from .._linear.method import Method
 from .._linear.mixed_precision import iterate_mixed
 from .._linear.progress import Correction, Progress, StoppingRule
-from .._problem.system import Point, System
+from .._problem.point import Point
+from .._problem.system import System
 from .feedback import ClosedLoop
-from .gains import CellGains
-from .lumping import lumped_gains
+from .gains import CellGains, lumped_gains
 from .schur import Schur, SchurReduction
 from .schwarz import regularised
 from .spectral import InBasis, mode_lines, sine_bases

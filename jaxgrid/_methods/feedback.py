@@ -23,9 +23,9 @@ from .._grid.sweep import (
 )
 from .._linear.iterate import Reduction
 from .._linear.method import Preconditioner
-from .._problem.system import Point, System
-from .gains import Gains
-from .lumping import lumped_gains
+from .._problem.point import Point
+from .._problem.system import System
+from .gains import Gains, lumped_gains
 
 
 class ClosedLoop(Reduction):

@@ -22,9 +22,13 @@ from .._grid.blocks import (
     Blocks,
     Field,
     at_time,
+    diagonal,
+    drop_first,
     invert,
     materialise,
+    matmul,
     matvec,
+    pad_time,
     total,
     transpose,
 )
@@ -32,6 +36,7 @@ from .._grid.halo import Halo, Offset
 from .._grid.loops import fori_loop
 from .._grid.stencil import CENTRE, Stencil
 from .._grid.sweep import Time, TimeSlice, flat_grid, product, sweep, unflat_grid, write
+from .._linear.slowest_mode import lumped_dynamics
 from .._problem.system import Links, System
 
 Matrix = Float[Array, "rows columns"]
@@ -123,6 +128,25 @@ def cell_gains(system: System, own: Blocks) -> CellGains:
     final = jnp.broadcast_to(data[2][-1], (n, n, 1, cells))
     room = CellGains(*(jnp.zeros((T, m, size, 1, cells), own.dtype) for size in (n, m)))
     return sweep(step, (final, room), T, reverse=True)[1]
+
+
+def _with_neighbours_outputs(system: System) -> System:
+    """Add to each cell's Q what its state costs in its neighbours' outputs."""
+    weights = jnp.where(system.is_output[None, :, None, None], drop_first(diagonal(system.Q)), 0)
+
+    def cost(at: Offset, M: Blocks) -> Blocks:
+        return matmul(materialise(M * system.halo.of_neighbour(weights, at)[:, None]), transpose(M))
+
+    costs = total(cost(at, M) for at, M in system.A_transposed.blocks.items() if at != CENTRE)
+    costs = jnp.broadcast_to(system.A.gated(costs), (system.horizon, *costs.shape[1:]))
+    return dataclasses.replace(system, Q=system.Q + pad_time(costs, 0, 1))
+
+
+def lumped_gains(system: System) -> CellGains:
+    """Those for the grid's slowest mode."""
+    if system.added.joint and len(system.A.blocks) > 1:
+        system = _with_neighbours_outputs(system)
+    return cell_gains(system, lumped_dynamics(system))
 
 
 def _transposed_times(M: Matrix, X: Matrix) -> Matrix:

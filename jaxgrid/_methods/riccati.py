@@ -6,7 +6,8 @@ from .._grid.blocks import Field
 from .._grid.halo import Halo
 from .._linear.iterate import Reduction
 from .._linear.method import Preconditioner, refuse_sharded
-from .._problem.system import Point, System
+from .._problem.point import Point
+from .._problem.system import System
 from .feedback import ClosedLoop
 from .gains import dense_gains
 

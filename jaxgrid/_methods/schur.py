@@ -21,7 +21,8 @@ from .._grid.blocks import (
 from .._grid.halo import Halo, Offset
 from .._grid.stencil import Stencil
 from .._linear.iterate import Reduction
-from .._problem.system import Point, System
+from .._problem.point import Point
+from .._problem.system import System
 
 
 class Schur(eqx.Module):

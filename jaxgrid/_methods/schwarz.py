@@ -22,7 +22,8 @@ from .._linear.curvature import Curvature
 from .._linear.method import Candidate, Method, Polyalgorithm, Solver, check_count
 from .._linear.minimal_residual import gmres, minimise_residual, symmetric_qmr
 from .._linear.progress import Correction, Progress, StallLimit, StoppingRule
-from .._problem.system import Point, System
+from .._problem.point import Point
+from .._problem.system import System
 from .feedback import ClosedLoop
 from .gains import CellGains, DenseGains, cell_gains, dense_gains
 from .tiling import Tiling

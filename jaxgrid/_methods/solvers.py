@@ -8,7 +8,8 @@ from .._linear.curvature import Curvature
 from .._linear.iterate import Reduction, Step, conjugate_gradient, iterate, jacobi
 from .._linear.method import Candidate, Method, Polyalgorithm, Preconditioner, Solver
 from .._linear.progress import Correction, Progress, StoppingRule
-from .._problem.system import Point, System
+from .._problem.point import Point
+from .._problem.system import System
 from .nested_jacobi import NestedJacobi
 
 

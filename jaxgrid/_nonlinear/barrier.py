@@ -1,11 +1,12 @@
 """The barrier of a nonlinear problem: slacks follow from the point, and mu falls in stages."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from .._constrained import constants
-from .._constrained.complementarity import Barrier, Pair, Sides, gaps, inequalities
+from .._constrained.complementarity import Barrier, Pair, Sides, for_key, gaps, inequalities
 from .._constrained.corrector import reach
 from .._constrained.optimality import less_multipliers
 from .._constrained.primal_dual import Control, Flag, Here, State, handed_over, positive
@@ -13,7 +14,7 @@ from .._grid.blocks import Field, largest
 from .._grid.halo import Halo
 from .._linear.accuracy import Scalar
 from .._problem.lower import Limit, Limits
-from .._problem.system import Point
+from .._problem.point import BORDER, Point
 
 _NONE = -jnp.inf, jnp.inf
 
@@ -28,20 +29,21 @@ class Walls(NamedTuple):
     @staticmethod
     def of(limits: Limits, here: Here, mu: Scalar, shares: Field) -> "Walls":
         def wall(key: str, limit: Limit) -> Limit:
-            lower, upper = (jnp.where(shares > 0, a, b) for a, b in zip(limit, _NONE, strict=False))
+            walled = for_key(key, shares) > 0
+            lower, upper = (jnp.where(walled, a, b) for a, b in zip(limit, _NONE, strict=False))
             return Limit(lower, upper, limit.softness + here.give(key))
 
         soft = {key: wall(key, limit) for key, limit in limits.items()}
         return Walls(soft, mu, shares)
 
     @property
-    def target(self) -> Pair:
-        return self.mu * self.shares[None]
+    def targets(self) -> dict[str, Pair]:
+        return {key: self.mu * for_key(key, self.shares)[None] for key in self.limits}
 
     def centred(self, point: Point) -> dict[str, Sides]:
         return {
             key: Sides.centred(
-                limit, gaps(limit, getattr(point, key)), limit.softness, self.target[0]
+                limit, gaps(limit, getattr(point, key)), limit.softness, self.targets[key][0]
             )
             for key, limit in self.limits.items()
         }
@@ -54,7 +56,11 @@ class Walls(NamedTuple):
 
         def of(key: str, centre: Sides) -> Sides:
             limit, w = self.limits[key], getattr(point, key)
-            size = halo.max(jnp.abs(w), (0, 2, 3))[None, :, None, None]
+            size = (
+                jnp.abs(w)
+                if key == BORDER
+                else halo.max(jnp.abs(w), (0, 2, 3))[None, :, None, None]
+            )
             half = (limit.upper - limit.lower) / 2
             slack = jnp.maximum(centre.slack, jnp.where(half < jnp.inf, half, size)[None])
             return Sides(slack, centre.force * (centre.slack / slack))
@@ -70,7 +76,9 @@ class Walls(NamedTuple):
 
     def room(self, barriers: dict[str, Barrier], move: Point, halo: Halo) -> Scalar:
         """The longest step that keeps every slack positive."""
-        changes = {key: b.change(getattr(move, key), self.target) for key, b in barriers.items()}
+        changes = {
+            key: b.change(getattr(move, key), self.targets[key]) for key, b in barriers.items()
+        }
         changes = {key: each._replace(force=0 * each.force) for key, each in changes.items()}
         sides = {key: each.sides for key, each in barriers.items()}
         return 1 / jnp.maximum(reach(sides, changes, halo) / constants.NONLINEAR_BOUNDARY, 1)
@@ -80,7 +88,7 @@ class Walls(NamedTuple):
 
         def of(key: str, centre: Sides) -> Sides:
             old, spread = barriers[key].sides.force, constants.OFF_CENTRE
-            force = old + barriers[key].change(getattr(move, key), self.target).force
+            force = old + barriers[key].change(getattr(move, key), self.targets[key]).force
             force = jnp.maximum(force, (1 - constants.NONLINEAR_BOUNDARY) * old)
             return Sides(centre.slack, force.clip(centre.force / spread, centre.force * spread))
 
@@ -90,21 +98,25 @@ class Walls(NamedTuple):
 def unsettled(here: Here) -> Field:
     """The cells whose own conditions are far from being met, or else all of them."""
     halo, (times, _, *cells) = here.system.halo, here.residual.x.shape
-    errors = largest((here.accuracy.sizes / here.accuracy.scale)[:-1, times:], 0)
+    errors = largest(
+        (here.accuracy.sizes / here.accuracy.scale)[:-1, times : times + math.prod(cells)], 0
+    )
     return ((errors > constants.NEAR) | halo.all(errors <= constants.NEAR)).reshape(1, 1, *cells)
 
 
 def error_in_cost(limits: Limits, state: State, here: Here, cells: Field) -> Scalar:
     """What the residuals could add to it, over moves as large as the plan or as its room."""
     point, residual = state.point, less_multipliers(here.residual, state.multipliers)
-    sizes = {key: jnp.abs(getattr(point, key)) for key in "xu"}
+    sizes = {key: jnp.abs(getattr(point, key)) for key in point.keys}
     for key, limit in limits.items():
         room = jnp.where(inequalities(limit), gaps(limit, getattr(point, key)), jnp.inf)
         room = jnp.minimum(*room)
         sizes[key] = jnp.maximum(sizes[key], jnp.where(room < jnp.inf, room, 0))
-    price = jnp.abs(point.costate) + here.curvature.weight("x") * jnp.abs(residual.costate)
-    errors = tuple(jnp.where(cells, jnp.abs(each), 0) for each in residual)
-    return here.system.halo.dot(errors, (sizes["x"], sizes["u"], price))
+    duals = list(zip(("x", BORDER), point.dual, residual.dual, strict=False))
+    prices = [jnp.abs(y) + here.curvature.weight(key) * jnp.abs(defect) for key, y, defect in duals]
+    pairs = zip(("x", "u", "x", BORDER, BORDER), residual, strict=False)
+    errors = [jnp.where(for_key(key, cells), jnp.abs(each), 0) for key, each in pairs]
+    return here.system.halo.dot(errors, list(Point.of(list(sizes.values()), prices)))
 
 
 def lowered_mu(

@@ -12,14 +12,14 @@ from .._constrained.complementarity import Sides
 from .._constrained.infeasibility import proves_infeasible
 from .._constrained.optimality import Bounded, less_multipliers, reactions_at
 from .._constrained.primal_dual import Count, Flag, Here, PrimalDual, State, eps_of
-from .._grid.blocks import Field, diagonal, largest, materialise
+from .._grid.blocks import Field, diagonal, materialise
 from .._grid.loops import when
 from .._grid.trees import select
 from .._linear.accuracy import Scalar, accuracy_of
 from .._linear.sizes import DataSize, component_norms
 from .._problem.lower import Limit, Lowered, Multipliers
+from .._problem.point import Point
 from .._problem.results import RESULTS
-from .._problem.system import Point
 from .merit import Evaluation, evaluate
 from .model import model_at
 from .sqp import SQP
@@ -100,8 +100,7 @@ class NonlinearConditions(PrimalDual):
             peak=jnp.where(vanishing, 0, jnp.maximum(more.peak, size)),
             first_costate=evaluation.first_costate,
         )
-        terms = accuracy.peaks[-point.x.shape[1] - 1 : -1]
-        seen = Seen(evaluation, rhs, largest(component_norms(residual[2:], halo) / terms), first)
+        seen = Seen(evaluation, rhs, accuracy.defects(residual), first)
         error = accuracy.error(self.tolerance)
         here = Here(model.system(program), curvature, residual, accuracy, error, seen)
         return state._replace(point=point, multipliers=y, more=more), here
@@ -125,7 +124,7 @@ class NonlinearConditions(PrimalDual):
 
     def is_infeasible(self, suspected: Flag, state: State, here: Here) -> Flag:
         """Whether the dynamics, linearised here, cannot keep to the hard limits either."""
-        if "x" not in self.limits:
+        if self.limits.keys() == {"u"}:
             return jnp.array(False)
         point, system = state.point, here.system.blocks_alone()
         problem = Bounded(system, here.curvature, here.more.rhs, self.limits)
@@ -136,13 +135,14 @@ class NonlinearConditions(PrimalDual):
         def proof(_: Array) -> Flag:
             # Once the defects outweigh the cost, R is their own curvature. An input then stops
             # helping where its slope turns, however far the linearisation would take it.
-            evaluation, slope = here.more.evaluation, system.driven_transposed(point.costate[1:])
-            work = self.halo.dot((point.costate,), (evaluation.defects,))
+            evaluation, slope = here.more.evaluation, system.forces(*point.dual)[1]
+            work = self.halo.dot(point.dual, evaluation.defects)
             outweighed = eps_of(work) ** 0.5 * work > jnp.abs(evaluation.cost)
             turning = jnp.where(outweighed, jnp.abs(slope) / diagonal(system.R), jnp.inf)
             size = jnp.fmin(
                 eps_of(work) ** -constants.SEARCH * reach[None, :, None, None], 2 * turning
             )
-            return proves_infeasible(problem, point, point.costate, here.residual.x, size)
+            forces = {key: getattr(here.residual, key) for key in self.limits}
+            return proves_infeasible(problem, point, point, forces, size)
 
         return when(suspected, proof, jnp.array(False))

@@ -17,7 +17,7 @@ _MIRRORED = 0.1
 _SPARE = 0.1
 
 
-def _semidefinite(M: Blocks, weights: Float[Array, " a"], least: float) -> Blocks:
+def semidefinite(M: Blocks, weights: Float[Array, " a"], least: float) -> Blocks:
     """Gill, Murray and Wright's modified Cholesky. It adds nothing where nothing is needed."""
     weight = weights[None, :, None, None]
     unit = lax.rsqrt(weight)
@@ -42,7 +42,7 @@ def convexified(
     Q: Blocks, S: Blocks, R: Blocks, weights: tuple[Array, Array], least: float
 ) -> tuple[Blocks, Blocks, Blocks]:
     """No pivot of Q or R is then below `least` times its weight."""
-    Q, R = _semidefinite(Q, weights[0], least), _semidefinite(R, weights[1], least)
+    Q, R = semidefinite(Q, weights[0], least), semidefinite(R, weights[1], least)
     eps = jnp.finfo(Q.dtype).eps
 
     def regular(M: Blocks, weight: Array) -> Blocks:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._grid.stencil import LINKS, NEIGHBOURS
 from .._grid.traced import Traced, trace
 
 
@@ -14,15 +15,32 @@ def _first_line(error: Exception) -> str:
     return f"{type(error).__name__}: {next(iter(str(error).splitlines()), '')}"
 
 
+def _as_passed(arguments: dict[str, Any], unread: tuple[str, ...]) -> dict[str, Any]:
+    """From the order of `Functions` to the one in which users' functions take them."""
+    passed = {k: a for k, a in arguments.items() if k not in (*LINKS, "v", *unread)}
+    for side, link in zip(NEIGHBOURS, LINKS, strict=True):
+        if link in arguments:
+            passed[side] = passed[side], arguments[link]
+    return passed | {k: arguments[k] for k in arguments.keys() & {"v"}}
+
+
 def traced_cell(
-    name: str, function: Callable, arguments: dict[str, Any], shape: tuple[int, ...]
+    name: str,
+    function: Callable,
+    arguments: dict[str, Any],
+    shape: tuple[int, ...] | None,
+    unread: tuple[str, ...] = (),
 ) -> Traced:
-    """`function`, which takes these arguments in order and returns an array of this shape."""
-    call = f"{name}({', '.join(arguments)})"
+    """`function`, which returns an array of this shape, or any vector if that is `None`.
+
+    The result takes all the `arguments` in order, though `function` is not given those `unread`.
+    """
+    call = f"{name}({', '.join(_as_passed(arguments, unread))})"
     dtype, found = arguments["x"].dtype, []
 
     def checked(*values: Any) -> Array:
-        found.append(value := jnp.asarray(function(*values)))
+        passed = _as_passed(dict(zip(arguments, values, strict=True)), unread)
+        found.append(value := jnp.asarray(function(*passed.values())))
         return value if jnp.iscomplexobj(value) else value.astype(dtype)
 
     try:
@@ -33,18 +51,22 @@ def traced_cell(
             f"{_first_line(error)} Use jax.numpy, and jnp.where in place of a Python `if`."
         ) from error
     value = found[0]
-    if value.shape != shape or not jnp.issubdtype(jnp.result_type(value, 0.0), jnp.floating):
-        hint = " Sum its terms." if value.shape and not shape else ""
+    fits = value.shape == shape if shape is not None else value.ndim == 1 and value.size > 0
+    if not fits or not jnp.issubdtype(jnp.result_type(value, 0.0), jnp.floating):
+        hint = " Sum its terms." if value.shape and shape == () else ""
+        hint += " For one output, write y[None]." if shape is None and not value.shape else ""
+        wanted = "(p,)" if shape is None else shape
         raise ValueError(
-            f"{name}: expected {call} to return real numbers of shape {shape}, got {value.dtype} "
+            f"{name}: expected {call} to return real numbers of shape {wanted}, got {value.dtype} "
             f"of shape {value.shape}.{hint}"
         )
     return traced
 
 
-def check_differentiable(name: str, function: Traced, count: int) -> None:
-    """Whether it has two derivatives in its first `count` arguments."""
+def check_differentiable(name: str, function: Traced, leaves: int) -> None:
+    """Whether it has two derivatives in its vectors, which so many `leaves` of data follow."""
     types = function.argument_types
+    count = len(types) - leaves
 
     def second(point: list[Array], data: list[Array]) -> Any:
         gradient = jax.grad(lambda point: jnp.sum(function(*point, *data)))

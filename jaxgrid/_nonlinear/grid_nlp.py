@@ -14,11 +14,12 @@ from .._grid.blocks import at_time
 from .._grid.loops import vary, varying_axes
 from .._grid.programs import compiled
 from .._grid.sharding import on_tiles, place
-from .._grid.stencil import NEIGHBOURS
+from .._grid.stencil import LINKS, NEIGHBOURS
 from .._grid.traced import Traced
 from .._grid.trees import traceable, with_fields
 from .._lq.arguments import (
     as_time,
+    given_shared,
     halo_of,
     layout_of,
 )
@@ -27,23 +28,27 @@ from .._lq.grid_lq import GridLQ, step_table
 from .._lq.guess import Guess
 from .._lq.problem import Problem
 from .._lq.solution import Solution
-from .._problem.parts import Boundary, Bounds, Cost, Data, Dynamics, Outputs
+from .._problem.parts import OUTPUT_TERMS, Boundary, Bounds, Cost, Data, Dynamics, Outputs
 from .._problem.precision import strongly_typed, working_dtype
-from .._problem.shapes import as_count, as_pair, as_periodic, as_real, unmasked
+from .._problem.shapes import as_count, as_pair, as_periodic, as_real, check_type, unmasked
+from .._problem.shared import SharedInputs, shared_size
 from .._problem.stages import grid_first, grid_last
-from .._problem.table import Table
+from .._problem.table import Table, each_output, shaped_like
+from .cells import Cells, Functions
 from .functions import check_differentiable, traced_cell
+from .outputs import NonlinearOutputs, without_function
 from .solve import nonlinear_system, solve_nonlinear_tile
 from .sqp import SQP
-from .terms import Cells, Functions
+
+AnyOutput = Outputs | NonlinearOutputs
 
 
 class GridNLP(Problem):
     """A nonlinear control problem on a K x N grid of coupled cells.
 
     Each function is that of one cell. After the arguments below, it gets its part of `cell_data`
-    and then of `forecast`, each only if that is given. It may be an Equinox module, whose arrays
-    are then leaves of the problem.
+    and then of `forecast`, each only if that is given. With shared inputs, those that take u get v
+    last. A function may be an Equinox module, whose arrays are then leaves of the problem.
 
     Attributes:
         dynamics: `dynamics(x, u, west, east, north, south)` returns the next state, `(n,)`.
@@ -57,8 +62,11 @@ class GridNLP(Problem):
         forecast: A pytree of `(T, K, N, ...)` arrays, likewise.
         boundary: The states just outside the grid.
         bounds: Limits on the inputs, their rates, and the states.
-        outputs: One `Outputs` or a tuple of them, with their costs and bounds; or `None`.
+        outputs: One `Outputs` or `NonlinearOutputs`, or a tuple of them; or `None`.
         periodic: For `(rows, columns)`, whether the last neighbours the first.
+        shared: Inputs that belong to no cell, with `size=` in place of `B`; or `None`.
+        neighbour_inputs: Whether each of west, east, north and south is a pair `(x, u)` in the
+            functions that take u. Inputs outside the grid are zero.
         mesh: The devices that `shard` laid the problem out on, or `None`.
     """
 
@@ -69,13 +77,15 @@ class GridNLP(Problem):
     forecast: Any
     boundary: Boundary
     bounds: Bounds
-    outputs: Outputs | tuple[Outputs, ...] | None
+    outputs: AnyOutput | tuple[AnyOutput, ...] | None
     grid: tuple[int, int] = eqx.field(static=True)
     horizon: int = eqx.field(static=True)
     states: int = eqx.field(static=True)
     inputs: int = eqx.field(static=True)
     periodic: tuple[bool, bool] = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True)
+    shared: SharedInputs | None = None
+    neighbour_inputs: bool = eqx.field(static=True, default=False)
     _default_solver: ClassVar[SQP] = SQP()
 
     def __init__(
@@ -92,8 +102,10 @@ class GridNLP(Problem):
         forecast: Any = None,
         boundary: Boundary | None = None,
         bounds: Bounds | None = None,
-        outputs: Outputs | tuple[Outputs, ...] | None = None,
+        outputs: AnyOutput | tuple[AnyOutput, ...] | None = None,
         periodic: tuple[bool, bool] = (False, False),
+        shared: SharedInputs | None = None,
+        neighbour_inputs: bool = False,
         mesh: Mesh | None = None,
     ):
         self.dynamics, self.cost, self.final_cost = dynamics, cost, final_cost
@@ -107,16 +119,24 @@ class GridNLP(Problem):
         self.states = as_count("states", states)
         self.inputs = as_count("inputs", inputs)
         self.periodic = as_periodic(periodic)
-        self.mesh = mesh
+        self.shared, self.neighbour_inputs, self.mesh = shared, neighbour_inputs, mesh
 
     def __check_init__(self) -> None:
+        if not isinstance(self.neighbour_inputs, bool):
+            raise TypeError(
+                f"neighbour_inputs: expected True or False, got {self.neighbour_inputs!r}."
+            )
+        if self.shared is not None:
+            check_type("shared", self.shared, SharedInputs)
+            if self.shared.B is not None:
+                raise ValueError(
+                    "shared.B: expected none in a GridNLP, whose functions take v instead; got "
+                    f"shape {jnp.shape(self.shared.B)}. Give size= for the number of inputs."
+                )
         now = self._snapshot()
         jax.eval_shape(lambda: now._linear)
-        for (name, function), count in zip(
-            now._functions._asdict().items(), (6, 2, 1), strict=True
-        ):
-            if function is not None:
-                check_differentiable(name, function, count)
+        for name, function in _named_functions(now).items():
+            check_differentiable(name, function, len(now._data))
 
     @property
     def _sizes(self) -> tuple[int, int]:
@@ -138,7 +158,8 @@ class GridNLP(Problem):
     @property
     def _functions(self) -> Functions:
         cost = None if isinstance(self.cost, Cost) else self.cost
-        return Functions(self.dynamics, cost, self.final_cost)  # pyright: ignore[reportArgumentType]
+        outputs = tuple(getattr(part, "function", None) for part in each_output(self.outputs))
+        return Functions(self.dynamics, cost, self.final_cost, outputs)  # pyright: ignore[reportArgumentType]
 
     @property
     def _data(self) -> list[Array]:
@@ -147,10 +168,12 @@ class GridNLP(Problem):
     @property
     def _linear(self) -> GridLQ:
         n, dtype = self.states, self._functions.dynamics.argument_types[0].dtype
-        names = "grid", "horizon", "boundary", "bounds", "outputs", "periodic", "mesh"
+        names = "grid", "horizon", "boundary", "bounds", "periodic", "shared", "mesh"
+        outputs = [without_function(y, n, self.inputs, dtype) for y in each_output(self.outputs)]
         return GridLQ(
             Dynamics(jnp.zeros((n, n), dtype), jnp.zeros((n, self.inputs), dtype)),
             self.cost if isinstance(self.cost, Cost) else Cost(0, 0),
+            outputs=shaped_like(self.outputs, outputs),
             **{name: getattr(self, name) for name in names},
         )
 
@@ -192,14 +215,16 @@ class GridNLP(Problem):
         """
         return SQP(best_solver(request_of(self, SQP(), x0, u_previous)))
 
-    def step(self, x: Data, u: Data, t: int | Int[ArrayLike, ""] = 0) -> Float[Array, "K N n"]:
+    def step(
+        self, x: Data, u: Data, t: int | Int[ArrayLike, ""] = 0, *, v: Data | None = None
+    ) -> Float[Array, "K N n"]:
         """The model's next state from `x` and `u`, with the forecast and boundary of time `t`.
 
-        From T on, it uses those of the last time, T-1.
+        From T on, it uses those of the last time, T-1. Shared inputs are given as `v`, `(k,)`.
         """
-        time = as_time(t, self.horizon)
+        time, shared = as_time(t, self.horizon), given_shared(self, v, True)
         x, u = vary(strongly_typed(self, as_real("x", x), as_real("u", u)), like=time)
-        return _step(self._snapshot(x, u), x, u, time)
+        return _step(self._snapshot(x, u, *shared.values()), x, u, time, shared)
 
     def shard(self, mesh: Mesh) -> "GridNLP":
         """This problem, laid out in tiles over a mesh whose two axes split rows and columns.
@@ -211,18 +236,25 @@ class GridNLP(Problem):
         def laid_out(tree: Any, row: int) -> Any:
             return jax.tree.map(lambda a: place(a, (row, row + 1), halo_of(linear), mesh), tree)
 
+        def output(own: AnyOutput, placed: Outputs) -> AnyOutput:
+            terms = {name: getattr(placed, name) for name in OUTPUT_TERMS}
+            return with_fields(own, **terms) if isinstance(own, NonlinearOutputs) else placed
+
+        outputs = list(map(output, each_output(self.outputs), each_output(linear.outputs)))
         return self.replace(
+            outputs=shaped_like(self.outputs, outputs),
             cost=linear.cost if isinstance(self.cost, Cost) else self.cost,
             cell_data=laid_out(self.cell_data, 0),
             forecast=laid_out(self.forecast, 1),
-            **{name: getattr(linear, name) for name in ("boundary", "bounds", "outputs", "mesh")},
+            **{name: getattr(linear, name) for name in ("boundary", "bounds", "shared", "mesh")},
         )
 
     def __repr__(self) -> str:
         head = "{}x{} cells".format(*self.grid)
         head += f", T={self.horizon}, n={self.states}, m={self.inputs}{layout_of(self)}"
         names = ["final_cost", "cell_data", "forecast", "boundary", "bounds", "outputs"]
-        given = ", ".join(name for name in names if jax.tree.leaves(getattr(self, name)))
+        used = [name for name in names if jax.tree.leaves(getattr(self, name))]
+        given = ", ".join(used + [k for k in ("shared", "neighbour_inputs") if getattr(self, k)])
         return f"GridNLP({head}{given and '; '}{given})"
 
 
@@ -259,9 +291,23 @@ def _one_cell(name: str, tree: Any, sizes: dict[str, int]) -> Any:
     return jax.tree.map_with_path(item, tree)
 
 
+def _output_names(problem: GridNLP) -> dict[str, Any]:
+    """Each of its outputs, by the name of its function."""
+    shown = "outputs[{}].function" if isinstance(problem.outputs, tuple) else "outputs.function"
+    return {shown.format(index): part for index, part in enumerate(each_output(problem.outputs))}
+
+
+def _named_functions(problem: GridNLP) -> dict[str, Any]:
+    named = problem._functions._asdict()
+    needed = ["dynamics", *["cost"] * (not isinstance(problem.cost, Cost))]
+    named |= zip(_output_names(problem), named.pop("outputs"), strict=True)
+    return {name: f for name, f in named.items() if f is not None or name in needed}
+
+
 def _traced_functions(
     problem: GridNLP, states: tuple[Array, ...], more_data: Any
-) -> dict[str, Traced]:
+) -> dict[str, Any]:
+    """The fields that hold functions, with those traced."""
     dtype, (K, N) = working_dtype((problem, more_data), *states), problem.grid
     x, u = (jax.ShapeDtypeStruct((size,), dtype) for size in (problem.states, problem.inputs))
     data = {
@@ -269,41 +315,51 @@ def _traced_functions(
         for name, times in [("cell_data", {}), ("forecast", {"T": problem.horizon})]
         if (tree := getattr(problem, name)) is not None
     }
-    kinds = {"dynamics": ({"x": x, "u": u} | dict.fromkeys(NEIGHBOURS, x), x.shape)}
-    if not isinstance(problem.cost, Cost):
-        kinds["cost"] = {"x": x, "u": u}, ()
-    if problem.final_cost is not None:
-        kinds["final_cost"] = {"x": x}, ()
+    v = {"v": jax.ShapeDtypeStruct((shared_size(problem.shared),), dtype)} if problem.shared else {}
+    around = {"x": x, "u": u} | dict.fromkeys(NEIGHBOURS, x)
+    moving = around | dict.fromkeys(LINKS if problem.neighbour_inputs else (), u) | v
+    kinds = {
+        "dynamics": (moving, x.shape),
+        "cost": ({"x": x, "u": u} | v, ()),
+        "final_cost": ({"x": x}, ()),
+    }
+    outputs = _output_names(problem)
+    kinds |= {
+        name: (around, None, ("u",)) if getattr(part, "_with_state", True) else (moving, None)
+        for name, part in outputs.items()
+    }
 
-    def traced_beside(others: Any) -> list[Traced]:
-        found = []
-        for name, (arguments, shape) in kinds.items():
-            if not callable(function := getattr(problem, name)):
+    def traced_beside(others: Any) -> dict[str, Traced]:
+        found = {}
+        for name, function in _named_functions(problem).items():
+            if not callable(function):
                 raise TypeError(f"{name}: expected a function, got {type(function).__name__}.")
-            types = arguments | data
+            vectors, *result = kinds[name]
+            types = vectors | data
             if varying_axes(others):
                 zeros = jax.tree.map(jnp.zeros_like, types)
                 varied = jax.eval_shape(lambda zeros=zeros: vary(zeros, like=others))
                 types = {key: varied[key] for key in types}
-            found.append(traced_cell(name, function, types, shape))
+            found[name] = traced_cell(name, function, types, *result)
         return found
 
-    found = traced_beside(known := (problem, states, more_data))
+    found: dict[str, Any] = traced_beside(known := (problem, states, more_data))
     # Under `shard_map`, a function that differs between devices makes its own arguments differ.
     if varying_axes(found) - varying_axes(known):
         found = traced_beside((known, found))
-    return dict(zip(kinds, found, strict=True))
+    parts = [with_fields(y, function=found.pop(k)) if k in found else y for k, y in outputs.items()]
+    return found | {"outputs": shaped_like(problem.outputs, parts)}
 
 
 @compiled
-def _step(now: GridNLP, x: Array, u: Array, t: Array) -> Array:
-    table, halo = step_table(now, x, u, t), halo_of(now)
+def _step(now: GridNLP, x: Array, u: Array, t: Array, shared: Table) -> Array:
+    table, halo = step_table(now, x, u, t, shared), halo_of(now)
 
     def advance(gridded: tuple[Table, list[Array]], functions: Functions, _: None) -> tuple:
         arrays = {name: grid_last(array) for name, array in gridded[0].items()}
         x, u = vary((halo.spread(arrays["x"]), halo.spread(arrays["u"])), like=functions)
         cells = Cells.of(functions, gridded[1], arrays | {"x0": x, "u_previous": u}, halo)
-        return grid_first(cells.next_state(x, u)), None, None
+        return grid_first(cells.next_state(x, u, arrays.get("v"))), None, None
 
     data = [at_time(leaf, t)[None] for leaf in now._data]
     return on_tiles(advance, halo, now.mesh, (table, data), now._functions)[0][0]

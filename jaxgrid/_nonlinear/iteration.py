@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from .._constrained import constants
-from .._constrained.complementarity import Barrier, Held
+from .._constrained.complementarity import Barrier, Held, for_key
 from .._constrained.conjugate import conjugate_gradients
 from .._constrained.linear import solve_bounded
 from .._constrained.optimality import Bounded, less_multipliers, scaled_norm
@@ -21,7 +21,8 @@ from .._linear.driver import Outcome
 from .._linear.progress import Progress
 from .._linear.sizes import DataSize, component_norms
 from .._problem.lower import Limit, Lowered, Multipliers
-from .._problem.system import Point, System
+from .._problem.point import BORDER, Point
+from .._problem.system import System
 from .barrier import Walls, error_in_cost, lowered_mu, unsettled
 from .conditions import More, NonlinearConditions
 from .merit import Evaluation, Found, Line
@@ -77,7 +78,7 @@ class _Nonlinear(NonlinearConditions):
         mu = positive(constants.NONLINEAR_MU * error / jnp.where(count > 0, count, 1))
         for key, ends in box.items():
             w = getattr(point, key)
-            point = point._replace(**{key: jnp.where(cells, inside(w, *ends), w)})
+            point = point._replace(**{key: jnp.where(for_key(key, cells), inside(w, *ends), w)})
         sides = Walls.of(self.limits, here, mu, shares).first(point, self.halo)
         control = state.control._replace(mu=mu, handover=-jnp.ones_like(mu))
         more = state.more._replace(centre=sides)
@@ -90,26 +91,29 @@ class _Nonlinear(NonlinearConditions):
         error = jnp.minimum(accuracy.error(self.tolerance, accuracy.sizes.at[-1].set(0)), 1)
         worst = self.halo.max(accuracy.sizes / accuracy.scale)
         control = control._replace(rho=jnp.maximum(constants.NONLINEAR_RHO, 1 / worst))
-        walled = control.interior & (state.shares > 0)
+        walled = {key: control.interior & (for_key(key, state.shares) > 0) for key in self.limits}
         held = {
-            key: Held.at(self.limits[key], getattr(point, key), y, 0.0, walled)
+            key: Held.at(self.limits[key], getattr(point, key), y, 0.0, walled[key])
             for key, y in state.multipliers.items()
         }
         walls = Walls.of(self.limits, here, control.mu, state.shares)
         barriers = walls.linearised(state)
-        springs = self.springs(control, here, held, barriers, walls.target)
+        springs = self.springs(control, here, held, barriers, walls.targets)
         damping = state.more.damping * jnp.minimum(error / constants.NEAR, 1)
         # States that have defects to mend must move. To damp that inflates the costates, which
         # then press the states against their limits.
         must_move = self.has_barrier(state) & (here.more.defects >= constants.NEAR)
         shares = {"x": jnp.where(must_move, 0, damping), "u": damping}
+        if (border := here.system.border) is not None:
+            shares[BORDER] = jnp.where(border.is_total, 0, damping)
         added = {key: share * here.curvature.weight(key) for key, share in shares.items()}
         system = self.stiffened(here, added | {k: added[k] + springs[k].stiffness for k in springs})
 
         forces = {key: spring.force for key, spring in springs.items()}
+        sides = {key: each.side for key, each in held.items()}
         rhs = cond(
             probing,
-            lambda: scattered_force(here.curvature, point, held["u"].side, self.halo),
+            lambda: scattered_force(system, here.curvature, sides),
             lambda: accuracy.less_noise(
                 less_multipliers(here.residual, forces), self.tolerance, whole_cells=True
             ),
@@ -118,7 +122,9 @@ class _Nonlinear(NonlinearConditions):
         forcing = jnp.minimum(jnp.clip(error**0.5, constants.LEAST_GAIN, constants.FORCING), rtol)
         # Limits magnify the right-hand side. In a barrier on inputs, rollouts make up for that.
         share = self.distance(state, here, held) / scaled_norm(rhs, here.curvature, self.halo)
-        forcing *= jnp.where(control.interior & ("x" not in self.limits), 1, jnp.fmin(share, 1))
+        forcing *= jnp.where(
+            control.interior & (self.limits.keys() == {"u"}), 1, jnp.fmin(share, 1)
+        )
         forcing = jnp.where(probing, constants.PROBED, forcing)
         # Along a step that has defects to mend, the curvature means little.
         hasty = ~probing & (here.more.defects < constants.NEAR)
@@ -126,7 +132,7 @@ class _Nonlinear(NonlinearConditions):
         work = conjugate_gradients(system, here.curvature, rhs, forcing, gain, hasty)
         budget = jnp.where(probing, max_steps, 0) if self.real_time else max_steps
         solves, progress = self.direction(state, here, system, work, budget)
-        plan = solves.point, {key: each.side for key, each in held.items()}, progress
+        plan = solves.point, sides, progress
         if self.real_time:
             plan = when(~probing, lambda _: self.linearised_optimum(state, here, max_steps), plan)
         (move, sides, progress), saddle = plan, probing & ~solves.more.convex
@@ -219,11 +225,11 @@ class _Nonlinear(NonlinearConditions):
         move, more, halo, evaluation = line.step, state.more, self.halo, here.more.evaluation
         sides = line.walls.followed(state.point, barriers, move)
         count = self.count(move, state.shares)
-        curved = halo.dot(move[:2], system.blocks_alone().hessian(*move[:2]))
-        mended = halo.dot((line.start.costate + move.costate,), (evaluation.defects,))
+        curved = halo.dot(move.primal, system.blocks_alone().hessian(*move.primal))
+        mended = halo.dot(list(map(jnp.add, line.start.dual, move.dual)), evaluation.defects)
         decrement = (curved + jnp.abs(mended)) / count
         # A step that is short only because it is damped says nothing.
-        damped = halo.dot(move[:2], (damping["x"] * move.x, damping["u"] * move.u))
+        damped = halo.dot(move.primal, [damping[key] * getattr(move, key) for key in move.keys])
         centred = decrement < constants.CENTRED * line.walls.mu
         centred &= damped <= constants.DAMPED * curved
         y = {key: each.holding(more.centre[key]) for key, each in sides.items()}
@@ -250,8 +256,9 @@ def solve_nonlinear(
     iteration = _Nonlinear(program.limits, system.halo, *settings, lowered, solver, guess)
 
     def solve() -> tuple[Outcome, Multipliers, Int[Array, ""]]:
-        blank = jnp.full(sum(field.shape[1] for field in system.zero()), -1, dtype)
-        unknown = DataSize(blank, blank, blank[0])
+        blank = jnp.full(sum(field.shape[1] for field in system.zero().grid), -1, dtype)
+        border = system.border and jnp.zeros((2, 2, system.border.diagonal.size), dtype)
+        unknown = DataSize(blank, blank, blank[0], border)
         end = iteration.run(iteration.begin(cold_start(lowered), no, unknown, progress))
         first = jnp.where(jnp.isnan(end.more.first_costate), 0, end.more.first_costate)
         point = end.point._replace(costate=end.point.costate.at[0].set(first))

@@ -1,7 +1,7 @@
 """How far to go along a step: a search on the cost, the barrier and an exact penalty on defects."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -15,9 +15,13 @@ from .._grid.loops import cond, while_loop
 from .._linear.accuracy import Scalar
 from .._lq.implicit import local_cost
 from .._problem.lower import Lowered, Multipliers, Program
-from .._problem.system import Point, System
+from .._problem.point import BORDER, Point
+from .._problem.system import System
 from .barrier import Walls
 from .rollout import Box, Feedback, clipped, hard_box, rolled_out
+
+# Of the dynamics, and of any totals.
+Defects = tuple[Field, ...]
 
 
 class Evaluation(NamedTuple):
@@ -28,8 +32,8 @@ class Evaluation(NamedTuple):
     finite: Bool[Array, ""]
 
     @property
-    def defects(self) -> Field:
-        return -self.residual.costate
+    def defects(self) -> Defects:
+        return tuple(-each for each in self.residual.dual)
 
 
 @jax.jit
@@ -48,7 +52,9 @@ def evaluate(program: Program, point: Point) -> Evaluation:
         held = jnp.where(steep & (w == upper) & ~(force < 0), least, held)
         residual = residual._replace(**{key: held})
     residual, linear = jax.tree.map(materialise, residual), local_cost(program, point)
-    size = jnp.abs(linear) + jnp.sum(jnp.abs(costs)) + jnp.sum(jnp.abs(point.costate * point.x))
+    size = jnp.abs(linear) + jnp.sum(jnp.abs(costs))
+    for multiplier, w in zip(point.dual, point.primal[::2], strict=True):
+        size += jnp.sum(jnp.abs(multiplier * w))
     cost, size = halo.sum(linear + jnp.sum(costs)), halo.sum(size)
     finite = jnp.isfinite(size + total(map(halo.sum, residual)))
     return Evaluation(residual, first_costate, cost, size, finite)
@@ -64,13 +70,13 @@ class Found(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Line:
-    """From `start` along `step`. Each trial is kept within the `box` of "x" and of "u"."""
+    """From `start` along `step`. Each trial is kept within the `box`."""
 
     lowered: Lowered
     start: Point
     here: Evaluation
     step: Point
-    planned: Field  # the defects after the whole step, by the linearised dynamics
+    planned: Defects  # after the whole step, by the linearised equations
     box: Callable[[Scalar], Box]
     feedback: Feedback
     walls: Walls  # whose mu is zero on an active set
@@ -93,73 +99,80 @@ class Line:
         step = step._replace(x=step.x.at[0].set(0))
         moves = {key: jnp.where(fixed[key], ends[key] - at[key], getattr(step, key)) for key in at}
         step = step._replace(**jax.tree.map(materialise, moves))
-        kept = (1 - constants.NONLINEAR_BOUNDARY) * (walls.target[0] > 0).astype(walls.mu.dtype)
+        walled = {key: (each[0] > 0).astype(each.dtype) for key, each in walls.targets.items()}
 
         def box(length: Scalar) -> Box:
             def end(key: str, bound: Field) -> Field:
+                kept = (1 - constants.NONLINEAR_BOUNDARY) * walled[key]
                 free = bound + kept * jnp.where(jnp.isfinite(bound), at[key] - bound, 0)
                 return jnp.where(fixed[key], ends[key] - (1 - length) * getattr(step, key), free)
 
             return {key: (end(key, low), end(key, high)) for key, (low, high) in hard.items()}
 
-        planned = materialise(here.defects + system.constraint(step.x, step.u))
+        planned = tuple(
+            map(materialise, map(jnp.add, here.defects, system.equations(*step.primal)))
+        )
         return Line(lowered, start, here, step, planned, box, Feedback.of(system), walls)
 
-    def _violation(self, point: Point) -> tuple[Field, Field, Array] | None:
-        """Of soft bounds; the force that it meets; and where the barrier takes their place."""
-        if (limit := self.lowered.program.limits.get("x")) is None:
-            return None
-        beyond = point.x - jnp.clip(point.x, limit.lower, limit.upper)
-        replaced = (self.walls.target[0] > 0) & (limit.lower < limit.upper)
-        return beyond, beyond / jnp.where(limit.softness > 0, limit.softness, 1), replaced
+    def _violations(self, point: Point) -> Iterator[tuple[str, Field, Field, Array]]:
+        """Of soft bounds; the force that each meets; and where the barrier takes their place."""
+        for key, limit in self.lowered.program.limits.items():
+            if key != "u":
+                w, softness = getattr(point, key), jnp.where(limit.softness > 0, limit.softness, 1)
+                beyond = w - jnp.clip(w, limit.lower, limit.upper)
+                replaced = (self.walls.targets[key][0] > 0) & (limit.lower < limit.upper)
+                yield key, beyond, beyond / softness, replaced
 
     def _barrier(self, point: Point) -> Scalar:
         """What it adds to the cost."""
         walls = self.walls
 
         def value() -> Scalar:
-            terms = [
-                jnp.where(z > 0, limit.softness[None] * z**2 / 2 - walls.target * jnp.log(s), 0)
-                for limit, (s, z) in zip(
-                    walls.limits.values(), walls.centred(point).values(), strict=True
-                )
-            ]
-            if (soft := self._violation(point)) is not None:
-                terms.append(jnp.where(soft[2], -soft[0] * soft[1] / 2, 0))
+            terms = []
+            for key, (s, z) in walls.centred(point).items():
+                soft = walls.limits[key].softness[None] * z**2 / 2
+                terms.append(jnp.where(z > 0, soft - walls.targets[key] * jnp.log(s), 0))
+            for _, beyond, force, replaced in self._violations(point):
+                terms.append(jnp.where(replaced, -beyond * force / 2, 0))
             return self.lowered.given.halo.sum(total(map(jnp.sum, terms)))
 
         return cond(walls.mu > 0, value, lambda: 0 * walls.mu)
 
-    def _penalty(self, defects: Field, length: Scalar | float) -> Scalar:
+    def _penalty(self, defects: Defects, length: Scalar | float) -> Scalar:
         """A rough solve may plan to leave defects. Those count at their price, and no more."""
-        price, planned = self.start.costate + self.step.costate, length * self.planned
-        unplanned = constants.PENALTY * jnp.abs(price * (defects - planned))
-        return self.lowered.given.halo.sum(materialise(price * planned + unplanned))
 
-    def _left(self, length: Scalar) -> Field:
-        """The defects that the linearised dynamics have after a step of this length."""
-        return self.here.defects + length * (self.planned - self.here.defects)
+        def of(before: Field, change: Field, whole: Field, found: Field) -> Scalar:
+            price, planned = before + change, length * whole
+            unplanned = constants.PENALTY * jnp.abs(price * (found - planned))
+            return self.lowered.given.halo.sum(materialise(price * planned + unplanned))
 
-    def _overshoot(self, point: Point, defects: Field, length: Scalar) -> Scalar | float:
+        return total(map(of, self.start.dual, self.step.dual, self.planned, defects))
+
+    def _left(self, length: Scalar) -> Defects:
+        """The defects that the linearised equations have after a step of this length."""
+        return jax.tree.map(lambda a, b: a + length * (b - a), self.here.defects, self.planned)
+
+    def _overshoot(self, point: Point, defects: Defects, length: Scalar) -> Scalar | float:
         """A state that was held back from a wall leaves a defect, which costs the wall's force.
 
         That is far more than the costate, which knows only the force before the step.
         """
-        if "x" not in self.walls.limits:
-            return 0.0
-        force = jnp.where(self.walls.mu > 0, net(self.walls.centred(point)["x"].force), 0)
-        return self.lowered.given.halo.sum(jnp.abs(force * (defects - self._left(length))))
+        found, sides = 0.0, self.walls.centred(point)
+        for key, defect, left in zip(("x", BORDER), defects, self._left(length), strict=False):
+            if key in sides:
+                force = jnp.where(self.walls.mu > 0, net(sides[key].force), 0)
+                found += self.lowered.given.halo.sum(jnp.abs(force * (defect - left)))
+        return found
 
     def _slope(self) -> Scalar:
         halo, defects = self.lowered.given.halo, self.here.defects
-        forces = {"x": -self.here.residual.x, "u": -self.here.residual.u}
-        if (soft := self._violation(self.start)) is not None:
-            forces["x"] += jnp.where(soft[2], 0, soft[1])
+        forces = {key: -getattr(self.here.residual, key) for key in self.start.keys}
+        for key, _, force, replaced in self._violations(self.start):
+            forces[key] += jnp.where(replaced, 0, force)
         for key, sides in self.walls.centred(self.start).items():
             forces[key] += jnp.where(self.walls.mu > 0, net(sides.force), 0)
-        of_cost = halo.dot(
-            (forces["x"], forces["u"], self.start.costate), (*self.step[:2], defects - self.planned)
-        )
+        mended = map(jnp.subtract, defects, self.planned)
+        of_cost = halo.dot((*forces.values(), *self.start.dual), (*self.step.primal, *mended))
         return of_cost + self._penalty(self.planned, 1.0) - self._penalty(defects, 0.0)
 
     def at(self, length: Scalar, rolled: Bool[Array, ""]) -> Point:

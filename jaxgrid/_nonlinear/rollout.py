@@ -1,5 +1,6 @@
 """Run the nonlinear dynamics near a plan, with each cell's own feedback to keep them there."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,12 +11,12 @@ from .._grid.blocks import Blocks, Field, at_time, materialise, matvec
 from .._grid.loops import vary
 from .._grid.stencil import Stencil
 from .._grid.sweep import flat_grid
-from .._methods.gains import CellGains
-from .._methods.lumping import lumped_gains
+from .._methods.gains import CellGains, lumped_gains
 from .._problem.lower import Limits, Lowered
-from .._problem.system import Point, System
+from .._problem.point import BORDER, Point
+from .._problem.system import System
 
-# The least and the greatest values, keyed by "x" and "u".
+# The least and the greatest values, with the keys of `Limits`.
 Box = dict[str, tuple[Field, Field]]
 
 
@@ -47,12 +48,16 @@ class Feedback(NamedTuple):
 
 
 def rolled_out(
-    lowered: Lowered, plan: Point, defects: Field, box: Box, feedback: Feedback | None
+    lowered: Lowered, plan: Point, defects: Sequence[Field], box: Box, feedback: Feedback | None
 ) -> Point:
     """The states and inputs that leave only these defects, and what the box takes off."""
     program, system, terms = lowered.program, lowered.program.system, lowered.program.nonlinear
-    (T, n, m), known = terms.sizes, program.start_and_offsets - defects
-    B = Stencil(system.input_blocks, None, system.halo)
+    (T, n, m), known = terms.sizes, program.start_and_offsets - defects[0]
+    B, v = Stencil(system.input_blocks, None, system.halo), None
+    if system.border is not None:
+        plan = clipped(plan, {BORDER: box[BORDER]})
+        known, v = known + system.border.driven(plan.border), terms.variables(plan).v
+    stored = [each for each in terms.outputs if each.place and each.place.totals is None]
 
     def within(key: str, t: Array, w: Field) -> Field:
         return jnp.clip(w, *(at_time(end, t) for end in box[key])) if key in box else w
@@ -64,11 +69,21 @@ def rolled_out(
         if len(x) > n:
             following += system.A.at_time(t)(x) + B.at_time(t)(u)
         applied = within("x", t + 1, following)[-m:] if terms.in_changes else u
-        moved = terms.cells.at_time(t).next_state(x[None, :n], applied[None])[0]
+        given = x[None, :n], applied[None], None if v is None else at_time(v, t)[None]
+        moved = terms.cells.at_time(t).next_state(*given)[0]
         following = following.at[:n].add(jnp.where(t < T, moved, 0))
+        for output in stored:
+            y = output.cells.at_time(t).next_state(*given[: 3 - output.with_state])[0]
+            y = jnp.where(t < T + output.with_state, y, 0)
+            following = following.at[slice(*output.place.rows)].add(y)
         following = materialise(within("x", t + 1, following))
         return following, (following, u)
 
     first = vary(plan.x[0], like=(plan, program, box, feedback, defects))
     x, u = lax.scan(advance, first, jnp.arange(system.horizon, dtype=jnp.int32))[1]
-    return Point(jnp.concatenate([first[None], x]), u, plan.costate)
+    point = plan._replace(x=jnp.concatenate([first[None], x]), u=u)
+    if system.border is None:
+        return point
+    missed = system.equations(*point.primal)[1] - program.rhs_at(point).price - defects[1]
+    point = point._replace(border=point.border + system.border.of_totals(missed))
+    return clipped(point, {BORDER: box[BORDER]})

@@ -15,10 +15,11 @@ from .._problem.lower import Limit, Lowered, lower
 from .._problem.plans import optimum_near
 from .._problem.results import RESULTS
 from .._problem.system import System
+from .cells import Functions
 from .iteration import solve_nonlinear
 from .model import model_at
 from .start import Start
-from .terms import Functions, Terms
+from .terms import Terms
 
 
 def _with_functions(lowered: Lowered, functions: Functions, data: list[Array]) -> Lowered:
@@ -29,7 +30,9 @@ def _with_functions(lowered: Lowered, functions: Functions, data: list[Array]) -
     program = dataclasses.replace(program, limits=limits)
     program, arrays, data = vary((program, given.data, data), like=functions)
     given = given.changed(arrays)
-    program = dataclasses.replace(program, nonlinear=Terms.of(functions, data, given))
+    program = dataclasses.replace(
+        program, nonlinear=Terms.of(functions, data, given, program.system.border)
+    )
     return lowered._replace(program=program, given=given)
 
 

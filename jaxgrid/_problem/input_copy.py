@@ -20,6 +20,7 @@ from .._grid.blocks import (
     transpose,
 )
 from .._grid.stencil import LINKS
+from .shared import SHARED_B
 from .stages import (
     ON_INPUTS,
     ON_STATES,
@@ -34,7 +35,7 @@ from .system import rounding_slack
 from .table import EDGES, Table, absent_value, has_bounds
 
 # What gains rows for the copy, with entries that have no effect.
-_PER_STATE = (*EDGES, *LINKS, "S", "offset", "q", "x_min", "x_max", "x_penalty", "sinks")
+_PER_STATE = (*EDGES, *LINKS, SHARED_B, "S", "offset", "q", "x_min", "x_max", "x_penalty", "sinks")
 
 
 def needs_previous(table: Table) -> bool:

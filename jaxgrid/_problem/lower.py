@@ -1,5 +1,6 @@
 """Lower one device's part of a table to the quadratic program that the solvers see."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,6 +13,7 @@ from .._grid.halo import Halo
 from .._grid.stencil import CENTRE, LINKS, NEIGHBOURS
 from .input_copy import needs_previous, with_input_copy
 from .outputs import is_stored, with_output_states
+from .point import BORDER, Point
 from .rate_limits import RateLimits, rate_limits_of
 from .results import RESULTS, Checks, first_failure
 from .stages import (
@@ -25,8 +27,9 @@ from .stages import (
     stencil_of,
     times,
 )
-from .system import Added, Links, Point, System
+from .system import Added, Links, System
 from .table import EDGES, WITH_STATE, Table, absent_value, has_bounds, outputs_in, with_final
+from .totals import BorderTerms, border_of, slots_of
 
 
 class Limit(NamedTuple):
@@ -37,7 +40,7 @@ class Limit(NamedTuple):
     softness: Field
 
 
-# Both are keyed by "x" and "u", and hold only what is bounded.
+# Both are keyed by "x" and "u", and hold only what is bounded; and by "border", if there is one.
 Limits = dict[str, Limit]
 Multipliers = dict[str, Field]
 
@@ -51,11 +54,20 @@ class Program(eqx.Module):
     constant: Float[Array, ""] | None = None
     # This device's share of further terms of the Lagrangian, as a function of a `Point`.
     nonlinear: Any = None
+    border: BorderTerms | None = None
+
+    @property
+    def known(self) -> tuple[Field, ...]:
+        """The constant terms of the equations."""
+        return self.start_and_offsets, *([] if self.border is None else [self.border.known])
 
     def rhs(self) -> Point:
-        Hx, Hu = self.system.hessian(*self.reference) if self.reference else self.system.zero()[:2]
-        q, r = self.linear
-        return Point(Hx - q, Hu - r, -self.start_and_offsets)
+        grid, (q, r) = self.system.grid_alone(), self.linear
+        Hx, Hu = grid.hessian(*self.reference) if self.reference else grid.zero().primal
+        slopes = [Hx - q, Hu - r]
+        if self.border is not None and self.system.border is not None:
+            slopes.append(self.system.border.hessian(self.border.reference) - self.border.linear)
+        return Point.of(slopes, [-each for each in self.known])
 
     def rhs_at(self, point: Point) -> Point:
         """What `system(point)` and the multipliers add up to, if `point` is optimal."""
@@ -63,7 +75,7 @@ class Program(eqx.Module):
             return self.rhs()
         return jax.tree.map(jnp.subtract, self.rhs(), jax.grad(self.nonlinear)(point))
 
-    def cost_terms(self, x: Field, u: Field) -> Float[Array, ""]:
+    def cost_terms(self, x: Field, u: Field, *border: Field) -> Float[Array, ""]:
         """This device's share of J, without the penalties of soft bounds."""
         (q, r), (x_ref, u_ref) = self.linear, self.reference or (0, 0)
         dx, du = x - x_ref, u - u_ref
@@ -71,6 +83,10 @@ class Program(eqx.Module):
         cost = jnp.sum(materialise(0.5 * dx * Hx + q * x)) + jnp.sum(
             materialise(0.5 * du * Hu + r * u)
         )
+        if self.border is not None and self.system.border is not None:
+            away = border[0] - self.border.reference
+            slope = 0.5 * self.system.border.hessian(away)
+            cost += jnp.sum(away * slope + self.border.linear * border[0])
         return cost if self.constant is None else cost + self.constant
 
 
@@ -161,7 +177,7 @@ def _limits(stages: Stages) -> tuple[Limits, Checks]:
 
 
 def program_of(stages: Stages, added: Added = Added()) -> tuple[Program, Checks]:
-    """Outputs and rates are left out, unless they have been made states."""
+    """Without a border. Outputs and rates are left out, unless they have been made states."""
     data, halo, T, cut = stages
 
     def full(field: Field, count: int) -> Field:
@@ -216,4 +232,10 @@ def lowered_from(given: Stages, checks: Checks) -> Lowered:
     if needs_previous(table):
         stages, added = with_input_copy(stages), added._replace(copies=given.sizes[1])
     program, more = program_of(stages, added)
-    return Lowered(program, first_failure(*checks, *more), given, rates)
+    checks = [*checks, *more]
+    if slots_of(given):
+        border, terms, limit, more = border_of(given, stages)
+        system = dataclasses.replace(program.system, border=border)
+        limits, checks = program.limits | {BORDER: Limit(*limit)}, [*checks, *more]
+        program = dataclasses.replace(program, system=system, limits=limits, border=terms)
+    return Lowered(program, first_failure(*checks), given, rates)

@@ -8,8 +8,9 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._grid.blocks import Field, add_diagonal
+from .._grid.blocks import Field, add_diagonal, matvec, total
 from .._grid.stencil import LINKS
+from .shared import SHARED_B, SHARED_R
 from .stages import (
     ON_INPUTS,
     ON_STATES,
@@ -18,11 +19,24 @@ from .stages import (
     grown,
     is_proper,
     joined,
+    known_terms,
+    masked,
     next_state,
     repeated,
     times,
 )
-from .table import EDGES, WITH_STATE, Table, absent_value, has_bounds, outputs_in, with_final
+from .table import (
+    EDGES,
+    OVER_TIME,
+    SUMS,
+    WITH_STATE,
+    Table,
+    absent_value,
+    has_bounds,
+    outputs_in,
+    summed_axes,
+    with_final,
+)
 
 # What does not count in the further step.
 _ENDING = ("Q", "S", "W", "q", "r", "x_min", "x_max", "u_min", "u_max", "du_min", "du_max")
@@ -30,12 +44,22 @@ _ENDING = ("Q", "S", "W", "q", "r", "x_min", "x_max", "u_min", "u_max", "du_min"
 _JOINS = {"x_ref": "y_ref", "x_min": "y_min", "x_max": "y_max", "x_penalty": "penalty"}
 
 
-def is_stored(output: Table) -> bool:
+def _matters(output: Table) -> bool:
     """Whether the optimum depends on it."""
     return "weight" in output or has_bounds(output, "y")
 
 
-def _edges(stages: Stages, count: int) -> Table:
+def is_stored(output: Table) -> bool:
+    """Whether it becomes a state."""
+    return _matters(output) and not output.keys() & SUMS
+
+
+def is_total(output: Table) -> bool:
+    """Whether it goes in the border."""
+    return _matters(output) and not is_stored(output)
+
+
+def edges_at(stages: Stages, count: int) -> Table:
     """The boundary at T or T+1 times. Unless the last has its own, it takes the one before."""
 
     def at_times(name: str) -> Array:
@@ -53,21 +77,40 @@ def as_dynamics(output: dict[str, Any]) -> dict[str, Any]:
     return {{"C": "A", "D": "B"}.get(name, name): array for name, array in output.items()}
 
 
-def output_values(stages: Stages, x: Field, u: Field) -> list[Field]:
-    values = []
-    for output in outputs_in(stages.data):
-        states, inputs = (x[:-1], u) if "D" in output else (x, None)
-        data = as_dynamics(output) | _edges(stages, len(states))
-        values.append(next_state(data, stages.halo, states, inputs))
-    return values
+def in_cells(stages: Stages, output: Table, x: Field, u: Field, v: Field | None) -> Field:
+    """An output's values, before any sum."""
+    states, inputs = (x[:-1], u) if "D" in output else (x, None)
+    data = as_dynamics(output) | edges_at(stages, len(states))
+    return next_state(data, stages.halo, states, inputs, v)
+
+
+def known_part(stages: Stages, output: Table) -> Field:
+    """What the boundary adds to those values."""
+    count = stages.T + ("D" not in output)
+    terms = known_terms(as_dynamics(output) | edges_at(stages, count), stages.halo)
+    zero = jnp.zeros((count, output["C"].shape[1], *stages.halo.tile), output["C"].dtype)
+    return total([zero, *terms])
+
+
+def summed(stages: Stages, output: Table, y: Field, v: Field | None) -> Field:
+    """An output, from its values in the cells."""
+    halo, with_state = stages.halo, "D" not in output
+    if axes := summed_axes(output):
+        y = halo.sum_along(masked(halo.inside()[None], y, 0), axes)
+    if v is not None and "V" in output:
+        y += matvec(output["V"], v)
+    if OVER_TIME in output:
+        y = during(y, len(y), int(with_state), stages.end + with_state).sum(0, keepdims=True)
+    return y
 
 
 def _one_step_longer(stages: Stages) -> Stages:
     """The further input has no term but R, so it rests at `u_ref` and costs nothing."""
-    data, longer = stages.data, _edges(stages, stages.T + 1)
+    data, longer = stages.data, edges_at(stages, stages.T + 1)
     for name in data.keys() & {
         *ON_STATES,
         *ON_INPUTS,
+        SHARED_B,
         "offset",
         "R",
         "u_ref",
@@ -112,11 +155,15 @@ def with_output_states(given: Stages) -> tuple[Stages, Bool[Array, ""]]:
     def is_used(name: str, own: str) -> bool:
         return name in data or any(own in output for output in outputs)
 
-    new = {k: grown(data[k], p) for k in (*LINKS, *EDGES, "offset", "x0", "S", "q") if k in data}
+    new = {k: grown(data[k], p) for k in (*EDGES, "offset", "x0", "S", "q") if k in data}
     for name in ON_STATES:
         if is_used(name, own := "C" if name == "A" else name):
             new[name] = grown(joined([stages.matrix(name, n, n), *rows(own, n)]), 0, p)
     new["B"] = joined([data["B"], *rows("D", m)])
+    for name in (*LINKS, SHARED_B):
+        if is_used(name, name):
+            columns = data[SHARED_R].shape[1] if name == SHARED_B else m
+            new[name] = joined([stages.matrix(name, n, columns), *rows(name, columns)])
     new["Q"] = add_diagonal(grown(data["Q"], p, p), grown(stored("weight"), (n, 0)))
     for name, own in _JOINS.items():
         if is_used(name, own):

@@ -13,6 +13,10 @@ from .global_matrices import split_global
 from .shapes import as_real, optional_real
 
 Data = ArrayLike | Sequence[Any]
+# The leading axes of a plan's arrays, by the names that `sum_over` takes.
+AXES = ("time", "rows", "columns")
+# The arrays of an `Outputs` that apply to y itself.
+OUTPUT_TERMS = ("weight", "y_ref", "y_min", "y_max", "penalty")
 
 
 class Dynamics(eqx.Module):
@@ -243,6 +247,9 @@ class Outputs(eqx.Module):
     at 1..T. With `D`, y goes with u, and both count at 0..T-1. A neighbour outside the grid takes
     its state from `Boundary`. Shapes are as in `Dynamics` and `Bounds`.
 
+    With `sum_over`, y is a total: the weight, the reference, the bounds and the penalty apply to
+    the sum, and have length 1 on the axes that are summed.
+
     Attributes:
         C: The cell's own state, `(p, n)`.
         D: Its input, `(p, m)`.
@@ -255,6 +262,10 @@ class Outputs(eqx.Module):
         y_min: The least y.
         y_max: The greatest y.
         penalty: Makes the bounds soft, as `x_penalty` does.
+        V: `(p, k)`: y gains V times the problem's shared inputs, after any sum over cells and
+            before one over time. With it, y goes with u.
+        sum_over: Any of "time", "rows" and "columns". A sum over time is over the times at which
+            the bounds would hold.
     """
 
     C: Float[Array, "... p n"]
@@ -268,6 +279,8 @@ class Outputs(eqx.Module):
     y_min: Float[Array, "..."] | None
     y_max: Float[Array, "..."] | None
     penalty: Float[Array, "..."] | None
+    V: Float[Array, "p k"] | None = None
+    sum_over: tuple[str, ...] = eqx.field(static=True, default=())
 
     def __init__(
         self,
@@ -283,6 +296,8 @@ class Outputs(eqx.Module):
         y_min: Data | None = None,
         y_max: Data | None = None,
         penalty: Data | None = None,
+        V: Data | None = None,
+        sum_over: str | Sequence[str] = (),
     ):
         self.C = as_real("C", C)
         self.D = optional_real("D", D)
@@ -295,13 +310,38 @@ class Outputs(eqx.Module):
         self.y_min = optional_real("y_min", y_min)
         self.y_max = optional_real("y_max", y_max)
         self.penalty = optional_real("penalty", penalty)
+        self.V = optional_real("V", V)
+        self.sum_over = as_axes(sum_over)
 
     def __check_init__(self) -> None:
         output_size(self)
-        if self.penalty is not None and self.y_min is None and self.y_max is None:
-            raise ValueError("penalty: expected y_min or y_max to soften, but got neither.")
-        if self.y_ref is not None and self.weight is None:
-            raise ValueError("y_ref: expected a weight on y - y_ref, but got none.")
+        check_output_terms(self)
+
+    @property
+    def _with_state(self) -> bool:
+        """Whether y goes with x, and so has T+1 times."""
+        return self.D is None and self.V is None
+
+    @property
+    def _rows(self) -> int:
+        return output_size(self)
+
+
+def as_axes(sum_over: Any) -> tuple[str, ...]:
+    names = (sum_over,) if isinstance(sum_over, str) else () if sum_over is None else sum_over
+    known = isinstance(names, tuple | list) and all(isinstance(k, str) and k in AXES for k in names)
+    if not known or len(set(names)) < len(names):
+        raise ValueError(
+            f'sum_over: expected any of "time", "rows" and "columns", each once; got {sum_over!r}.'
+        )
+    return tuple(name for name in AXES if name in names)
+
+
+def check_output_terms(outputs: Any) -> None:
+    if outputs.penalty is not None and outputs.y_min is None and outputs.y_max is None:
+        raise ValueError("penalty: expected y_min or y_max to soften, but got neither.")
+    if outputs.y_ref is not None and outputs.weight is None:
+        raise ValueError("y_ref: expected a weight on y - y_ref, but got none.")
 
 
 def output_size(outputs: Outputs) -> int:

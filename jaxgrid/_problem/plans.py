@@ -10,10 +10,12 @@ from .._grid.blocks import Field, materialise, pad_time
 from .._grid.halo import Halo
 from .._grid.loops import fori_loop, vary, when
 from .lower import Lowered, Multipliers, Program
-from .outputs import is_stored, output_values
+from .outputs import in_cells, is_stored, summed
+from .point import BORDER, Point
+from .shared import CONSTANT, SHARED_R
 from .stages import during, grid_first, grid_last, masked, times
-from .system import Point
-from .table import Table, has_bounds, output_name, outputs_in
+from .table import Table, has_bounds, output_name, output_shape, outputs_in
+from .totals import as_fields, as_flat, slots_of
 
 # A solution's trajectories, by the names of `Solution`'s fields, or else by `output_name`.
 Plan = dict[str, Array]
@@ -31,31 +33,40 @@ def lacks(guess: Plan, halo: Halo) -> Bool[Array, "2"]:
     return jnp.stack([no_x, no_x & (halo.norm(guess["u"]) == 0)])
 
 
-def guess_shapes(table: Table, T: int) -> dict[str, tuple[int, int]]:
-    """The times and components of all that a guess can use, for a table with the grid first."""
+def plan_shapes(table: Table, T: int, grid: tuple[int, int]) -> dict[str, tuple[int, ...]]:
+    """Those of a plan's fields, for a table with the grid first."""
     n, m = table["B"].shape[-2:]
-    shapes = {"x": (T + 1, n), "u": (T, m), "costate": (T + 1, n)}
-    for key in ("x", "u", "du"):
+    shapes = {"x": (T + 1, *grid, n), "u": (T, *grid, m), "costate": (T + 1, *grid, n)}
+    if SHARED_R in table:
+        shapes["v"] = 1 if CONSTANT in table else T, 1, 1, table[SHARED_R].shape[-1]
+    for key in ("x", "u", "du", "v"):
         if has_bounds(table, key):
             shapes[f"{key}_multiplier"] = shapes[key[-1]]
     for index, output in enumerate(outputs_in(table)):
-        if has_bounds(output, "y"):
-            shapes[output_name(index, "y_multiplier")] = (
-                T + ("D" not in output),
-                output["C"].shape[-2],
-            )
+        names = output_name(index, "y"), output_name(index, "y_multiplier")
+        shapes |= dict.fromkeys(names, output_shape(output, T, grid))
+    return shapes
+
+
+def guess_shapes(table: Table, T: int, grid: tuple[int, int]) -> dict[str, tuple[int, ...]]:
+    """Those of the fields that a guess can use."""
+    shapes = plan_shapes(table, T, grid)
+    for index, output in enumerate(outputs_in(table)):
+        del shapes[output_name(index, "y")]
+        if not has_bounds(output, "y"):
+            del shapes[output_name(index, "y_multiplier")]
     return shapes
 
 
 def _places(lowered: Lowered) -> Iterator[tuple[str, str, tuple[slice, slice]]]:
-    """Each multiplier of a plan: its name, the lowered multiplier that holds it, and where."""
+    """Each multiplier of a plan: its name, the grid's multiplier that holds it, and where."""
     data, T, (n, m) = lowered.given.data, lowered.given.T, lowered.given.sizes
     row = n
     if has_bounds(data, "x"):
         yield "x_multiplier", "x", (slice(T + 1), slice(n))
     for index, output in enumerate(outputs_in(data)):
         count, size = T + ("D" not in output), output["C"].shape[1] * is_stored(output)
-        if has_bounds(output, "y"):
+        if size and has_bounds(output, "y"):
             place = slice(1, 1 + count), slice(row, row + size)
             yield output_name(index, "y_multiplier"), "x", place
         row += size
@@ -72,7 +83,8 @@ def _cut_off(plan: Plan, lowered: Lowered) -> Plan:
     T, cut = lowered.given.T, lowered.given.cut
     if cut is None:
         return plan
-    return {name: during(a, len(a), 0, cut + len(a) - T) for name, a in plan.items()}
+    # What has one time stands for all of them.
+    return {k: during(a, len(a), 0, cut + len(a) - T) if len(a) > 1 else a for k, a in plan.items()}
 
 
 def plan_of(lowered: Lowered, optimum: Optimum, blank: Array) -> Plan:
@@ -82,15 +94,26 @@ def plan_of(lowered: Lowered, optimum: Optimum, blank: Array) -> Plan:
     x, costate = (field[: T + 1, :n] for field in (point.x, point.costate))
     u = point.u[:T] if lowered.rates is None else point.x[1 : T + 1, -m:]
     plan = {"x": x, "u": u, "costate": costate}
-    for index, y in enumerate(output_values(given, x, u)):
+    program, v = lowered.program, None
+    if (border := program.system.border) is not None and border.shared is not None:
+        v = border.inputs(point.border)[:T]
+        plan["v"] = v[:1] if CONSTANT in given.data else v
+    functions = {} if program.nonlinear is None else program.nonlinear.outputs_at(point)
+    for index, output in enumerate(outputs_in(given.data)):
+        y = functions[index] if index in functions else in_cells(given, output, x, u, v)
+        y = summed(given, output, y, v)
         plan |= {output_name(index, "y"): y, output_name(index, "y_multiplier"): jnp.zeros_like(y)}
+    if border is not None:
+        for name, field in as_fields(given, multipliers[BORDER]).items():
+            if name != "v" or has_bounds(given.data, "v"):
+                plan[f"{name}_multiplier"] = field
     plan |= {name: multipliers[key][place] for name, key, place in _places(lowered)}
     plan = _cut_off({name: field + blank for name, field in plan.items()}, lowered)
     return {name: grid_first(field) for name, field in plan.items()}
 
 
 def with_further_states(lowered: Lowered, plan: Plan) -> Point:
-    """All but the sinks, and the costates that lowering has added."""
+    """All but the sinks, the totals, and the multipliers of their equations and of the copies'."""
     given, system = lowered.given, lowered.program.system
     (n, m), zero = given.sizes, system.zero()
     x, costate = (zero.x.at[: given.T + 1, :n].set(plan[name]) for name in ("x", "costate"))
@@ -105,30 +128,56 @@ def with_further_states(lowered: Lowered, plan: Plan) -> Point:
         x = x.at[1:, -m:].set(u)
     if lowered.rates is not None:
         u = during(u - x[:-1, -m:], len(u), 0, given.end + len(u) - given.T)
-    return Point(x, u, costate)
+    if system.border is None:
+        return Point(x, u, costate)
+    return Point(x, u, costate, as_flat(given, {"v": plan.get("v", 0)}), zero.price)
+
+
+def _sinks(program: Program) -> Bool[Array, "time n K N"]:
+    sinks = program.system.sinks
+    return jnp.zeros((1, 1, 1, 1), bool) if sinks is None else sinks
+
+
+def with_outputs(program: Program, point: Point, residual: Point) -> Point:
+    """With the values of the sinks and the totals that leave their equations no residual."""
+    point = point._replace(x=point.x - jnp.where(_sinks(program), residual.costate, 0))
+    if (border := program.system.border) is None:
+        return point
+    return point._replace(border=point.border - border.of_totals(residual.price))
 
 
 def _completed(lowered: Lowered, point: Point, multipliers: Multipliers) -> Point:
     """Find the unknowns that lowering has added, each from the condition in which it is alone."""
-    system, rhs = lowered.program.system, lowered.program.rhs_at(point)
-    rhs = rhs._replace(**{key: getattr(rhs, key) - y for key, y in multipliers.items()})
-    sinks = jnp.zeros((1, 1, 1, 1), bool) if system.sinks is None else system.sinks
-    direct = sinks | (times(system.horizon + 1) == 0)[:, None]
+    program, system, border = lowered.program, lowered.program.system, lowered.program.system.border
+    direct = _sinks(program) | (times(system.horizon + 1) == 0)[:, None]
+
+    def rhs_at(point: Point) -> Point:
+        rhs = program.rhs_at(point)
+        return rhs._replace(**{key: getattr(rhs, key) - y for key, y in multipliers.items()})
+
+    # The slope of a nonlinear output counts by a multiplier that is found here.
+    fixed = None if program.nonlinear and program.nonlinear.outputs else rhs_at(point)
 
     def turn(_: Array, point: Point) -> Point:
+        rhs = rhs_at(point) if fixed is None else fixed
         residual = jax.tree.map(lambda a, b: materialise(a - b), rhs, system(point))
         costate: Field = point.costate - jnp.where(direct, residual.x, 0)
         if system.added.copies:
             costate = costate.at[1:, -system.added.copies :].add(residual.u)
-        return Point(point.x - jnp.where(sinks, residual.costate, 0), point.u, costate)
+        if border is not None:
+            point = point._replace(price=point.price - border.of_totals(residual.border))
+        return with_outputs(program, point._replace(costate=costate), residual)
 
-    # The sinks, their costates, the copies' costates and the first costate each need the last.
-    return fori_loop(1 + 2 * (system.sinks is not None) + bool(system.added.copies), turn, point)
+    # The outputs, their multipliers, the copies' costates and the first costate each need the last.
+    outputs = system.sinks is not None or border is not None
+    return fori_loop(1 + 2 * outputs + bool(system.added.copies), turn, point)
 
 
 def _driven(program: Program, point: Point) -> Point:
     """With the states that its inputs lead to, by the linear dynamics."""
     system, known = program.system, program.start_and_offsets
+    if system.border is not None:
+        known += system.border.driven(point.border)
 
     def advance(x: Field, step: tuple[Array, Field]) -> tuple[Field, Field]:
         x = system.A.at_time(step[0])(x) + step[1]
@@ -148,13 +197,20 @@ def optimum_near(lowered: Lowered, guess: Plan) -> Optimum:
     plan = _cut_off(
         {name: grid_last(field) for name, field in guess.items() if name != MISSING}, lowered
     )
-    plan = {name: jnp.where(inside & jnp.isfinite(a), a, 0) for name, a in plan.items()}
     multipliers = {key: getattr(zero, key) for key in lowered.program.limits}
+    apart = {k for name in slots_of(given) for k in (name, f"{name}_multiplier")}
+    plan = {
+        name: jnp.where(jnp.isfinite(a) if name in apart else inside & jnp.isfinite(a), a, 0)
+        for name, a in plan.items()
+    }
+    if system.border is not None:
+        prices = {name: plan.get(f"{name}_multiplier", 0) for name in slots_of(given)}
+        multipliers[BORDER] = as_flat(given, prices)
     for name, key, place in _places(lowered):
         if name in plan:
             whole = plan[name].shape == multipliers[key].shape
             multipliers[key] = plan[name] if whole else multipliers[key].at[place].set(plan[name])
-    plain = system.sinks is None and not system.added.copies
+    plain = system.sinks is None and system.border is None and not system.added.copies
     point = (
         Point(plan["x"], plan["u"], plan["costate"])
         if plain

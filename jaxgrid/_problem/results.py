@@ -30,9 +30,10 @@ class RESULTS(eqx.Enumeration):
     )
     nonconvex = (
         "The cost is not convex, or not strictly so where it must be. Q_final and "
-        "[[Q, S], [S', R]] must be positive semidefinite, and so must rate_penalty. No entry of "
-        "x_penalty, or of an output's weight or penalty, may be negative. PCG and NBJM also need a "
-        "positive definite R. To learn weights, use jg.DiagonalWeight or jg.FullWeight."
+        "[[Q, S], [S', R]] must be positive semidefinite, and so must rate_penalty and the R of "
+        "shared inputs. No entry of x_penalty, or of an output's weight or penalty, may be "
+        "negative. PCG and NBJM also need a positive definite R. To learn weights, use "
+        "jg.DiagonalWeight or jg.FullWeight."
     )
     semidefinite = (
         "This solver needs a positive definite Q (and Q - S R^-1 S'), but it is only "
@@ -40,7 +41,7 @@ class RESULTS(eqx.Enumeration):
     )
     infeasible = (
         "No inputs within their bounds and rate limits keep the state within x_min and x_max, and "
-        "the outputs within y_min and y_max. Widen the bounds, or make them soft with "
+        "the outputs and totals within y_min and y_max. Widen the bounds, or make them soft with "
         "Bounds(x_penalty=...) or Outputs(penalty=...). For a GridNLP this holds of the plans near "
         "the last one, and a guess may lead to others."
     )
@@ -76,6 +77,7 @@ class RESULTS(eqx.Enumeration):
     invalid_disturbance_cov = (
         "Estimator: disturbance_cov is not finite and positive definite in every cell."
     )
+    crossed_v_bounds = "SharedInputs: v_min exceeds v_max somewhere. Expected v_min <= v_max."
 
 
 # In the order of their codes. Equinox has no public way to list the members.

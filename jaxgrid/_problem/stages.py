@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Int
 from .._grid.blocks import Field, contiguous, matvec, total
 from .._grid.halo import Halo, Offset
 from .._grid.stencil import CENTRE, LINKS, NEIGHBOURS, Stencil, axis_of
+from .shared import SHARED_B
 from .table import Table, absent_value, edge_name
 
 Time = Int[Array, ""] | int
@@ -125,9 +126,11 @@ def known_terms(data: Table, halo: Halo) -> list[Field]:
     return terms
 
 
-def next_state(data: Table, halo: Halo, x: Field, u: Field | None) -> Field:
+def next_state(data: Table, halo: Halo, x: Field, u: Field | None, v: Field | None = None) -> Field:
     """The right-hand side of the dynamics that `data` holds."""
     terms = [stencil_of(data, ON_STATES, halo)(halo.spread(x))]
     if u is not None:
         terms.append(stencil_of(data, ON_INPUTS, halo)(halo.spread(u)))
+    if v is not None and SHARED_B in data:
+        terms.append(matvec(data[SHARED_B], v))
     return total(terms + known_terms(data, halo))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from .._grid.blocks import (
     Blocks,
@@ -24,6 +24,8 @@ from .._grid.blocks import (
 )
 from .._grid.halo import Halo, Offset
 from .._grid.stencil import CENTRE, Stencil
+from .border import Border
+from .point import Point
 
 
 def rounding_slack(M: Blocks) -> Field:
@@ -31,14 +33,6 @@ def rounding_slack(M: Blocks) -> Field:
     limits, size = jnp.finfo(M.dtype), jnp.abs(diagonal(M))
     size = jnp.where(size > 0, size, largest(size, -3, keepdims=True))
     return 4 * limits.eps * M.shape[-3] * size + limits.tiny / limits.eps
-
-
-class Point(NamedTuple):
-    """The unknowns, or the conditions paired with them: stationarity in x and u, and dynamics."""
-
-    x: Float[Array, "T+1 n K N"]
-    u: Float[Array, "T m K N"]
-    costate: Float[Array, "T+1 n K N"]
 
 
 class Added(NamedTuple):
@@ -60,6 +54,7 @@ class System(eqx.Module):
     """The matrix [[H, C'], [C, 0]] with H = [[Q, S], [S', R]].
 
     C maps (x, u) to -x[0] and A x[t] + B u[t] - x[t+1]; it is the paper's [A~, B~].
+    A `border` adds rows and columns to both. The methods never see one.
     """
 
     A: Stencil
@@ -74,7 +69,8 @@ class System(eqx.Module):
     # Sinks feed nothing, and Q is diagonal in them, so they need no weight even to invert Q.
     sinks: Bool[Array, "time n K N"] | None = None
     # What the Hessian has beyond its blocks, which may join cells and need not be convex.
-    remainder: Callable[[Field, Field], tuple[Field, Field]] | None = None
+    remainder: Callable[..., tuple[Field, ...]] | None = None
+    border: Border | None = None
 
     @property
     def halo(self) -> Halo:
@@ -92,18 +88,23 @@ class System(eqx.Module):
     def zero(self) -> Point:
         (n, m), T = self.B.shape[1:3], self.horizon
         x, u = (jnp.zeros((*lead, *self.halo.tile), self.B.dtype) for lead in [(T + 1, n), (T, m)])
-        return Point(x, u, x)
+        return Point(x, u, x, *[] if self.border is None else 2 * [self.border.joined()])
 
     def blocks_alone(self) -> "System":
         return self if self.remainder is None else dataclasses.replace(self, remainder=None)
 
-    def hessian(self, x: Field, u: Field) -> tuple[Field, Field]:
+    def grid_alone(self) -> "System":
+        return self if self.border is None else dataclasses.replace(self, border=None)
+
+    def hessian(self, x: Field, u: Field, *border: Field) -> tuple[Field, ...]:
         Hx, Hu = matvec(self.Q, x), matvec(self.R, u)
+        rest = [] if self.border is None else list(map(self.border.hessian, border))
         if self.remainder is not None:
-            Hx, Hu = map(jnp.add, (Hx, Hu), self.remainder(x, u))
+            Hx, Hu, *rest = map(jnp.add, (Hx, Hu, *rest), self.remainder(x, u, *border))
         if self.S is None:
-            return Hx, Hu
-        return Hx + pad_time(matvec(self.S, u), 0, 1), Hu + matvec(transpose(self.S), x[:-1])
+            return Hx, Hu, *rest
+        Hx += pad_time(matvec(self.S, u), 0, 1)
+        return Hx, Hu + matvec(transpose(self.S), x[:-1]), *rest
 
     def driven(self, u: Field) -> Field:
         return matvec(self.B, u) if self.links is None else self.links.B(u)
@@ -116,16 +117,36 @@ class System(eqx.Module):
         )
 
     def constraint(self, x: Field, u: Field) -> Field:
+        """C times the grid's variables, in the rows of the dynamics."""
         return pad_time(self.A(x[:-1]) + self.driven(u), 1, 0) - x
 
     def constraint_transposed(self, costate: Field) -> tuple[Field, Field]:
         later = costate[1:]
         return pad_time(self.A_transposed(later), 0, 1) - costate, self.driven_transposed(later)
 
+    def equations(self, *primal: Field) -> tuple[Field, ...]:
+        """C times all the variables."""
+        dynamics, border = self.constraint(*primal[:2]), self.border
+        if border is None:
+            return (dynamics,)
+        return dynamics + border.driven(primal[2]), border.sums(*primal) - border.of_totals(
+            primal[2]
+        )
+
+    def forces(self, *dual: Field) -> tuple[Field, ...]:
+        """The transpose of `equations`."""
+        on_grid, border = self.constraint_transposed(dual[0]), self.border
+        if border is None:
+            return on_grid
+        own = border.on_inputs(*dual) - border.of_totals(dual[1])
+        return *map(jnp.add, on_grid, border.pulled(dual[1])), own
+
     def __call__(self, point: Point) -> Point:
-        Hx, Hu = self.hessian(point.x, point.u)
-        Cx, Cu = self.constraint_transposed(point.costate)
-        return Point(Hx + Cx, Hu + Cu, self.constraint(point.x, point.u))
+        slopes = tuple(map(jnp.add, self.hessian(*point.primal), self.forces(*point.dual)))
+        rows = Point.of(slopes, self.equations(*point.primal))
+        if self.border is None or self.border.give is None:
+            return rows
+        return rows._replace(price=rows.price - self.border.give * point.price)
 
     def stiffened(self, on_x: Field | None, on_u: Field | None) -> "System":
         """The system with these added to the diagonals of Q and R."""
@@ -135,7 +156,7 @@ class System(eqx.Module):
 
     def decoupled(self) -> "Decoupled":
         if self.S is None:
-            return Decoupled(self, self, None)
+            return Decoupled(self, self.grid_alone(), None)
         # Where R is singular, a convex cost has no cross term for the slack to magnify.
         F = matmul(invert(add_diagonal(self.R, rounding_slack(self.R)))[0], transpose(self.S))
         taken = symmetric(matmul(self.S, F))
@@ -154,11 +175,11 @@ class System(eqx.Module):
             A = Stencil(A.blocks | through, A.gate, self.halo)
             A_transposed = A.transpose()
         apart = dataclasses.replace(self, A=A, A_transposed=A_transposed, Q=Q, S=None)
-        return Decoupled(self, apart, F)
+        return Decoupled(self, apart.grid_alone(), F)
 
 
 class Decoupled(NamedTuple):
-    """A system, and the same in the input u + F x, which has no cross term."""
+    """A system, and its grid's part in the input u + F x, which has no cross term."""
 
     original: System
     system: System

@@ -8,17 +8,31 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._grid.stencil import LINKS, NEIGHBOURS, axis_of
-from .parts import Boundary, Bounds, Cost, Dynamics, Outputs, output_size, state_and_input_sizes
-from .shapes import Shapes, check_type
+from .parts import (
+    AXES,
+    OUTPUT_TERMS,
+    Boundary,
+    Bounds,
+    Cost,
+    Dynamics,
+    Outputs,
+    output_size,
+    state_and_input_sizes,
+)
+from .shapes import Shapes, as_real, check_type
+from .shared import SHARED_B, SHARED_R, SharedInputs, tabulate_shared
 
 Table = dict[str, Array]
 AnyOutputs = Outputs | tuple[Outputs, ...] | None
 
 # What has T+1 times.
 WITH_STATE = ("Q", "q", "x_ref", "x_min", "x_max", "x_penalty")
-MATRICES = ("A", "B", *NEIGHBOURS, *LINKS, "Q", "R", "S", "Q_final", "C", "D")
-_ABSENT = dict.fromkeys(["x_min", "u_min", "du_min", "y_min"], -jnp.inf)
-_ABSENT |= dict.fromkeys(["x_max", "u_max", "du_max", "y_max", "x_penalty", "penalty"], jnp.inf)
+MATRICES = ("A", "B", *NEIGHBOURS, *LINKS, "Q", "R", "S", "Q_final", "C", "D", "V")
+_ABSENT = dict.fromkeys(["x_min", "u_min", "du_min", "y_min", "v_min"], -jnp.inf)
+_ABSENT |= dict.fromkeys(["x_max", "u_max", "du_max", "y_max", "v_max"], jnp.inf)
+_ABSENT |= dict.fromkeys(["x_penalty", "penalty"], jnp.inf)
+# An output has an array of each of these names only to say that it is summed over that axis.
+SUMS = OVER_TIME, OVER_ROWS, OVER_COLUMNS = tuple(f"sum over {axis}" for axis in AXES)
 
 
 def edge_name(side: str) -> str:
@@ -64,19 +78,57 @@ def outputs_in(table: Table) -> list[Table]:
     return found
 
 
-def tabulate_outputs(outputs: AnyOutputs, n: int, m: int, shapes: Shapes) -> Table:
+def summed_axes(output: Table) -> tuple[int, ...]:
+    """Those of the grid: 0 for its rows, and 1 for its columns."""
+    return tuple(axis for axis, name in enumerate((OVER_ROWS, OVER_COLUMNS)) if name in output)
+
+
+def output_shape(output: Table, T: int, grid: tuple[int, int]) -> tuple[int, ...]:
+    """That of y, for arrays with the grid first."""
+    sizes = T + ("D" not in output), *grid
+    lengths = (1 if name in output else size for name, size in zip(SUMS, sizes, strict=True))
+    return *lengths, output["C"].shape[-2]
+
+
+def _output_table(shown: str, part: Outputs, sizes: tuple[int, int, int], shapes: Shapes) -> Table:
+    """`sizes` are n, m and the number of shared inputs."""
+    check_type(shown, part, Outputs)
+    (n, m, k), p, time = sizes, output_size(part), "T+1" if part._with_state else "T"
+    origin = f"The size p is taken from C (p, n), and this problem has n = {n} and m = {m}."
+    shapes, table = dataclasses.replace(shapes, origin=origin), {}
+    for name in ("C", "D", *NEIGHBOURS):
+        if (value := getattr(part, name)) is not None:
+            table[name] = shapes.matrix(f"{shown}.{name}", value, p, m if name == "D" else n, time)
+    for name in OUTPUT_TERMS:
+        if (value := getattr(part, name)) is not None:
+            table[name] = shapes.vector(f"{shown}.{name}", value, p, time)
+            for axis, length in zip(AXES, table[name].shape, strict=False):
+                if axis in part.sum_over and length > 1:
+                    raise ValueError(
+                        f'{shown}.{name}: expected length 1 along "{axis}", since it applies to '
+                        f"the sum over that axis; got shape {jnp.shape(value)}."
+                    )
+    table |= {
+        name: jnp.ones((1, 1, 1, 1))
+        for name, a in zip(SUMS, AXES, strict=True)
+        if a in part.sum_over
+    }
+    if part.V is None:
+        return table
+    if (V := as_real(f"{shown}.V", part.V)).shape != (p, k):
+        expected = f"shape (p, k) = ({p}, {k})" if k else "a problem with shared inputs to act on"
+        raise ValueError(f"{shown}.V: expected {expected}; got shape {V.shape}.")
+    # Without a sum over cells, V acts in each cell as the shared inputs' B does.
+    name = "V" if summed_axes(table) else SHARED_B
+    return {"D": jnp.zeros((1, 1, 1, p, m))} | table | {name: V[None, None, None]}
+
+
+def tabulate_outputs(outputs: AnyOutputs, sizes: tuple[int, int, int], shapes: Shapes) -> Table:
     table = {}
     for index, part in enumerate(each_output(outputs)):
         shown = f"outputs[{index}]" if isinstance(outputs, tuple) else "outputs"
-        check_type(shown, part, Outputs)
-        p, time = output_size(part), "T+1" if part.D is None else "T"
-        origin = f"The size p is taken from C (p, n), and this problem has n = {n} and m = {m}."
-        sized = dataclasses.replace(shapes, origin=origin)
-        for name, value in vars(part).items():
-            if value is not None:
-                item = (p, m if name == "D" else n) if name in MATRICES else (p,)
-                check: Any = sized.matrix if name in MATRICES else sized.vector
-                table[output_name(index, name)] = check(f"{shown}.{name}", value, *item, time)
+        arrays = _output_table(shown, part, sizes, shapes)
+        table |= {output_name(index, name): array for name, array in arrays.items()}
     return table
 
 
@@ -102,6 +154,7 @@ def tabulate(
     boundary: Boundary,
     bounds: Bounds,
     outputs: AnyOutputs,
+    shared: SharedInputs | None,
     shapes: Shapes,
     periodic: tuple[bool, bool],
 ) -> Table:
@@ -127,13 +180,15 @@ def tabulate(
     add(cost, "r u_ref", shapes.vector, m)
     add(bounds, "x_min x_max x_penalty", shapes.vector, n)
     add(bounds, "u_min u_max du_min du_max", shapes.vector, m)
-    table |= tabulate_outputs(outputs, n, m, shapes)
-    final = any(part.D is None for part in each_output(outputs))
+    table |= tabulate_shared(shared, n, shapes)
+    k = table[SHARED_R].shape[-1] if SHARED_R in table else 0
+    table |= tabulate_outputs(outputs, (n, m, k), shapes)
+    final = any(part._with_state for part in each_output(outputs))
     return table | tabulate_boundary(boundary, n, shapes, periodic, final)
 
 
 def parts_of(table: Table, outputs_like: AnyOutputs = None) -> dict[str, Any]:
-    """The inverse of `tabulate`, as arguments for `GridLQ`."""
+    """The inverse of `tabulate`, as arguments for `GridLQ`, if there are no shared inputs."""
 
     def part(kind: type) -> Any:
         return kind(**{f.name: table[f.name] for f in dataclasses.fields(kind) if f.name in table})
@@ -143,7 +198,12 @@ def parts_of(table: Table, outputs_like: AnyOutputs = None) -> dict[str, Any]:
         for side, at in NEIGHBOURS.items()
         if edge_name(side) in table
     }
-    outputs = shaped_like(outputs_like, [Outputs(**arrays) for arrays in outputs_in(table)])
+
+    def output(arrays: Table) -> Outputs:
+        axes = [axis for axis, name in zip(AXES, SUMS, strict=True) if name in arrays]
+        return Outputs(**{k: a for k, a in arrays.items() if k not in SUMS}, sum_over=axes)
+
+    outputs = shaped_like(outputs_like, list(map(output, outputs_in(table))))
     parts = {"dynamics": part(Dynamics), "cost": part(Cost), "bounds": part(Bounds)}
     return parts | {"boundary": Boundary(**edges), "outputs": outputs}
 

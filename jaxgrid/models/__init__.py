@@ -1,4 +1,4 @@
-"""Ready-made problems: the paper's two cases, heat, spreading, two networks, two nonlinear ones."""
+"""Ready-made problems: the paper's two cases, heat, spreading, networks, and nonlinear ones."""
 
 from ._building import building
 from ._epidemic import epidemic
@@ -8,6 +8,8 @@ from ._mass_spring_damper import mass_spring_damper
 from ._pendulums import pendulums
 from ._spreading import spreading
 from ._storage import storage
+from ._traffic import traffic
+from ._wildfire import wildfire
 
 __all__ = [
     "building",
@@ -18,4 +20,6 @@ __all__ = [
     "pendulums",
     "spreading",
     "storage",
+    "traffic",
+    "wildfire",
 ]

@@ -5,7 +5,6 @@ together. Gains designed for the former leave the latter as large eigenvalues, m
 larger the grid. Gains designed for the slowest mode are only somewhat too strong for the others.
 """
 
-import dataclasses
 import math
 
 import jax.numpy as jnp
@@ -14,19 +13,13 @@ from jaxtyping import Array, Float
 
 from .._grid.blocks import (
     Blocks,
-    diagonal,
-    drop_first,
     materialise,
     matmul,
-    pad_time,
     total,
-    transpose,
 )
-from .._grid.halo import Offset
 from .._grid.loops import fori_loop
 from .._grid.stencil import CENTRE, Stencil, axis_of
 from .._problem.system import System
-from .gains import CellGains, cell_gains
 
 # The candidates' signs along rows and columns: none, smooth, and alternating either way or both.
 _SIGNS = np.array([[0, 1, -1, 1, -1], [0, 1, -1, -1, 1]])
@@ -67,25 +60,11 @@ def lumped(A: Stencil) -> Blocks:
     return own + jnp.where(alike, added, 0)
 
 
-def _with_neighbours_outputs(system: System) -> System:
-    """Add to each cell's Q what its state costs in its neighbours' outputs."""
-    weights = jnp.where(system.is_output[None, :, None, None], drop_first(diagonal(system.Q)), 0)
-
-    def cost(at: Offset, M: Blocks) -> Blocks:
-        return matmul(materialise(M * system.halo.of_neighbour(weights, at)[:, None]), transpose(M))
-
-    costs = total(cost(at, M) for at, M in system.A_transposed.blocks.items() if at != CENTRE)
-    costs = jnp.broadcast_to(system.A.gated(costs), (system.horizon, *costs.shape[1:]))
-    return dataclasses.replace(system, Q=system.Q + pad_time(costs, 0, 1))
-
-
-def lumped_gains(system: System) -> CellGains:
+def lumped_dynamics(system: System) -> Blocks:
     """Outputs and copies of inputs are not lumped: differences and flows vanish on that mode."""
     A, size = system.A, system.B.shape[1]
-    if system.added.joint and len(A.blocks) > 1:
-        system = _with_neighbours_outputs(system)
     if system.added.outputs or system.added.copies:
         added = system.is_output[:, None] | (np.arange(size) >= size - system.added.copies)
         rest = {at: jnp.where(added[None, :, :, None, None], 0, M) for at, M in A.blocks.items()}
         A = Stencil(rest | {CENTRE: A.blocks[CENTRE]}, A.gate, A.halo)
-    return cell_gains(system, lumped(A))
+    return lumped(A)

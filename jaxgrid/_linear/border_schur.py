@@ -1,0 +1,174 @@
+"""An estimate of the border's Schur complement: what the grid does for each price and shared input.
+
+It comes from one Riccati recursion of each cell, with the border's entries as parameters. That is
+exact for cells that are not coupled, whichever inputs the limits hold. Totals along different axes
+of the grid are taken to be independent, and so are those of different rows or columns.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .._grid.blocks import (
+    Blocks,
+    add_diagonal,
+    at_time,
+    diagonal,
+    invert,
+    materialise,
+    matmul,
+    matvec,
+    total,
+    transpose,
+)
+from .._grid.loops import vary
+from .._grid.stencil import Stencil
+from .._problem.border import ALL_CELLS, Border, Entries, Flat, Totals, contract
+from .._problem.system import Decoupled
+from .slowest_mode import lumped_dynamics
+
+# A field at one time, for each of some entries of the border.
+Columns = Float[Array, "entries a K N"]
+Matrices = Float[Array, "entries others K N"]
+
+
+class _Sums(NamedTuple):
+    """The optimal cost gains 1/2 v' on_v v + p' cross v - 1/2 p' compliance p, for prices p."""
+
+    compliance: list[Matrices]
+    cross: list[Matrices]
+    on_v: Matrices | None
+
+
+def _products(left: Columns, right: Columns, axes: tuple[int, ...]) -> Matrices:
+    """Summed over the components, and over this device's cells along these axes."""
+    kept = "".join(name for axis, name in enumerate("kn") if axis not in axes)
+    found = contract(f"eakn,fakn->ef{kept}", materialise(left), materialise(right))
+    return jnp.expand_dims(found, [2 + axis for axis in axes])
+
+
+def _sums(forms: Decoupled, border: Border) -> _Sums:
+    system, halo, shared = forms.system, border.halo, border.shared
+    T, own = system.horizon, system.A.gated(lumped_dynamics(system))
+    moving = None if shared is None or shared.B is None else (shared.B, shared.applies)
+
+    def now(data: Blocks | Stencil, t: Int[Array, ""] | int) -> Blocks | Stencil:
+        return jax.tree.map(lambda M: at_time(M, t)[None], data)
+
+    def unit(counts: Array, t: Int[Array, ""] | int) -> Columns:
+        return halo.spread(lax.dynamic_index_in_dim(counts, t, 1, False)[..., None, None])
+
+    def on_x(each: Totals, t: Int[Array, ""] | int) -> Columns:
+        return now(each.C_transposed, t)(unit(each.counts, t))
+
+    def step(carry: tuple, t: Int[Array, ""]) -> tuple[tuple, None]:
+        """The carry is the cost-to-go's curvature, and its slopes for each price and for each v."""
+        P, slopes, of_v, sums = carry
+        A, B, Q, R, grid = *now((own, system.B, system.Q, system.R), t), now(system, t)
+        BP = materialise(matmul(transpose(B), P))
+        inverse = invert(materialise(R + matmul(BP, B)))[0]
+        G = materialise(-matmul(inverse, BP))
+        earlier, compliance, cross, on_v = [], [], [], None
+        if moving is not None:
+            moved = materialise(matvec(now(moving[0], t), unit(moving[1], t)))
+            ahead = materialise(of_v + matvec(P, moved))
+            gradient = materialise(matvec(transpose(B), ahead))
+            answer = matvec(inverse, gradient)
+            pairs = (moved, ahead), (of_v, moved), (-gradient, answer)
+            on_v = sums.on_v + total(_products(*pair, ALL_CELLS) for pair in pairs)
+            of_v = matvec(transpose(A), materialise(ahead + matvec(transpose(G), gradient)))
+        for index, (each, slope) in enumerate(zip(border.totals, slopes, strict=True)):
+            direct = now(each.D_transposed, t)(unit(each.counts, t))
+            felt = materialise(grid.driven_transposed(slope) + direct)
+            more = _products(felt, matvec(inverse, felt), each.axes)
+            compliance.append(sums.compliance[index] + more)
+            if moving is not None:
+                more = _products(slope, moved, each.axes) - _products(felt, answer, each.axes)
+                cross.append(sums.cross[index] + more)
+            slope = grid.A_transposed(slope + matvec(transpose(G), felt)) + on_x(each, t)
+            if forms.F is not None:
+                slope -= matvec(transpose(now(forms.F, t)), direct)
+            earlier.append(slope)
+        K = materialise(matmul(G, A))
+        F = materialise(A + matmul(B, K))
+        P = total(matmul(transpose(M), materialise(matmul(W, M))) for M, W in [(K, R), (F, P)])
+        return (halo.spread(Q + P), earlier, of_v, _Sums(compliance, cross, on_v)), None
+
+    def zeros(*shape: int) -> Array:
+        return jnp.zeros(shape, own.dtype)
+
+    count = 0 if moving is None else len(moving[1])
+    shapes = [each.shape for each in border.totals]
+    sums = _Sums(
+        [zeros(size, size, *cells) for size, *cells in shapes],
+        [zeros(size, count, *cells) for size, *cells in shapes if count],
+        zeros(count, count, 1, 1) if count else None,
+    )
+    slopes = [on_x(each, T) for each in border.totals]
+    start = halo.spread(system.Q[-1:]), slopes, zeros(count, own.shape[1], *halo.tile), sums
+    return lax.scan(step, vary(start, like=(forms, border)), jnp.arange(T), reverse=True)[0][3]
+
+
+def _inverse(M: Matrices, least: Entries) -> Matrices:
+    """Of semidefinite matrices plus a positive diagonal. What has overflowed is left out."""
+    M = jnp.where(jnp.all(jnp.isfinite(M), (0, 1), keepdims=True), M, 0)
+    # Rounding can leave them a little indefinite.
+    size = jnp.abs(diagonal(M))
+    scale = lax.rsqrt(size + least)
+    least = least + 4 * len(M) * jnp.finfo(M.dtype).eps * size
+    both = scale[:, None] * scale[None]
+    return both * invert(both * add_diagonal(M, least))[0]
+
+
+class BorderSchur(NamedTuple):
+    """With the totals eliminated first, and then the shared inputs."""
+
+    inverses: list[Matrices]
+    cross: list[Matrices]  # what v adds to the totals
+    on_v: Matrices | None
+    compliance: Flat  # of each total's own variable: one over its weight and its limits' stiffness
+
+    @staticmethod
+    def of(forms: Decoupled, weights: Flat) -> "BorderSchur":
+        """For the system of a Newton step. `weights` are the border's natural ones."""
+        border = forms.original.border
+        assert border is not None and border.give is not None
+        sums, halo, eps = _sums(forms, border), border.halo, jnp.finfo(weights.dtype).eps
+        compliance = border.of_totals(1 / (border.diagonal + eps**2 * weights))
+        leasts, inverses, cross = border.split(compliance + border.give)[1], [], []
+        for index, (each, least) in enumerate(zip(border.totals, leasts, strict=True)):
+            inverses.append(_inverse(halo.sum_along(sums.compliance[index], each.axes), least))
+            if border.shared is not None:
+                parts = [jnp.zeros((len(least), len(border.shared.R), 1, 1), least.dtype)]
+                parts += [halo.sum_along(M, each.axes) for M in sums.cross[index : index + 1]]
+                M = halo.owned(total(parts + [each.V] * (each.V is not None)), each.axes)
+                cross.append(jnp.where(jnp.isfinite(M), M, 0))
+        if border.shared is None:
+            return BorderSchur(inverses, cross, None, compliance)
+        local = [0 * border.shared.R[..., None, None], *[sums.on_v] * (sums.on_v is not None)]
+        for M, inverse in zip(cross, inverses, strict=True):
+            local.append(contract("egkn,efkn,fhkn->gh", M, inverse, M)[..., None, None])
+        on_v = border.shared.R[..., None, None] + halo.sum(total(local), ())
+        least = border.split(border.diagonal)[0][:, None, None]
+        return BorderSchur(inverses, cross, _inverse(on_v, least), compliance)
+
+    def solve(self, border: Border, slopes: Flat, defects: Flat) -> tuple[Flat, Flat]:
+        """The shared inputs and the prices that would remove these residuals."""
+
+        def prices(rows: list[Entries]) -> list[Entries]:
+            pairs = zip(self.inverses, rows, strict=True)
+            return [-contract("efkn,fkn->ekn", inverse, row) for inverse, row in pairs]
+
+        rows = border.split(defects + self.compliance * slopes)[1]
+        if self.on_v is None:
+            return border.joined(), border.joined(None, prices(rows))
+        pairs = zip(self.cross, prices(rows), strict=True)
+        forces = [-contract("efkn,ekn->f", M, price) for M, price in pairs]
+        force = border.halo.sum(total([border.split(slopes)[0], *forces]), ())
+        v = border.joined(border.kept(contract("ef,f->e", self.on_v[..., 0, 0], force)))
+        pairs = zip(self.cross, rows, strict=True)
+        rows = [row - contract("efkn,f->ekn", M, border.everywhere(v)) for M, row in pairs]
+        return v, border.joined(None, prices(rows))

@@ -7,6 +7,7 @@ nav:
   - A first controller: first_controller.md
   - The problem: problem.md
   - Networks: networks.md
+  - Totals and shared inputs: totals.md
   - Nonlinear problems: nonlinear.md
   - Choosing a solver: solvers.md
   - Results: results.md

@@ -1,14 +1,16 @@
-"""Heat a floor of rooms for a winter's day at the least cost, and draw the plan."""
+"""Heat a floor of rooms for a winter's day at the least cost, on one feeder, and draw the plan."""
 
 import argparse
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 from _terminal import show_compiling
 
 import jaxgrid as jg
+
+# The feeder's kW for each room, and the charge for each kW of the peak.
+FEEDER, PEAK_CHARGE = 2.5, 0.5
 
 
 def main() -> None:
@@ -21,20 +23,41 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     problem = jg.models.building(*arguments.rooms, horizon=48, key=jax.random.key(0))
     prices, bounds = problem.cost.r, problem.bounds
-    flat = eqx.tree_at(lambda p: p.cost.r, problem, jnp.full_like(prices, prices.mean()))
-    for name, planner in [("for the least energy", flat), ("for the tariff", problem)]:
-        plan = planner.solve(18.0)
+    rooms = arguments.rooms[0] * arguments.rooms[1]
+
+    def plan_for(prices: jax.Array, feeder: float = jnp.inf, charge: float = 0.0) -> jg.Solution:
+        """The heaters' total load is at most `feeder`, and at most v, which is charged for."""
+        load = {"C": [[0, 0]], "D": [[1]], "sum_over": ("rows", "columns")}
+        return problem.replace(
+            cost=jg.Cost(0, 0, r=prices),
+            outputs=(jg.Outputs(**load, y_max=feeder), jg.Outputs(**load, V=[[-1]], y_max=0)),
+            shared=jg.SharedInputs(size=1, r=charge, constant=True),
+        ).solve(18.0)
+
+    plans = {
+        "for the least energy": plan_for(jnp.full_like(prices, prices.mean())),
+        "for the tariff": plan_for(prices),
+        "on the feeder": plan_for(prices, FEEDER * rooms),
+        "with a peak charge": plan_for(prices, FEEDER * rooms, PEAK_CHARGE),
+    }
+    loads = {name: plan.u.sum((1, 2, 3)) for name, plan in plans.items()}
+    for name, plan in plans.items():
         cold = jnp.max(bounds.x_min[1:] - plan.x[1:])
         print(
             f"{name}: a bill of {jnp.sum(prices * plan.u):.2f} for {0.5 * plan.u.sum():.0f} kWh, "
-            f"at most {cold:.2f} K below comfort"
+            f"a peak of {loads[name].max():.1f} kW, at most {cold:.2f} K below comfort"
         )
 
     figure, (air, power, tariff) = plt.subplots(
         3, sharex=True, figsize=(7, 6.5), height_ratios=(3, 3, 1), layout="constrained"
     )
-    jg.plot.trajectories(plan.x, lower=bounds.x_min, upper=bounds.x_max, label="air (°C)", ax=air)
-    jg.plot.trajectories(plan.u, upper=bounds.u_max, label="heating (kW)", ax=power)
+    x = plans["with a peak charge"].x
+    jg.plot.trajectories(x, lower=bounds.x_min, upper=bounds.x_max, label="air (°C)", ax=air)
+    for name, kilowatts in loads.items():
+        power.stairs(kilowatts, baseline=None, label=name)
+    power.axhline(FEEDER * rooms, color="black", linestyle=":", label="the feeder's limit")
+    power.set_ylabel("all heaters (kW)")
+    power.legend(fontsize="small")
     tariff.stairs(prices.ravel() / 0.5, baseline=None)
     tariff.set(xlabel="half hours from midnight", ylabel="price of a kWh")
     for axes in (air, power):

@@ -27,12 +27,16 @@ def main() -> None:
         fixed.append(problem.step(fixed[-1], 0.45))
     runs = {"equal green times": jnp.stack(fixed), "planned signals": problem.solve(x0).x}
 
-    figure, rows = plt.subplots(2, 4, figsize=(8, 4), sharex=True, sharey=True, layout="constrained")
+    figure, rows = plt.subplots(
+        2, 4, figsize=(8, 4), sharex=True, sharey=True, layout="constrained"
+    )
     for axes, (name, x) in zip(rows, runs.items(), strict=True):
-        print(f"{name}: the queues hold {x.sum((1, 2, 3)).mean():.1f} blocks' worth on average")
+        print(f"{name}: the longest queue at the end is {x[-1].max():.2f} blocks")
         for ax, t in zip(axes, range(0, STEPS + 1, STEPS // 3), strict=True):
             image = ax.imshow(x[t].max(-1), "inferno", vmin=0, vmax=1)
-            ax.set(title=f"minute {t // 2}" if name.startswith("equal") else "", xticks=[], yticks=[])
+            ax.set(
+                title=f"minute {t // 2}" if name.startswith("equal") else "", xticks=[], yticks=[]
+            )
         axes[0].set_ylabel(name)
     figure.colorbar(image, ax=rows, label="density on a crossing's fuller block")
     figure.savefig(arguments.picture)

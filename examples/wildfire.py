@@ -31,9 +31,13 @@ def main() -> None:
     for name, last in [("crews where it burns", x), ("the plan", plan.x[-1])]:
         print(f"{name}: a value of {jnp.sum(value * last.sum(-1)):.1f} has caught fire")
     (at_work, _), (_, price) = plan.y, plan.y_multiplier
-    print(f"at most {at_work.max():.1f} crews work at once; a crew hour is worth {price.item():.1f}")
+    print(
+        f"at most {at_work.max():.1f} crews work at once; a crew hour is worth {price.item():.1f}"
+    )
 
-    figure, rows = plt.subplots(2, 4, figsize=(8, 4), sharex=True, sharey=True, layout="constrained")
+    figure, rows = plt.subplots(
+        2, 4, figsize=(8, 4), sharex=True, sharey=True, layout="constrained"
+    )
     for axes, field, label in zip(rows, (plan.x, plan.u), ("burning share", "crews"), strict=True):
         for ax, hour in zip(axes, (0, 3, 6, 9), strict=True):
             image = ax.imshow(field[hour, ..., 0], "inferno", vmin=0, vmax=field[..., 0].max())

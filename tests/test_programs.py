@@ -27,8 +27,24 @@ def test_bounds_hold_the_levels():
 
 
 def test_planning_for_the_tariff_lowers_the_bill(tmp_path):
-    unaware, aware = first_figures("building.py", "--picture", tmp_path / "day.png")
-    assert aware < 0.9 * unaware and (tmp_path / "day.png").exists()
+    lines = output_of("building.py", "--picture", tmp_path / "day.png").splitlines()
+    bills, peaks, _ = zip(
+        *(map(float, re.findall(r"\d+\.\d+", line)) for line in lines), strict=True
+    )
+    assert bills[1] < min(0.9 * bills[0], bills[2]) and (tmp_path / "day.png").exists()
+    assert peaks[3] < peaks[2] == 2.5 * 48 < peaks[1]
+
+
+def test_planned_crews_save_more_of_the_town(tmp_path):
+    where_it_burns, planned, crews = first_figures(
+        "wildfire.py", "--picture", tmp_path / "fire.png"
+    )
+    assert planned < 0.85 * where_it_burns and crews <= 12 and (tmp_path / "fire.png").exists()
+
+
+def test_planned_signals_shorten_the_queues(tmp_path):
+    fixed, planned = first_figures("traffic.py", "--picture", tmp_path / "streets.png")
+    assert planned < 0.7 * fixed and (tmp_path / "streets.png").exists()
 
 
 def test_the_heads_stay_within_their_limits(tmp_path):

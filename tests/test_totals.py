@@ -56,10 +56,10 @@ def everything(K=3, N=4, T=5):
             D=[[1.0, 0]],
             V=[[-1.0, 0.5]],
             sum_over=CELLS,
-            y_max=np.linspace(-1, 1, T)[:, None, None, None],
+            y_max=np.linspace(-2, 0, T)[:, None, None, None],
         ),
         jg.Outputs(
-            [[0.1, 0]], D=[[0, 1.0]], sum_over="time", y_max=0.3 + normal(size=(K, N, 1)) ** 2
+            [[0.1, 0]], D=[[0, 1.0]], sum_over="time", y_max=-0.3 + normal(size=(K, N, 1)) ** 2
         ),
         jg.Outputs([[0, 1.0]], sum_over="rows", y_min=-0.5, penalty=3.0),
         jg.Outputs([[0.0, 0]], D=[[1.0, 1]], V=[[0, 1.0]], y_max=1.2),
@@ -135,10 +135,11 @@ def test_a_batch_of_horizons_in_forward_mode():
 @slow
 def test_on_devices_that_do_not_divide_the_grid():
     problem, x0 = everything()
-    sharded = problem.shard(jax.make_mesh((2, 2), ("rows", "columns")))
-    (slopes, plan), (expected, _) = (
-        jax.grad(loss, (0, 1), has_aux=True)(p, x0) for p in (sharded, problem)
-    )
+    sharded = problem.shard(mesh := jax.make_mesh((2, 2), ("rows", "columns")))
+    gradient = jax.grad(loss, (0, 1), has_aux=True)
+    with jax.set_mesh(mesh):
+        slopes, plan = gradient(sharded, x0)
+    expected = gradient(problem, x0)[0]
     assert_clarabels(jax.device_get(plan), problem, x0)
     assert_trees_close(*(jax.tree.leaves(each) for each in (slopes, expected)), 1e-7)
     mpc = jg.MPC(sharded, solver=SOLVER, throw=False)
@@ -167,10 +168,7 @@ def test_dull_cases():
     ]:
         plan = (problem := tanks(*arguments)).solve(0.0)
         np.testing.assert_allclose(plan.y, total, rtol=1e-9, atol=1e-15, err_msg=str(arguments))
-        assert verdict(problem, 0.0, plan, clarabel_optimum(problem, 0.0)) in (
-            "solved",
-            "unconfirmed",
-        )
+        assert plan.cost == pytest.approx(clarabel_optimum(problem, 0.0).cost, abs=1e-9)
     for arguments, result in [
         ((6.1, 7), "infeasible"),
         ((-1, -0.01), "infeasible"),

@@ -1,6 +1,7 @@
 """The default solver on random, hard and applied problems, checked against Clarabel."""
 
 import collections
+import functools
 import multiprocessing
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
@@ -13,10 +14,11 @@ from benchmarks.tools import released
 from benchmarks.tools.measure import in_turns
 from benchmarks.tools.report import number, publish, table
 from cases import edge_problems
+from cases import random_totals as totals
 from cases.applications import APPLICATIONS
 from cases.edge_problems import Family
 from cases.hard_problems import HARD
-from cases.random_problems import Shape, draw
+from cases.random_problems import Draw, Shape, draw
 from cases.verdicts import Optimum, clarabel_optimum, verdict
 
 # The largest come first, since they take longest.
@@ -32,6 +34,11 @@ NETWORK_DRAWS = {
     Shape(4, 5, 15, 3, 2): 120,
     Shape(2, 3, 25, 3, 1): 240,
     Shape(1, 1, 30, 4, 2): 200,
+}
+TOTAL_DRAWS = {
+    Shape(4, 5, 15, 3, 2): 120,
+    Shape(2, 3, 25, 3, 1): 240,
+    Shape(1, 1, 30, 4, 2): 140,
 }
 SMALL, MEDIUM = Shape(2, 3, 8, 2, 1), Shape(6, 5, 6, 2, 2)
 EDGE_DRAWS = {
@@ -51,12 +58,14 @@ PRECISIONS = (np.float64, np.float32)
 # The solver was developed on smaller seeds.
 FIRST_SEED = 20_000
 
+Drawer = Callable[[Shape, int], Draw]
 
-def _draws(shape: Shape, count: int, network: bool) -> list[tuple[dict[str, str], list[str]]]:
+
+def _draws(shape: Shape, count: int, drawn: Drawer) -> list[tuple[dict[str, str], list[str]]]:
     """Each problem's traits, and its verdict in each precision."""
     rows = []
     for seed in range(FIRST_SEED, FIRST_SEED + count):
-        problem, x0, traits = draw(shape, seed, network)
+        problem, x0, traits = drawn(shape, seed)
         best, verdicts = clarabel_optimum(problem, x0), []
         for dtype in PRECISIONS:
             with jax.enable_x64(dtype == np.float64):
@@ -87,8 +96,8 @@ def _by_trait(solve: Callable, *arguments: Iterable) -> dict[str, list[list]]:
     return {trait: group for (_, trait), group in sorted(groups.items())}
 
 
-def _publish_draws(name: str, counts: dict[Shape, int], network: bool) -> None:
-    groups = _by_trait(_draws, counts, counts.values(), [network] * len(counts))
+def _publish_draws(name: str, counts: dict[Shape, int], drawn: Drawer) -> None:
+    groups = _by_trait(_draws, counts, counts.values(), [drawn] * len(counts))
 
     def shares(verdicts: tuple[str, ...]) -> list[object]:
         count = collections.Counter(verdicts)
@@ -105,11 +114,15 @@ def _publish_draws(name: str, counts: dict[Shape, int], network: bool) -> None:
 
 
 def random_problems() -> None:
-    _publish_draws("random", DRAWS, False)
+    _publish_draws("random", DRAWS, draw)
 
 
 def random_networks() -> None:
-    _publish_draws("random networks", NETWORK_DRAWS, True)
+    _publish_draws("random networks", NETWORK_DRAWS, functools.partial(draw, network=True))
+
+
+def random_totals() -> None:
+    _publish_draws("random totals", TOTAL_DRAWS, totals.draw)
 
 
 def _edge_draws(family: Family, count: int) -> list[tuple[dict[str, str], list]]:

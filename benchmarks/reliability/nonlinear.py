@@ -9,6 +9,7 @@ import numpy as np
 
 import jaxgrid as jg
 from benchmarks.tools.report import publish, table
+from cases import nonlinear_totals as totals
 from cases import textbook
 from cases.nonlinear import FAMILIES, Ipopt, draw
 from cases.textbook_held_out import HELD_OUT
@@ -86,3 +87,21 @@ def textbook_problems() -> None:
             rows.append(_row(f"**all {len(kinds)} kinds {title}**", whole))
     header = ["Kind", *(v[0].upper() + v[1:] for v in VERDICTS), "Iterations", "IPOPT's"]
     publish("textbook", table(header, rows))
+
+
+def _total_runs(name: str) -> list[object]:
+    verdicts, iterations = collections.Counter(), []
+    for seed in range(FIRST_SEED, FIRST_SEED + 25):
+        drawn = totals.draw(totals.KINDS[name], (3, 4), 10, seed)
+        solution = jax.device_get(drawn.problem.solve(drawn.x0, throw=False))
+        verdicts[totals.verdict(drawn, solution)] += 1
+        iterations.append(solution.iterations)
+    print(row := [name, *(verdicts[v] for v in VERDICTS), round(np.median(iterations))], flush=True)
+    return row
+
+
+def nonlinear_totals() -> None:
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        rows = list(pool.map(_total_runs, totals.KINDS))
+    header = ["Kind", *(v[0].upper() + v[1:] for v in VERDICTS), "Iterations"]
+    publish("nonlinear totals", table(header, rows))

@@ -10,7 +10,7 @@ from benchmarks.tools.report import measures, publish, table
 from cases.verdicts import verdict
 
 # The most treatment that there is at each time, for each cell.
-SUPPLY = 0.04
+SUPPLY = 0.03
 
 
 def outbreak(size: int) -> tuple[jg.GridLQ, jg.GridLQ, np.ndarray]:
@@ -39,7 +39,11 @@ def total_peers() -> None:
     ]
     ratios = [
         ("Clarabel's time over ours", peer.seconds / ours.seconds, "x"),
-        ("Our time with the total, over that with a limit in each cell", ours.seconds / each.seconds, "x"),
+        (
+            "Our time with the total, over that with a limit in each cell",
+            ours.seconds / each.seconds,
+            "x",
+        ),
     ]
     header = ["Limit", "Solver", "Seconds", "Steps", "Compile (s)"]
     publish("total peers", table(header, rows), measures(ratios))

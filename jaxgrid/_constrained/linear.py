@@ -33,6 +33,7 @@ class _More(NamedTuple):
 
     move: Point  # the last one
     changes: Scalar  # the fewest limits that have changed sides in a step
+    inputs: Scalar  # the most that limits have held
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -168,7 +169,12 @@ class _Linear(PrimalDual):
         }
         changed = [(kept[key] != 0) != (each.side != 0) for key, each in held.items()]
         changes = total(self.halo.sum(each.astype(point.x.dtype)) for each in changed)
-        fewer = (changes < constants.FEWER * more.changes) & (control.mu == 0)
+        fewer, inputs = changes < constants.FEWER * more.changes, more.inputs
+        if BORDER in kept and "u" in kept:
+            # Each rise in a price shuts out more inputs, so at first ever more change sides.
+            inputs = self.halo.sum((kept["u"] != 0).astype(changes.dtype))
+            fewer |= constants.FEWER * inputs > more.inputs
+        fewer &= control.mu == 0
         rounding = (control.stalls >= constants.DOUBT) & (here.error < eps_of(here.error))
         rho = control.rho
         if "x" in held:
@@ -177,7 +183,10 @@ class _Linear(PrimalDual):
             point=point,
             multipliers=kept,
             control=control._replace(rho=rho, stalls=jnp.where(fewer, 0, control.stalls)),
-            more=more._replace(changes=jnp.where(fewer, changes, more.changes)),
+            more=more._replace(
+                changes=jnp.where(fewer, changes, more.changes),
+                inputs=jnp.where(fewer, jnp.maximum(inputs, more.inputs), more.inputs),
+            ),
         )
 
     def stiffer(self, rho: Scalar, here: Here, held: Held, y: Field, rounding: Flag) -> Scalar:
@@ -256,7 +265,7 @@ def solve_bounded(
         if "x" in limits:
             soft = ~inequalities(limits["x"]) | (limits["x"].softness > 0)[None]
             easy &= halo.all(soft) | problem.curvature.definite_Q
-        more = _More(point, jnp.full((), jnp.inf, point.x.dtype))
+        more = _More(point, *jnp.array([jnp.inf, 0], point.x.dtype))
         barrier = None if pinned else ~(warm | easy)
         end = iteration.run(iteration.start(point, multipliers, barrier, progress, more))
         return Outcome(end.point, end.result, end.residual, end.progress), end.multipliers

@@ -1,14 +1,18 @@
-"""An estimate of the border's Schur complement: what the grid does for each price and shared input.
+"""The border's Schur complement: what the grid does for each price and each shared input.
 
-It comes from one Riccati recursion of each cell, with the border's entries as parameters. That is
-exact for cells that are not coupled, whichever inputs the limits hold. Totals along different axes
-of the grid are taken to be independent, and so are those of different rows or columns.
+To find it exactly takes a solve for each entry. An estimate takes one Riccati recursion of each
+cell, with the entries as parameters. That is exact for cells that are not coupled, whichever inputs
+the limits hold. It takes totals along different axes of the grid to be independent, and those of
+different rows or columns too.
 """
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -21,13 +25,15 @@ from .._grid.blocks import (
     materialise,
     matmul,
     matvec,
+    symmetric,
     total,
     transpose,
 )
 from .._grid.loops import vary
 from .._grid.stencil import Stencil
 from .._problem.border import ALL_CELLS, Border, Entries, Flat, Totals, contract
-from .._problem.system import Decoupled
+from .._problem.point import Point
+from .._problem.system import Decoupled, System
 from .slowest_mode import lumped_dynamics
 
 # A field at one time, for each of some entries of the border.
@@ -123,8 +129,23 @@ def _inverse(M: Matrices, least: Entries) -> Matrices:
     return both * invert(both * add_diagonal(M, least))[0]
 
 
+def left_for_grid(border: Border, residual: Point, v: Flat, price: Flat) -> Point:
+    """The grid's part of a residual, after a step in the shared inputs and the prices."""
+    return Point(*map(jnp.subtract, residual.grid, (*border.pulled(price), border.driven(v))))
+
+
+def _in_blocks(border: Border, flat: Flat, blocks: list[Matrices]) -> list[Entries]:
+    """The totals' part of a vector, in pieces that these matrices act on."""
+    shapes = [M.shape[1:] for M in blocks]
+    ends = np.cumsum([border.split(flat)[0].size, *map(math.prod, shapes)])[:-1]
+    return list(map(jnp.reshape, jnp.split(flat.ravel(), ends)[1:], shapes))
+
+
 class BorderSchur(NamedTuple):
-    """With the totals eliminated first, and then the shared inputs."""
+    """With the totals eliminated first, and then the shared inputs.
+
+    It is for the system of a Newton step. The `weights` are the border's natural ones.
+    """
 
     inverses: list[Matrices]
     cross: list[Matrices]  # what v adds to the totals
@@ -132,28 +153,34 @@ class BorderSchur(NamedTuple):
     compliance: Flat  # of each total's own variable: one over its weight and its limits' stiffness
 
     @staticmethod
-    def of(forms: Decoupled, weights: Flat) -> "BorderSchur":
-        """For the system of a Newton step. `weights` are the border's natural ones."""
+    def estimated(forms: Decoupled, weights: Flat) -> "BorderSchur":
         border = forms.original.border
-        assert border is not None and border.give is not None
-        sums, halo, eps = _sums(forms, border), border.halo, jnp.finfo(weights.dtype).eps
-        compliance = border.of_totals(1 / (border.diagonal + eps**2 * weights))
-        leasts, inverses, cross = border.split(compliance + border.give)[1], [], []
-        for index, (each, least) in enumerate(zip(border.totals, leasts, strict=True)):
-            inverses.append(_inverse(halo.sum_along(sums.compliance[index], each.axes), least))
+        assert border is not None
+        sums, halo, compliance, cross = _sums(forms, border), border.halo, [], []
+        for index, each in enumerate(border.totals):
+            compliance.append(halo.sum_along(sums.compliance[index], each.axes))
             if border.shared is not None:
-                parts = [jnp.zeros((len(least), len(border.shared.R), 1, 1), least.dtype)]
+                parts = [jnp.zeros((each.shape[0], len(border.shared.R), 1, 1), weights.dtype)]
                 parts += [halo.sum_along(M, each.axes) for M in sums.cross[index : index + 1]]
-                M = halo.owned(total(parts + [each.V] * (each.V is not None)), each.axes)
-                cross.append(jnp.where(jnp.isfinite(M), M, 0))
-        if border.shared is None:
-            return BorderSchur(inverses, cross, None, compliance)
-        local = [0 * border.shared.R[..., None, None], *[sums.on_v] * (sums.on_v is not None)]
-        for M, inverse in zip(cross, inverses, strict=True):
-            local.append(contract("egkn,efkn,fhkn->gh", M, inverse, M)[..., None, None])
-        on_v = border.shared.R[..., None, None] + halo.sum(total(local), ())
-        least = border.split(border.diagonal)[0][:, None, None]
-        return BorderSchur(inverses, cross, _inverse(on_v, least), compliance)
+                cross.append(halo.owned(total(parts + [each.V] * (each.V is not None)), each.axes))
+        return _eliminated(border, weights, _Sums(compliance, cross, sums.on_v))
+
+    @staticmethod
+    def exact(system: System, weights: Flat, solve: Callable[[Point], Point]) -> "BorderSchur":
+        """From a `solve` of the grid for each entry, on one device."""
+        border, zero = system.border, system.zero().grid
+        assert border is not None
+
+        def column(unit: Flat) -> Array:
+            price = border.of_totals(unit)
+            x, u, costate = solve(left_for_grid(border, zero, unit, price))
+            return (border.on_inputs(costate, price) + border.sums(x, u, unit)).ravel()
+
+        units = jnp.eye(weights.size, dtype=weights.dtype).reshape(-1, *weights.shape)
+        M, k = symmetric(lax.map(column, units)[..., None, None]), border.split(weights)[0].size
+        totals = [-M[k:, k:]] if border.totals else []
+        cross = [M[k:, :k]] if border.totals and k else []
+        return _eliminated(border, weights, _Sums(totals, cross, M[:k, :k] if k else None))
 
     def solve(self, border: Border, slopes: Flat, defects: Flat) -> tuple[Flat, Flat]:
         """The shared inputs and the prices that would remove these residuals."""
@@ -162,7 +189,7 @@ class BorderSchur(NamedTuple):
             pairs = zip(self.inverses, rows, strict=True)
             return [-contract("efkn,fkn->ekn", inverse, row) for inverse, row in pairs]
 
-        rows = border.split(defects + self.compliance * slopes)[1]
+        rows = _in_blocks(border, defects + self.compliance * slopes, self.inverses)
         if self.on_v is None:
             return border.joined(), border.joined(None, prices(rows))
         pairs = zip(self.cross, prices(rows), strict=True)
@@ -172,3 +199,25 @@ class BorderSchur(NamedTuple):
         pairs = zip(self.cross, rows, strict=True)
         rows = [row - contract("efkn,f->ekn", M, border.everywhere(v)) for M, row in pairs]
         return v, border.joined(None, prices(rows))
+
+
+def _eliminated(border: Border, weights: Flat, sums: _Sums) -> BorderSchur:
+    """Of the `sums`, only `on_v` is still each device's own part."""
+    assert border.give is not None
+    eps = jnp.finfo(weights.dtype).eps
+    compliance = border.of_totals(1 / (border.diagonal + eps**2 * weights))
+    leasts = _in_blocks(border, compliance + border.give, sums.compliance)
+    inverses = list(map(_inverse, sums.compliance, leasts))
+    if border.shared is None:
+        return BorderSchur(inverses, [], None, compliance)
+    R, cross = (
+        border.shared.R[..., None, None],
+        [jnp.where(jnp.isfinite(M), M, 0) for M in sums.cross],
+    )
+    local = [0 * R if sums.on_v is None else sums.on_v]
+    for M, inverse in zip(cross, inverses, strict=True):
+        local.append(contract("egkn,efkn,fhkn->gh", M, inverse, M)[..., None, None])
+    least = border.split(border.diagonal)[0][:, None, None]
+    return BorderSchur(
+        inverses, cross, _inverse(R + border.halo.sum(total(local), ()), least), compliance
+    )

@@ -7,25 +7,24 @@ from the border's Schur complement, and has the method solve the grid for those,
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._grid.loops import while_loop
 from .._problem.point import Point
 from .._problem.system import System
-from .border_schur import BorderSchur
+from .border_schur import BorderSchur, left_for_grid
 from .minimal_residual import Basis, Best, Scaling
 from .progress import Correction, Progress, Rate, StallLimit, StoppingRule
 
 # The factor by which a solve of the grid shrinks its residual. A step gains a digit or two at best,
 # so more would be wasted. While the steps gain nothing, each multiplies it by the second figure.
-_GAIN, _TIGHTER = 0.05, 0.5
+_GAIN, _TIGHTER = 0.02, 0.7
 # GMRES keeps as many directions as fit in this many numbers, within these limits. They are cleared
 # for each solve, which on a large grid would soon cost more than the few steps that it takes.
 _ROOM, _DIRECTIONS = 400_000, (16, 120)
 
-OnGrid = Callable[[Point, StoppingRule, Progress], Correction]
+Corrector = Callable[[Point, StoppingRule, Progress], Correction]
 
 
 class _State(NamedTuple):
@@ -50,7 +49,7 @@ def correct_with_border(
     system: System,
     schur: BorderSchur,
     units: Point,
-    on_grid: OnGrid,
+    on_grid: Corrector,
     rhs: Point,
     stopping: StoppingRule,
     progress: Progress,
@@ -64,18 +63,19 @@ def correct_with_border(
     first, target = scaling.target(stopping)
 
     def unfinished(state: _State) -> Bool[Array, ""]:
-        excess = jnp.sqrt(state.best.squared_norm) / target
+        # The first step cannot know what the grid's residual does to the totals: take a second.
+        aim = jnp.where(state.basis.filled == 1, jnp.minimum(target, 100 * eps), target)
+        excess = jnp.sqrt(state.best.squared_norm) / aim
         return state.able & outer.pending(excess, state.rate, state.progress)
 
     def advance(state: _State) -> _State:
         residual = scaling.residual(state.basis.seed)
         v, price = schur.solve(border, residual.border, residual.price)
-        moved = Point(*border.pulled(price), border.driven(v))  # pyright: ignore[reportArgumentType]
         gain = jnp.maximum(_GAIN * _TIGHTER ** state.rate.steps.astype(b.dtype), eps**0.5)
         # Under vmap, finished members pass through here too, and must not hold up the rest.
         budget = jnp.where(unfinished(state), stopping.max_steps, 0)
         rough = stopping._replace(factor=gain, rtol=gain, atol=0.0, max_steps=budget)
-        on_cells = jax.tree.map(jnp.subtract, residual.grid, moved)
+        on_cells = left_for_grid(border, residual, v, price)
         step, able, progress = on_grid(on_cells, rough, state.progress)
         step = _with_totals(system, units, residual, step._replace(border=v, price=price))
         basis, best = state.basis.extended(scaling.scaled, state.best, scaling.vector(step))

@@ -16,10 +16,15 @@ from .._problem.results import RESULTS
 from .._problem.system import Decoupled, System
 from .batching import per_member
 from .border_schur import BorderSchur
-from .bordered import correct_with_border
+from .bordered import Corrector, correct_with_border
 from .curvature import Curvature
 from .method import Candidate, Polyalgorithm, Solver
 from .progress import Correction, Progress, StoppingRule
+
+# Beside a direct method's factorisation, a solve for each of this many entries of a border costs
+# little. Each takes at most so many steps. Only stiff problems get that far, and they are the ones
+# for which the estimate is poor.
+_FEW, _REFINEMENTS = 400, 2
 
 
 class Slot(NamedTuple):
@@ -49,7 +54,7 @@ class Factorisation(eqx.Module):
     ) -> "Factorisation":
         (system, decoupled, cross), border = forms, None
         if curvature.border is not None:
-            border = BorderSchur.of(forms, curvature.border), curvature.units()
+            border = BorderSchur.estimated(forms, curvature.border), curvature.units()
             curvature = curvature._replace(border=None)
         policy = jax.tree.map(jnp.asarray, solver._policy(decoupled, curvature, bounded))
         first = per_member(
@@ -86,19 +91,21 @@ class Factorisation(eqx.Module):
             return self._factorise(candidate)
         return when(~slot.filled, lambda _: self._factorise(candidate), slot.factors)
 
-    def correct(
-        self,
-        candidate: Candidate,
-        factors: Any,
-        residual: Point,
-        stopping: StoppingRule,
-        progress: Progress,
-    ) -> Correction:
-        """A method's correction, for a system that may have a cross term and a border."""
+    def corrector(self, candidate: Candidate, factors: Any, used: Array | bool) -> Corrector:
+        """A method's, for a system that may have a cross term and a border."""
         on_grid = functools.partial(self._on_grid, candidate, factors)
         if self.border is None:
-            return on_grid(residual, stopping, progress)
-        return correct_with_border(self.system, *self.border, on_grid, residual, stopping, progress)
+            return on_grid
+        schur, units = self.border
+        if candidate.method.is_direct and not self.system.halo.split and units.price.size <= _FEW:
+            gain, none = float(jnp.finfo(units.x.dtype).eps) ** 0.75, jnp.int32(0)
+            rule = StoppingRule(gain, gain, 0.0, jnp.where(used, _REFINEMENTS, 0))
+
+            def solve(rhs: Point) -> Point:
+                return on_grid(rhs, rule, Progress(none, none, None, None)).point
+
+            schur = BorderSchur.exact(self.system, units.price**2, solve)
+        return functools.partial(correct_with_border, self.system, schur, units, on_grid)
 
     def _on_grid(
         self,

@@ -11,6 +11,7 @@ from .._grid.loops import when, while_loop
 from .._grid.trees import select
 from .._problem.point import Point
 from .batching import one_at_a_time
+from .bordered import Corrector
 from .factorisation import Factorisation, Slot, Slots
 from .method import Candidate
 from .progress import Correction, Progress, StoppingRule
@@ -23,7 +24,7 @@ Flag = Bool[Array, ""]
 class Turn(NamedTuple):
     """One method, ready to use."""
 
-    correct: Callable[[Point, StoppingRule, Progress], Correction]
+    correct: Corrector
     max_steps: Int[Array, ""]  # 0 for members of a batch that are only along for the ride
     last: Flag
 
@@ -50,10 +51,10 @@ class _Round:
         policy, limit = self.factors.policy, candidate.stall_limit
         if candidate.retry_limit is not None:
             limit = select(place < len(policy.candidates), limit, candidate.retry_limit)
+        corrector = self.factors.corrector(candidate, factors, used)
 
         def correct(residual: Point, stopping: StoppingRule, progress: Progress) -> Correction:
-            stopping = stopping._replace(stall_limit=limit)
-            return self.factors.correct(candidate, factors, residual, stopping, progress)
+            return corrector(residual, stopping._replace(stall_limit=limit), progress)
 
         return Turn(correct, jnp.where(used, self.max_steps, 0), place >= policy.tries - 1)
 

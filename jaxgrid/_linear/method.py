@@ -25,6 +25,11 @@ class Method(eqx.Module):
 
     factors_name: ClassVar[str]  # of the slot in which its factors are kept
 
+    @property
+    def is_direct(self) -> bool:
+        """Whether its factors solve the system in one step."""
+        return False
+
     @abc.abstractmethod
     def factorise(self, system: System, curvature: Curvature) -> Any: ...
 

@@ -102,6 +102,10 @@ class TileSchwarz(Method):
         return TileSchwarz(tiling, exact, (system.horizon, n, m), system.B.dtype.itemsize)
 
     @property
+    def is_direct(self) -> bool:
+        return self.exact
+
+    @property
     def states(self) -> int:
         """A tile's, or its inputs if they are more."""
         return math.prod(self.tiling.shape) * max(self.sizes[1:])

@@ -22,11 +22,11 @@ def wildfire(
 ) -> GridNLP:
     """A fire that spreads under wind, and crews that put it out. `dt` is in hours.
 
-    The state is the burning share of a cell, and the share that no longer can burn. Fire spreads
-    to a cell's fuel at its dryness, uniform in (0.7, 1.3), times 0.4 of its own burning share and
-    0.15 of each neighbour's. A neighbour counts exp(w) times, where w is the part of `wind` that
-    blows from it; `wind` is (southwards, eastwards). Fire dies at a rate of 0.25, plus the input,
-    which is the number of crews in the cell, up to 3.
+    The state is the burning share of a cell, and the share that no longer can burn. The input is
+    the number of crews in the cell, up to 3. Fire spreads to a cell's fuel at its dryness, uniform
+    in (0.7, 1.3), times 0.3 of its own burning share and 0.12 of each neighbour's, over 1 + crews.
+    A neighbour counts exp(w) times, where w is the part of `wind` that blows from it; `wind` is
+    (southwards, eastwards). Fire dies at a rate of 0.25 + crews.
 
     An hour costs the burning share times the cell's value, plus 0.01 crews². The value is 1, and
     rises to 10 in a town three quarters of the way to the east. What burns at the end costs five
@@ -82,7 +82,7 @@ class _Spread(eqx.Module):
             + north[0] * southwards
             + south[0] / southwards
         )
-        heat = land["dryness"] * (0.4 * burning + 0.15 * blown)
+        heat = land["dryness"] * (0.3 * burning + 0.12 * blown) / (1 + u[0])
         lit = -(1 - burning - spent) * jnp.expm1(-self.dt * heat)
         out = -burning * jnp.expm1(-self.dt * (0.25 + u[0]))
         return jnp.stack([burning + lit - out, spent + out])

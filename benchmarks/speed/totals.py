@@ -6,20 +6,22 @@ import numpy as np
 import jaxgrid as jg
 from benchmarks.reliability.linear import quickest_clarabel
 from benchmarks.tools.measure import in_turns
-from benchmarks.tools.report import measures, publish, table
+from benchmarks.tools.report import publish, table
 from cases.verdicts import verdict
 
-# The most treatment that there is at each time, for each cell.
-SUPPLY = 0.03
+# The sample time, and the treatment that there is for each cell in a step. Left alone, the first
+# outbreak grows about fourfold over the horizon, and the second two hundredfold.
+OUTBREAKS = {"slow": (0.25, 0.01), "fast": (1.0, 0.03)}
 
 
-def outbreak(size: int) -> tuple[jg.GridLQ, jg.GridLQ, np.ndarray]:
+def outbreak(kind: str, size: int) -> tuple[jg.GridLQ, jg.GridLQ, np.ndarray]:
     """With the supply shared, and with an equal part of it fixed in each cell; and x0."""
-    model = jg.models.spreading(size, size, 20, key=jax.random.key(0))
-    supply = jg.Outputs([[0]], D=[[-1]], sum_over=("rows", "columns"), y_max=SUPPLY * size**2)
+    dt, each = OUTBREAKS[kind]
+    model = jg.models.spreading(size, size, 20, key=jax.random.key(0), dt=dt)
+    supply = jg.Outputs([[0]], D=[[-1]], sum_over=("rows", "columns"), y_max=each * size**2)
     shared = model.replace(bounds=jg.Bounds(u_max=0), outputs=supply)
     x0 = np.random.default_rng(0).uniform(0, 0.4, (size, size, 1))
-    return shared, model.replace(bounds=jg.Bounds(u_min=-SUPPLY, u_max=0)), x0
+    return shared, model.replace(bounds=jg.Bounds(u_min=-each, u_max=0)), x0
 
 
 def _solve(problem: jg.GridLQ, x0: jax.Array) -> jg.Solution:
@@ -27,31 +29,24 @@ def _solve(problem: jg.GridLQ, x0: jax.Array) -> jg.Solution:
 
 
 def total_peers() -> None:
-    shared, apart, x0 = outbreak(24)
-    ours, each = in_turns((_solve, shared, x0), (_solve, apart, x0))
-    peer = quickest_clarabel(shared, x0)
-    assert verdict(shared, x0, ours.value, peer) == "solved" and np.all(ours.value.y_multiplier > 0)
-    assert each.value.result == jg.RESULTS.successful
-    rows = [
-        ["a total", "jaxgrid", ours.seconds, ours.value.steps, ours.compile_seconds],
-        ["a total", "Clarabel", peer.seconds, "", ""],
-        ["in each cell", "jaxgrid", each.seconds, each.value.steps, each.compile_seconds],
-    ]
-    ratios = [
-        ("Clarabel's time over ours", peer.seconds / ours.seconds, "x"),
-        (
-            "Our time with the total, over that with a limit in each cell",
-            ours.seconds / each.seconds,
-            "x",
-        ),
-    ]
-    header = ["Limit", "Solver", "Seconds", "Steps", "Compile (s)"]
-    publish("total peers", table(header, rows), measures(ratios))
+    rows = []
+    for kind in OUTBREAKS:
+        shared, apart, x0 = outbreak(kind, 24)
+        ours, each = in_turns((_solve, shared, x0), (_solve, apart, x0))
+        peer = quickest_clarabel(shared, x0)
+        assert verdict(shared, x0, ours.value, peer) == "solved"
+        assert np.all(ours.value.y_multiplier > 0) and each.value.result == jg.RESULTS.successful
+        figures = [ours.seconds, ours.value.steps, ours.compile_seconds, peer.seconds]
+        rows.append([kind, *figures, each.seconds, each.value.steps, each.compile_seconds])
+    header = ["Outbreak", "Seconds", "Steps", "Compile (s)", "Clarabel (s)"]
+    publish(
+        "total peers", table([*header, "Limits in each cell (s)", "Steps", "Compile (s)"], rows)
+    )
 
 
 def total_scaling() -> None:
     sizes, rows = (30, 100), []
-    timings = in_turns(*((_solve, *outbreak(size)[::2]) for size in sizes))
+    timings = in_turns(*((_solve, *outbreak("slow", size)[::2]) for size in sizes))
     for size, timing in zip(sizes, timings, strict=True):
         assert timing.value.result == jg.RESULTS.successful
         steps = int(timing.value.steps)

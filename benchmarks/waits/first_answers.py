@@ -15,7 +15,7 @@ from benchmarks.tools.report import publish, table
 PLAIN = {
     "solve": ("A solve of the lattice", 5),
     "gradient": ("Its value and gradient, with bounds", 1),
-    "readme": ("The README's solve, gradient and closed loop", 1),
+    "readme": ("A solve, gradient and closed loop of the epidemic", 1),
 }
 JITTED = {
     "jit solve": "A solve of the lattice",

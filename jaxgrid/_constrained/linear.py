@@ -33,7 +33,7 @@ class _More(NamedTuple):
 
     move: Point  # the last one
     changes: Scalar  # the fewest limits that have changed sides in a step
-    inputs: Scalar  # the most that limits have held
+    inputs: Scalar  # that limits held, when their number last grew
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -169,11 +169,13 @@ class _Linear(PrimalDual):
         }
         changed = [(kept[key] != 0) != (each.side != 0) for key, each in held.items()]
         changes = total(self.halo.sum(each.astype(point.x.dtype)) for each in changed)
-        fewer, inputs = changes < constants.FEWER * more.changes, more.inputs
+        fewer = changes < constants.FEWER * more.changes
         if BORDER in kept and "u" in kept:
-            # Each rise in a price shuts out more inputs, so at first ever more change sides.
+            # Each rise in a price shuts out more inputs, so at first ever more change sides. That
+            # is progress too, as long as their number grows by a fixed factor.
             inputs = self.halo.sum((kept["u"] != 0).astype(changes.dtype))
-            fewer |= constants.FEWER * inputs > more.inputs
+            fewer |= (grown := constants.FEWER * inputs > more.inputs)
+            more = more._replace(inputs=jnp.where(grown, inputs, more.inputs))
         fewer &= control.mu == 0
         rounding = (control.stalls >= constants.DOUBT) & (here.error < eps_of(here.error))
         rho = control.rho
@@ -183,10 +185,7 @@ class _Linear(PrimalDual):
             point=point,
             multipliers=kept,
             control=control._replace(rho=rho, stalls=jnp.where(fewer, 0, control.stalls)),
-            more=more._replace(
-                changes=jnp.where(fewer, changes, more.changes),
-                inputs=jnp.where(fewer, jnp.maximum(inputs, more.inputs), more.inputs),
-            ),
+            more=more._replace(changes=jnp.where(fewer, changes, more.changes)),
         )
 
     def stiffer(self, rho: Scalar, here: Here, held: Held, y: Field, rounding: Flag) -> Scalar:

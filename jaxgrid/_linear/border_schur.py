@@ -29,8 +29,8 @@ from .._grid.blocks import (
     total,
     transpose,
 )
-from .._grid.loops import vary
-from .._grid.stencil import Stencil
+from .._grid.loops import Tree, vary
+from .._grid.sweep import Time
 from .._problem.border import ALL_CELLS, Border, Entries, Flat, Totals, contract
 from .._problem.point import Point
 from .._problem.system import Decoupled, System
@@ -56,52 +56,80 @@ def _products(left: Columns, right: Columns, axes: tuple[int, ...]) -> Matrices:
     return jnp.expand_dims(found, [2 + axis for axis in axes])
 
 
+def _at(data: Tree, t: Time) -> Tree:
+    """One time of blocks, with a first axis that broadcasts over the entries."""
+    return jax.tree.map(lambda M: at_time(M, t)[None], data)
+
+
+class _Stage(NamedTuple):
+    """One step of each cell's Riccati recursion."""
+
+    A: Blocks
+    B: Blocks
+    P: Blocks  # the curvature of the cost-to-go after it
+    inverse: Blocks  # of R + B'PB
+    G: Blocks  # the optimal input is G A x
+
+    @staticmethod
+    def of(A: Blocks, B: Blocks, R: Blocks, P: Blocks) -> "_Stage":
+        BP = materialise(matmul(transpose(B), P))
+        inverse = invert(materialise(R + matmul(BP, B)))[0]
+        return _Stage(A, B, P, inverse, materialise(-matmul(inverse, BP)))
+
+    def curvature(self, Q: Blocks, R: Blocks) -> Blocks:
+        """Before it, in Joseph's form."""
+        K = materialise(matmul(self.G, self.A))
+        terms = (K, R), (materialise(self.A + matmul(self.B, K)), self.P)
+        return Q + total(matmul(transpose(M), materialise(matmul(W, M))) for M, W in terms)
+
+    def pushed(self, moved: Columns, slope: Columns) -> tuple[Columns, Columns, Matrices]:
+        """For a v that has `moved` the next state, where the cost-to-go has this `slope`.
+
+        Returns the slope before the step, what the inputs give up, and the curvature in v.
+        """
+        ahead = materialise(slope + matvec(self.P, moved))
+        gradient = materialise(matvec(transpose(self.B), ahead))
+        answer = matvec(self.inverse, gradient)
+        pairs = (moved, ahead), (slope, moved), (-gradient, answer)
+        pulled = materialise(ahead + matvec(transpose(self.G), gradient))
+        curvature = total(_products(*pair, ALL_CELLS) for pair in pairs)
+        return matvec(transpose(self.A), pulled), answer, curvature
+
+
 def _sums(forms: Decoupled, border: Border) -> _Sums:
+    """Prices act through the true stencils. v acts on lumped cells, so its part stays convex."""
     system, halo, shared = forms.system, border.halo, border.shared
     T, own = system.horizon, system.A.gated(lumped_dynamics(system))
     moving = None if shared is None or shared.B is None else (shared.B, shared.applies)
 
-    def now(data: Blocks | Stencil, t: Int[Array, ""] | int) -> Blocks | Stencil:
-        return jax.tree.map(lambda M: at_time(M, t)[None], data)
-
-    def unit(counts: Array, t: Int[Array, ""] | int) -> Columns:
+    def unit(counts: Array, t: Time) -> Columns:
         return halo.spread(lax.dynamic_index_in_dim(counts, t, 1, False)[..., None, None])
 
-    def on_x(each: Totals, t: Int[Array, ""] | int) -> Columns:
-        return now(each.C_transposed, t)(unit(each.counts, t))
+    def on_x(each: Totals, t: Time) -> Columns:
+        return _at(each.C_transposed, t)(unit(each.counts, t))
 
     def step(carry: tuple, t: Int[Array, ""]) -> tuple[tuple, None]:
         """The carry is the cost-to-go's curvature, and its slopes for each price and for each v."""
-        P, slopes, of_v, sums = carry
-        A, B, Q, R, grid = *now((own, system.B, system.Q, system.R), t), now(system, t)
-        BP = materialise(matmul(transpose(B), P))
-        inverse = invert(materialise(R + matmul(BP, B)))[0]
-        G = materialise(-matmul(inverse, BP))
-        earlier, compliance, cross, on_v = [], [], [], None
-        if moving is not None:
-            moved = materialise(matvec(now(moving[0], t), unit(moving[1], t)))
-            ahead = materialise(of_v + matvec(P, moved))
-            gradient = materialise(matvec(transpose(B), ahead))
-            answer = matvec(inverse, gradient)
-            pairs = (moved, ahead), (of_v, moved), (-gradient, answer)
-            on_v = sums.on_v + total(_products(*pair, ALL_CELLS) for pair in pairs)
-            of_v = matvec(transpose(A), materialise(ahead + matvec(transpose(G), gradient)))
-        for index, (each, slope) in enumerate(zip(border.totals, slopes, strict=True)):
-            direct = now(each.D_transposed, t)(unit(each.counts, t))
-            felt = materialise(grid.driven_transposed(slope) + direct)
-            more = _products(felt, matvec(inverse, felt), each.axes)
-            compliance.append(sums.compliance[index] + more)
-            if moving is not None:
-                more = _products(slope, moved, each.axes) - _products(felt, answer, each.axes)
-                cross.append(sums.cross[index] + more)
-            slope = grid.A_transposed(slope + matvec(transpose(G), felt)) + on_x(each, t)
+        (P, slopes, of_v, sums), grid = carry, _at(system, t)
+        stage = _Stage.of(_at(own, t), grid.B, grid.R, P)
+        earlier, felts, compliance, cross, on_v = [], [], [], [], None
+        for each, slope in zip(border.totals, slopes, strict=True):
+            direct = _at(each.D_transposed, t)(unit(each.counts, t))
+            felts.append(felt := materialise(grid.driven_transposed(slope) + direct))
+            compliance.append(_products(felt, matvec(stage.inverse, felt), each.axes))
+            slope = grid.A_transposed(slope + matvec(transpose(stage.G), felt)) + on_x(each, t)
             if forms.F is not None:
-                slope -= matvec(transpose(now(forms.F, t)), direct)
+                slope -= matvec(transpose(_at(forms.F, t)), direct)
             earlier.append(slope)
-        K = materialise(matmul(G, A))
-        F = materialise(A + matmul(B, K))
-        P = total(matmul(transpose(M), materialise(matmul(W, M))) for M, W in [(K, R), (F, P)])
-        return (halo.spread(Q + P), earlier, of_v, _Sums(compliance, cross, on_v)), None
+        if moving is not None:
+            moved = materialise(matvec(_at(moving[0], t), unit(moving[1], t)))
+            of_v, answer, on_v = stage.pushed(moved, of_v)
+            for each, slope, felt in zip(border.totals, slopes, felts, strict=True):
+                cross.append(
+                    _products(slope, moved, each.axes) - _products(felt, answer, each.axes)
+                )
+        sums = jax.tree.map(jnp.add, sums, _Sums(compliance, cross, on_v))
+        return (halo.spread(stage.curvature(grid.Q, grid.R)), earlier, of_v, sums), None
 
     def zeros(*shape: int) -> Array:
         return jnp.zeros(shape, own.dtype)
@@ -162,7 +190,8 @@ class BorderSchur(NamedTuple):
             if border.shared is not None:
                 parts = [jnp.zeros((each.shape[0], len(border.shared.R), 1, 1), weights.dtype)]
                 parts += [halo.sum_along(M, each.axes) for M in sums.cross[index : index + 1]]
-                cross.append(halo.owned(total(parts + [each.V] * (each.V is not None)), each.axes))
+                parts += [] if each.V is None else [each.V]
+                cross.append(halo.owned(total(parts), each.axes))
         return _eliminated(border, weights, _Sums(compliance, cross, sums.on_v))
 
     @staticmethod

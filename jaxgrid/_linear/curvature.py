@@ -101,25 +101,25 @@ def natural_weights(system: System) -> tuple[Float[Array, " n"], Float[Array, " 
     ) if system.added.copies else on_x, on_u
 
 
-def _border_weights(border: Border, on_x: Field, on_u: Field, like: Point) -> Flat:
-    """A total is as dear as the cheapest way to move it, and v as what it does."""
-    squared, zero = jax.tree.map(jnp.square, border), border.joined()
-    on_x, on_u = jnp.broadcast_to(on_x, like.x.shape), jnp.broadcast_to(on_u, like.u.shape)
+def _border_weights(border: Border, curvature: Curvature, like: Point) -> Flat:
+    """A total is as dear as the cheapest way to move it, and v as dear as what it does."""
+    squared = jax.tree.map(jnp.square, border)
+    on_x, on_u = (jnp.broadcast_to(curvature.weight(k), getattr(like, k).shape) for k in "xu")
 
     def or_else(weights: Flat, others: Flat | float) -> Flat:
-        weights = border.row_peaks(weights)
         return jnp.where((weights > 0) & jnp.isfinite(weights), weights, others)
 
-    def of_totals(ease: Flat) -> Flat:
-        return border.of_totals(or_else(1 / border.row_peaks(ease), 0) + border.row_peaks(given))
+    def of_totals(*compliance: Array) -> Flat:
+        moving = or_else(1 / border.row_peaks(squared.sums(*compliance)), 0)
+        return moving + border.row_peaks(border.diagonal)
 
-    given = border.diagonal
-    totals = of_totals(squared.sums(1 / on_x, 1 / on_u, zero))
+    totals = of_totals(1 / on_x, 1 / on_u, border.joined())
     if border.shared is None:
         return or_else(totals, 1)
     own = border.joined(jnp.diagonal(border.shared.R))
-    on_v = or_else(own + squared.on_inputs(on_x, totals), 1)
-    return or_else(totals, or_else(of_totals(squared.sums(0 * on_x, 0 * on_u, 1 / on_v)), on_v))
+    on_v = or_else(border.row_peaks(own + squared.on_inputs(on_x, totals)), 1)
+    # Some totals are of v alone.
+    return or_else(totals, or_else(of_totals(0 * on_x, 0 * on_u, 1 / on_v), on_v))
 
 
 def curvature_of(forms: Decoupled) -> Curvature:
@@ -149,5 +149,4 @@ def curvature_of(forms: Decoupled) -> Curvature:
     )
     if system.border is None:
         return curvature
-    weights = _border_weights(system.border, *map(curvature.weight, "xu"), system.zero())
-    return curvature._replace(border=weights)
+    return curvature._replace(border=_border_weights(system.border, curvature, system.zero()))

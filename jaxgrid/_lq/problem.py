@@ -13,7 +13,7 @@ from .._problem.precision import working_dtype
 from .._problem.shapes import Shapes, check_type
 from .._problem.shared import SharedInputs, shared_shape
 from .._problem.system import System
-from .._problem.table import AnyOutputs, Table, each_output, tabulate
+from .._problem.table import Table, each_output, tabulate
 from .solve import Answer, Options, Task
 
 
@@ -21,7 +21,7 @@ class Problem(eqx.Module):
     """A linear problem, to which a `GridNLP` adds its functions."""
 
     bounds: eqx.AbstractVar[Bounds]
-    outputs: eqx.AbstractVar[AnyOutputs]
+    outputs: eqx.AbstractVar[Any]
     shared: eqx.AbstractVar[SharedInputs | None]
     grid: eqx.AbstractVar[tuple[int, int]]
     horizon: eqx.AbstractVar[int]

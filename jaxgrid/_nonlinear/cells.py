@@ -96,7 +96,8 @@ class Cells(eqx.Module):
 
     def _neighbours(self, given: Arguments, names: Iterable[str]) -> dict[str, Field]:
         """Zero outside the grid."""
-        around = [self.halo.around(field) for field in given[: 1 + ("B_west" in self._beside)]]
+        fields = [given.x, given.u] if "B_west" in self._beside else [given.x]
+        around = list(map(self.halo.around, fields))
         return {name: around[name in LINKS](_BESIDE[name]) for name in names}
 
     def _own(self, given: Arguments) -> tuple[Field, ...]:

@@ -11,10 +11,9 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._grid.blocks import at_time
-from .._grid.loops import vary, varying_axes
+from .._grid.loops import vary
 from .._grid.programs import compiled
 from .._grid.sharding import on_tiles, place
-from .._grid.stencil import LINKS, NEIGHBOURS
 from .._grid.traced import Traced
 from .._grid.trees import traceable, with_fields
 from .._lq.arguments import (
@@ -29,14 +28,15 @@ from .._lq.guess import Guess
 from .._lq.problem import Problem
 from .._lq.solution import Solution
 from .._problem.parts import OUTPUT_TERMS, Boundary, Bounds, Cost, Data, Dynamics, Outputs
-from .._problem.precision import strongly_typed, working_dtype
+from .._problem.precision import strongly_typed
 from .._problem.shapes import as_count, as_pair, as_periodic, as_real, check_type, unmasked
-from .._problem.shared import SharedInputs, shared_size
+from .._problem.shared import SharedInputs
 from .._problem.stages import grid_first, grid_last
 from .._problem.table import Table, each_output, shaped_like
 from .cells import Cells, Functions
-from .functions import check_differentiable, traced_cell
+from .functions import check_differentiable
 from .outputs import NonlinearOutputs, without_function
+from .snapshot import named_functions, traced_functions
 from .solve import nonlinear_system, solve_nonlinear_tile
 from .sqp import SQP
 
@@ -135,7 +135,7 @@ class GridNLP(Problem):
                 )
         now = self._snapshot()
         jax.eval_shape(lambda: now._linear)
-        for name, function in _named_functions(now).items():
+        for name, function in named_functions(now).items():
             check_differentiable(name, function, len(now._data))
 
     @property
@@ -153,7 +153,7 @@ class GridNLP(Problem):
     def _snapshot(self, *states: Array, more_data: Any = None) -> "GridNLP":
         if isinstance(self.dynamics, Traced):
             return self
-        return traceable(with_fields(self, **_traced_functions(self, states, more_data)))
+        return traceable(with_fields(self, **traced_functions(self, states, more_data)))
 
     @property
     def _functions(self) -> Functions:
@@ -272,83 +272,6 @@ def _as_arrays(name: str, tree: Any) -> Any:
             ) from error
 
     return jax.tree.map_with_path(array, tree)
-
-
-def _one_cell(name: str, tree: Any, sizes: dict[str, int]) -> Any:
-    """The types of what a function gets of it."""
-
-    def item(path: tuple, leaf: Array) -> jax.ShapeDtypeStruct:
-        shape = jnp.shape(leaf)
-        fits = [size in (1, full) for size, full in zip(shape, sizes.values(), strict=False)]
-        if len(fits) < len(sizes) or not all(fits):
-            raise ValueError(
-                f"{name}{jax.tree_util.keystr(path)}: expected shape ({', '.join(sizes)}, ...) = "
-                f"({', '.join(map(str, sizes.values()))}, ...), in which any of those may be 1; "
-                f"got {shape}."
-            )
-        return jax.ShapeDtypeStruct(shape[len(sizes) :], leaf.dtype)
-
-    return jax.tree.map_with_path(item, tree)
-
-
-def _output_names(problem: GridNLP) -> dict[str, Any]:
-    """Each of its outputs, by the name of its function."""
-    shown = "outputs[{}].function" if isinstance(problem.outputs, tuple) else "outputs.function"
-    return {shown.format(index): part for index, part in enumerate(each_output(problem.outputs))}
-
-
-def _named_functions(problem: GridNLP) -> dict[str, Any]:
-    named = problem._functions._asdict()
-    needed = ["dynamics", *["cost"] * (not isinstance(problem.cost, Cost))]
-    named |= zip(_output_names(problem), named.pop("outputs"), strict=True)
-    return {name: f for name, f in named.items() if f is not None or name in needed}
-
-
-def _traced_functions(
-    problem: GridNLP, states: tuple[Array, ...], more_data: Any
-) -> dict[str, Any]:
-    """The fields that hold functions, with those traced."""
-    dtype, (K, N) = working_dtype((problem, more_data), *states), problem.grid
-    x, u = (jax.ShapeDtypeStruct((size,), dtype) for size in (problem.states, problem.inputs))
-    data = {
-        name: _one_cell(name, tree, times | {"K": K, "N": N})
-        for name, times in [("cell_data", {}), ("forecast", {"T": problem.horizon})]
-        if (tree := getattr(problem, name)) is not None
-    }
-    v = {"v": jax.ShapeDtypeStruct((shared_size(problem.shared),), dtype)} if problem.shared else {}
-    around = {"x": x, "u": u} | dict.fromkeys(NEIGHBOURS, x)
-    moving = around | dict.fromkeys(LINKS if problem.neighbour_inputs else (), u) | v
-    kinds = {
-        "dynamics": (moving, x.shape),
-        "cost": ({"x": x, "u": u} | v, ()),
-        "final_cost": ({"x": x}, ()),
-    }
-    outputs = _output_names(problem)
-    kinds |= {
-        name: (around, None, ("u",)) if getattr(part, "_with_state", True) else (moving, None)
-        for name, part in outputs.items()
-    }
-
-    def traced_beside(others: Any) -> dict[str, Traced]:
-        found = {}
-        for name, function in _named_functions(problem).items():
-            if not callable(function):
-                raise TypeError(f"{name}: expected a function, got {type(function).__name__}.")
-            vectors, *result = kinds[name]
-            types = vectors | data
-            if varying_axes(others):
-                zeros = jax.tree.map(jnp.zeros_like, types)
-                varied = jax.eval_shape(lambda zeros=zeros: vary(zeros, like=others))
-                types = {key: varied[key] for key in types}
-            found[name] = traced_cell(name, function, types, *result)
-        return found
-
-    found: dict[str, Any] = traced_beside(known := (problem, states, more_data))
-    # Under `shard_map`, a function that differs between devices makes its own arguments differ.
-    if varying_axes(found) - varying_axes(known):
-        found = traced_beside((known, found))
-    parts = [with_fields(y, function=found.pop(k)) if k in found else y for k, y in outputs.items()]
-    return found | {"outputs": shaped_like(problem.outputs, parts)}
 
 
 @compiled

@@ -1,7 +1,7 @@
 """A problem's arrays in one flat table, checked, each with the axes (time, K, N, ...)."""
 
 import dataclasses
-from typing import Any
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 from jax import lax
@@ -24,6 +24,7 @@ from .shared import SHARED_B, SHARED_R, SharedInputs, tabulate_shared
 
 Table = dict[str, Array]
 AnyOutputs = Outputs | tuple[Outputs, ...] | None
+Output = TypeVar("Output")  # linear or not
 
 # What has T+1 times.
 WITH_STATE = ("Q", "q", "x_ref", "x_min", "x_max", "x_penalty")
@@ -56,11 +57,11 @@ def has_bounds(table: Table, key: str) -> bool:
     return f"{key}_min" in table or f"{key}_max" in table
 
 
-def each_output(outputs: AnyOutputs) -> tuple[Outputs, ...]:
+def each_output(outputs: Output | tuple[Output, ...] | None) -> tuple[Output, ...]:
     return outputs if isinstance(outputs, tuple) else () if outputs is None else (outputs,)
 
 
-def shaped_like(outputs: AnyOutputs, values: list[Any]) -> Any:
+def shaped_like(outputs: Any, values: list[Any]) -> Any:
     """One value for each of `outputs`, in their structure."""
     return tuple(values) if isinstance(outputs, tuple) else values[0] if values else None
 

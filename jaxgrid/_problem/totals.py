@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -60,7 +61,7 @@ def slots_of(given: Stages) -> dict[str, Slot]:
     return slots
 
 
-def as_flat(given: Stages, fields: dict[str, Array], fill: float = 0) -> Flat:
+def as_flat(given: Stages, fields: Mapping[str, Array | float], fill: float = 0) -> Flat:
     """These fields in their slots, with `fill` for the rest, and where another device owns them."""
 
     def part(name: str, slot: Slot) -> Array:

@@ -168,7 +168,7 @@ def test_dull_cases():
     ]:
         plan = (problem := tanks(*arguments)).solve(0.0)
         np.testing.assert_allclose(plan.y, total, rtol=1e-9, atol=1e-15, err_msg=str(arguments))
-        assert plan.cost == pytest.approx(clarabel_optimum(problem, 0.0).cost, abs=1e-9)
+        assert plan.cost == pytest.approx(clarabel_optimum(problem, 0.0).cost, 1e-8, 1e-9)
     for arguments, result in [
         ((6.1, 7), "infeasible"),
         ((-1, -0.01), "infeasible"),

@@ -15,7 +15,7 @@ from cases.networks import assert_matches, fields, loss, network
 from cases.nonlinear import FAMILIES, Ipopt, as_nonlinear, as_problem, draw
 from cases.reference import assert_trees_close
 from jaxgrid._grid.halo import Halo
-from jaxgrid._nonlinear.cells import Cells
+from jaxgrid._nonlinear.cells import Arguments, Cells
 
 QUICK = jg.SQP(jg.PCG(jg.Feedback()))
 slow = pytest.mark.slow
@@ -326,7 +326,10 @@ def test_the_stored_hessian_leaves_out_only_what_the_dynamics_do_not_read():
 
     rng = np.random.default_rng(0)
     x, u, costate, dx, du = (jnp.array(rng.normal(size=(1, a, 2, 2))) for a in (3, 1, 3, 3, 1))
-    H, moved = eqx.filter_jit(cells.hessian)(jnp.r_[x, x], u, costate), cells.gathered(dx, du)
+    H, moved = (
+        eqx.filter_jit(cells.hessian)(Arguments(x, u), costate),
+        cells.gathered(Arguments(dx, du)),
+    )
 
     def along(step):
         return jnp.sum(costate * cells.next_state(x + step * dx, u + step * du))

@@ -96,6 +96,7 @@ def loss(problem, x0):
     return plan.cost + sum(jnp.sum(jnp.sin(field)) for field in fields), plan
 
 
+@slow
 def test_plans_warm_starts_and_derivatives():
     problem, x0 = point = jax.tree.map(lambda a: jnp.array(np.array(a)), everything())
     gradient, plan = jax.grad(loss, (0, 1), has_aux=True)(*point)

@@ -44,9 +44,8 @@ class MPCState(eqx.Module):
     _guess: Plan = eqx.field(repr=False)
     # Each step compares the matrices in here with its own, so it cannot go stale.
     _factors: Factorisation | None = eqx.field(repr=False)
-    _v: Float[Array, " k"] | None = eqx.field(
-        repr=False
-    )  # the shared inputs that go with `u_previous`
+    # The shared inputs that go with `u_previous`.
+    _v: Float[Array, " k"] | None = eqx.field(repr=False)
 
 
 class MPC(eqx.Module):

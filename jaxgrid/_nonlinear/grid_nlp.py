@@ -135,8 +135,9 @@ class GridNLP(Problem):
                 )
         now = self._snapshot()
         jax.eval_shape(lambda: now._linear)
+        leaves = len(jax.tree.leaves((self.cell_data, self.forecast)))
         for name, function in named_functions(now).items():
-            check_differentiable(name, function, len(now._data))
+            check_differentiable(name, function, leaves)
 
     @property
     def _sizes(self) -> tuple[int, int]:

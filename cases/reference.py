@@ -107,15 +107,16 @@ def assemble(problem, x0, horizon=None, u_previous=0, rate_penalty=None):
 
     def from_neighbours(part, prefix, rows, columns):
         """The entries of a part's four blocks, and what the boundary adds through them."""
+        later = int(prefix == "E_")
         entries, known, times = [], np.zeros(rows.shape), len(rows)
         for side, (di, dj) in SIDES.items():
             block = getattr(part, prefix + side, None)
             block = spread(block, rows.shape[-1], columns.shape[-1], extra=times - T)
-            edge = None if prefix else getattr(problem.boundary, side)
+            edge = None if prefix == "B_" else getattr(problem.boundary, side)
             edge = np.zeros(columns.shape[-1]) if edge is None else np.asarray(edge)
             final = edge.ndim == 3 and len(edge) > full
             edge = np.broadcast_to(edge, (full + final, N if di else K, columns.shape[-1]))
-            edge = edge[np.minimum(np.arange(times), T if final else T - 1)]
+            edge = edge[np.minimum(np.arange(times) + later, T if final else T - 1)]
             for i, j in np.ndindex(K, N):
                 k = (i + di) % K if problem.periodic[0] else i + di
                 l = (j + dj) % N if problem.periodic[1] else j + dj  # noqa: E741
@@ -129,7 +130,12 @@ def assemble(problem, x0, horizon=None, u_previous=0, rate_penalty=None):
 
     entries, edges = from_neighbours(dynamics, "", X[1:], X)
     entries += from_neighbours(dynamics, "B_", X[1:], U)[0]
-    entries += [(X, X, -np.eye(n)), (X[1:], X[:-1], spread(dynamics.A, n, n))]
+    left, outside = from_neighbours(dynamics, "E_", X[1:], X[1:])
+    left.append(
+        (X[1:], X[1:], spread(np.eye(n) if (E := vars(dynamics).get("E")) is None else E, n, n))
+    )
+    entries, edges = entries + [(i, j, -M) for i, j, M in left], edges - outside
+    entries += [(X[:1], X[:1], -np.eye(n)), (X[1:], X[:-1], spread(dynamics.A, n, n))]
     entries.append((X[1:], U, spread(dynamics.B, n, m)))
     if shared is not None and shared.B is not None:
         entries.append((X[1:], places, spread(shared.B, n, k)))

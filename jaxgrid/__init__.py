@@ -21,6 +21,7 @@ from ._lq.qp import QP
 from ._lq.solution import Solution
 from ._methods.auto import Auto
 from ._methods.feedback import Feedback
+from ._methods.multigrid import Multigrid
 from ._methods.nested_jacobi import NestedJacobi
 from ._methods.riccati import Riccati
 from ._methods.schwarz import Schwarz
@@ -64,6 +65,7 @@ __all__ = [
     "Guess",
     "Layout",
     "MPCState",
+    "Multigrid",
     "NestedJacobi",
     "NonlinearOutputs",
     "Outputs",

@@ -31,6 +31,7 @@ from .._lq.guess import Guess
 from .._lq.solution import Solution
 from .._methods.auto import Auto
 from .._methods.feedback import Feedback
+from .._methods.multigrid import Multigrid
 from .._methods.nested_jacobi import NestedJacobi
 from .._methods.riccati import Riccati
 from .._methods.schwarz import Schwarz
@@ -55,7 +56,7 @@ _CLASSES = {
     for kind in [
         GridLQ, Dynamics, Cost, Boundary, Bounds, MPC, Solution, Rollout, Layout, DiagonalWeight,
         FullWeight, Auto, Schwarz, PCG, NBJM, NestedJacobi, Feedback, TimeLine, Spectral, Riccati,
-        Outputs, SQP, Estimator, Estimate, Guess, SharedInputs,
+        Outputs, SQP, Estimator, Estimate, Guess, SharedInputs, Multigrid,
     ]
 }  # fmt: skip
 

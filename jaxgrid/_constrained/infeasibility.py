@@ -7,6 +7,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from .._grid.blocks import Field, at_time, largest, materialise, total
+from .._grid.left_side import LeftSide
+from .._grid.loops import when
 from .._linear.accuracy import Scalar
 from .._problem.lower import Limit, Multipliers
 from .._problem.point import BORDER, Point
@@ -24,6 +26,7 @@ def _costate(
     """
     zero = jnp.zeros((1, 1, 1, 1), given.dtype)
     limit = problem.limits.get("x", Limit(zero - jnp.inf, zero + jnp.inf, zero))
+    left, arrived = problem.system.left, problem.system.arrived_transposed(given)
 
     def back(pulled: Field, step: tuple[Int[Array, ""], Field]) -> tuple[Field, tuple]:
         t, wanted = step
@@ -33,11 +36,14 @@ def _costate(
         bound = jnp.where(force > 0, upper, lower)
         held = jnp.isfinite(bound) & (softness == 0)
         costate = materialise(pulled + jnp.where(held, force, 0))
+        if left is not None:
+            side = left.E_transposed.at_time(t - 1)
+            costate = when(t > 0, lambda force: LeftSide.of(side).solve(force), costate)
         # The last carry is unused, so the index may run off the start.
         pulled = problem.system.A_transposed.at_time(t - 1)(costate)
         return pulled, (costate, jnp.where(held, -force * bound, 0))
 
-    steps = jnp.arange(len(given)), given
+    steps = jnp.arange(len(given)), jnp.where(carried, given, arrived)
     return lax.scan(back, jnp.zeros_like(given[0]), steps, reverse=True)[1]
 
 

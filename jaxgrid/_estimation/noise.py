@@ -9,10 +9,10 @@ from .._grid.blocks import (
     diagonal,
     identity,
     invert,
-    materialise,
     matmul,
     symmetric,
     transpose,
+    whitened,
 )
 from .._grid.halo import Halo
 from .._problem.results import RESULTS, Checks
@@ -57,21 +57,11 @@ def first_covariance(noise: Table) -> Blocks:
     return block_diagonal(P, noise.get("disturbance_cov", P)) if "drift_cov" in noise else P
 
 
-def _whitened(V: Blocks, rows: Blocks) -> Blocks:
-    """L^-1 rows, where V = L L'. Unlike C' V^-1 C, a product of these stays semidefinite."""
-    both, found = joined([V, rows], 2), []
-    for _ in range(V.shape[1]):
-        row = materialise(both[:, :1, 1:] / both[:, :1, :1] ** 0.5)
-        found.append(row[:, :, -rows.shape[2] :])
-        both = both[:, 1:, 1:] - transpose(row[:, :, : both.shape[1] - 1]) * row
-    return jnp.concatenate(found, 1)
-
-
 def reading_costs(noise: Table, y: Field) -> tuple[Blocks, Field]:
     """Q and q of the cost that the finite readings put on the state."""
     seen, V = jnp.isfinite(y)[:, :, None], noise["sensor_cov"]
     # A missing reading becomes one of nothing, whose noise is independent of the others'.
     V = jnp.where(seen & transpose(seen), V, identity(V))
-    rows = _whitened(V, jnp.where(seen, joined([noise["C"], y[:, :, None]], 2), 0))
+    rows = whitened(V, jnp.where(seen, joined([noise["C"], y[:, :, None]], 2), 0))
     both = matmul(transpose(rows[:, :, :-1]), rows)
     return both[:, :, :-1], -both[:, :, -1]

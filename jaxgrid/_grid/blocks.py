@@ -165,6 +165,28 @@ def invert(M: Blocks) -> tuple[Blocks, Field]:
     return -symmetric(swept), jnp.moveaxis(pivots, 0, -3)
 
 
+def whitened(V: Blocks, rows: Blocks) -> Blocks:
+    """L^-1 rows, where V = L L'. Unlike C' V^-1 C, a product of these stays semidefinite."""
+    time, _, _, *cells = jnp.broadcast_shapes(V[:, :, :1].shape, rows[:, :, :1].shape)
+    both = [jnp.broadcast_to(M, (time, *M.shape[1:3], *cells)) for M in (V, rows)]
+    both, found = jnp.concatenate(both, 2), []
+    for _ in range(V.shape[1]):
+        row = materialise(both[:, :1, 1:] / both[:, :1, :1] ** 0.5)
+        found.append(row[:, :, -rows.shape[2] :])
+        both = both[:, 1:, 1:] - transpose(row[:, :, : both.shape[1] - 1]) * row
+    return jnp.concatenate(found, 1)
+
+
+def scattered(like: Field) -> Field:
+    """Numbers of size 0.5 to 1 and either sign, without a pattern: a hash of their places."""
+    bits = lax.iota(jnp.uint32, like.size).reshape(like.shape) + jnp.uint32(1)
+    for _ in range(2):
+        bits *= jnp.uint32(2654435761)  # Knuth's multiplier
+        bits ^= bits >> 15
+    share = (bits >> 8).astype(like.dtype) / 2**24 - 0.5
+    return share + jnp.where(share < 0, -0.5, 0.5).astype(like.dtype)
+
+
 def at_time(data: Array, t: Int[Array, ""] | int) -> Array:
     """One time step of data whose time axis may be 1."""
     return data[0] if data.shape[0] == 1 else lax.dynamic_index_in_dim(data, t, keepdims=False)

@@ -141,6 +141,23 @@ class Halo:
         shared = data.shape[-2:] == (1, 1) and self.tile != (1, 1)
         return data if shared else self.neighbour(data, offset)
 
+    def gathered(self, data: Array) -> Array:
+        """The tiles of all devices, side by side on each."""
+        if not self.split:
+            return data
+        cells = (size * count for size, count in zip(self.tile, self.devices, strict=True))
+        room = jnp.zeros_like(data, shape=(*data.shape[:-2], *cells))
+        return lax.psum(lax.dynamic_update_slice(room, data, self._corner(data)), self.split)
+
+    def own_part(self, whole: Array) -> Array:
+        """This device's tile of what is `gathered`."""
+        if not self.split:
+            return whole
+        return lax.dynamic_slice(whole, self._corner(whole), whole.shape[:-2] + self.tile)
+
+    def _corner(self, data: Array) -> list[Int[Array, ""]]:
+        return [jnp.int32(0)] * (data.ndim - 2) + [self.start(0), self.start(1)]
+
     def sum(self, data: Array, axis: int | tuple[int, ...] | None = None) -> Array:
         local = jnp.sum(data, axis)
         return lax.psum(local, self.split) if self.split else local

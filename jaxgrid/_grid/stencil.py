@@ -2,7 +2,8 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
 from .blocks import Blocks, Field, at_time, contiguous, materialise, matvec, total, transpose
 from .halo import Halo, Offset
@@ -11,11 +12,25 @@ CENTRE: Offset = (0, 0)
 NEIGHBOURS: dict[str, Offset] = {"west": (0, -1), "east": (0, 1), "north": (-1, 0), "south": (1, 0)}
 # The blocks that multiply the neighbours' inputs.
 LINKS: dict[str, Offset] = {f"B_{side}": at for side, at in NEIGHBOURS.items()}
+# Those that multiply their next states, in implicit dynamics.
+LEFT_LINKS: dict[str, Offset] = {f"E_{side}": at for side, at in NEIGHBOURS.items()}
 
 
 def axis_of(offset: Offset) -> int:
     """0 for a neighbour in another row, and 1 for one in another column."""
     return abs(offset[1])
+
+
+def dense_matrix(M: Blocks, offset: Offset, halo: Halo) -> Float[Array, "rows columns"]:
+    """One time's blocks on the cells at this offset, for a field on one device, flattened."""
+
+    def shift(axis: int) -> np.ndarray:
+        size, step = halo.grid[axis], offset[axis]
+        return np.roll(np.eye(size), step, 1) if halo.periodic[axis] else np.eye(size, k=step)
+
+    links = np.kron(shift(0), shift(1)) > 0
+    by_cell = halo.spread(M).reshape(*M.shape[:2], len(links), 1).transpose(0, 2, 1, 3)
+    return jnp.where(links[None, :, None, :], by_cell, 0).reshape(len(M) * len(links), -1)
 
 
 class Stencil(eqx.Module):
@@ -41,6 +56,19 @@ class Stencil(eqx.Module):
         for (i, j), M in self.blocks.items():
             blocks[-i, -j] = contiguous(transpose(self.halo.of_neighbour(M, (-i, -j))))
         return Stencil(blocks, self.gate, self.halo)
+
+    @property
+    def times(self) -> int:
+        return max(map(len, self.blocks.values()))
+
+    def within_grid(self) -> "Stencil":
+        """With zeros for the blocks that act on no cell."""
+
+        def kept(at: Offset, M: Blocks) -> Blocks:
+            inside = jnp.expand_dims(self.halo.inside(at), range(M.ndim - 2))
+            return M if at == CENTRE else jnp.where(inside, M, 0)
+
+        return Stencil({at: kept(at, M) for at, M in self.blocks.items()}, self.gate, self.halo)
 
     def at_time(self, t: Int[Array, ""] | int) -> "Stencil":
         blocks = {at: at_time(M, t) for at, M in self.blocks.items()}

@@ -7,9 +7,11 @@ A point can pass that just by being huge, as on the way to an unbounded cost. So
 which is the error in the cost, has to be small beside the data as well.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -262,14 +264,16 @@ def accuracy_of(
     errors, states = magnitudes(residual), data.largest[-n:]
     most = 0 if linearised else states[None, :, None, None]
     fields = term_sizes(system, rhs._replace(**forces), point, most)
+    in_rows = dataclasses.replace(system, left=jax.tree.map(jnp.abs, system.left)).arrived
     if reactions.distance is not None:
         # The bounds on x count among its dynamics.
-        fields = fields._replace(costate=fields.costate + jnp.abs(reactions.give))
-        errors = errors._replace(costate=jnp.maximum(errors.costate, jnp.abs(reactions.distance)))
+        give, distance = (in_rows(jnp.abs(each)) for each in (reactions.give, reactions.distance))
+        fields = fields._replace(costate=fields.costate + give)
+        errors = errors._replace(costate=jnp.maximum(errors.costate, distance))
     terms = grouped(fields, halo)
     if linearised:
         # The terms of a defect count only up to the size of that state in that cell, or the data's.
-        own = by_cell([jnp.abs(point.x)])
+        own = by_cell([in_rows(jnp.abs(point.x))])
         states = jnp.minimum(states, jnp.maximum(halo.max(own), 1))
         terms = terms.at[-n:, times:].min(jnp.maximum(own, states[:, None]))
     unseen = _cost_of_rounding(system, terms)

@@ -29,12 +29,13 @@ from .._grid.blocks import (
     total,
     transpose,
 )
+from .._grid.inverse import inverse_of
 from .._grid.loops import Tree, vary
 from .._grid.sweep import Time
 from .._problem.border import ALL_CELLS, Border, Entries, Flat, Totals, contract
 from .._problem.point import Point
 from .._problem.system import Decoupled, System
-from .slowest_mode import lumped_dynamics
+from .slowest_mode import as_explicit, lumped_dynamics, smooth_mode
 
 # A field at one time, for each of some entries of the border.
 Columns = Float[Array, "entries a K N"]
@@ -98,9 +99,11 @@ class _Stage(NamedTuple):
 
 def _sums(forms: Decoupled, border: Border) -> _Sums:
     """Prices act through the true stencils. v acts on lumped cells, so its part stays convex."""
-    system, halo, shared = forms.system, border.halo, border.shared
+    system, halo, shared = as_explicit(forms.system), border.halo, border.shared
     T, own = system.horizon, system.A.gated(lumped_dynamics(system))
     moving = None if shared is None or shared.B is None else (shared.B, shared.applies)
+    if moving is not None and (left := forms.system.left) is not None:
+        moving = matmul(inverse_of(smooth_mode(left.E)), moving[0]), moving[1]
 
     def unit(counts: Array, t: Time) -> Columns:
         return halo.spread(lax.dynamic_index_in_dim(counts, t, 1, False)[..., None, None])

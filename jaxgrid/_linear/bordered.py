@@ -10,11 +10,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from .._grid.krylov import Basis, Best
 from .._grid.loops import while_loop
 from .._problem.point import Point
 from .._problem.system import System
 from .border_schur import BorderSchur, left_for_grid
-from .minimal_residual import Basis, Best, Scaling
+from .minimal_residual import Scaling
 from .progress import Correction, Progress, Rate, StallLimit, StoppingRule
 
 # The factor by which a solve of the grid shrinks its residual. A step gains a digit or two at best,

@@ -73,6 +73,8 @@ def natural_weights(system: System) -> tuple[Float[Array, " n"], Float[Array, " 
     n = system.Q.shape[1]
     # Entry (i, j) is the squared effect of state or input j on state i.
     peaks = list(map(peak, system.A.blocks.values()))
+    if system.left is not None:
+        peaks += [peak(M) / jnp.maximum(largest(peak(M)), 1) for M in system.left.E.blocks.values()]
     of_states = total(peaks) ** 2
     if system.added.outputs:
         # Unlike the dynamics, outputs have no mode in which all neighbours pull together.

@@ -82,6 +82,7 @@ class Preconditioner(eqx.Module):
     def _prepare(self, system: System) -> Reduction: ...
 
     def _reduction(self, system: System, curvature: Curvature) -> Reduction:
+        refuse_implicit(system)
         return self._prepare(
             curvature.with_weighted_sinks(system) if self._needs_definite_Q else system
         )
@@ -155,6 +156,14 @@ def check_tolerances(rtol: Any, atol: Any) -> None:
 def check_count(name: str, value: Any) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
         raise ValueError(f"{name}: expected a positive Python integer, got {value!r}.")
+
+
+def refuse_implicit(system: System) -> None:
+    if system.left is not None:
+        raise ValueError(
+            "solver: expected jg.Auto(), jg.Multigrid() or jg.Schwarz() for implicit dynamics; got "
+            "PCG, NBJM or one of their preconditioners, which take only explicit ones."
+        )
 
 
 def refuse_sharded(name: str, system: System) -> None:

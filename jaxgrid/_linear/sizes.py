@@ -94,7 +94,9 @@ def term_sizes(system: System, rhs: Point, point: Point, most: Field | float) ->
     carried = materialise(pad_time(system.A_transposed(later), 0, 1))
     felt = jnp.maximum(costate, _CANCELLED * slopes + carried)
     on_u = materialise(with_size_of(Hu + system.driven_transposed(felt[1:]), rhs.u))
-    terms = Point(slopes + carried + costate, on_u, moving + x)
+    terms = Point(
+        slopes + carried + system.arrived_transposed(costate), on_u, moving + system.arrived(x)
+    )
     if border is None:
         return terms
     return terms._replace(

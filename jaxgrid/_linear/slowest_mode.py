@@ -5,6 +5,7 @@ together. Gains designed for the former leave the latter as large eigenvalues, m
 larger the grid. Gains designed for the slowest mode are only somewhat too strong for the others.
 """
 
+import dataclasses
 import math
 
 import jax.numpy as jnp
@@ -17,9 +18,10 @@ from .._grid.blocks import (
     matmul,
     total,
 )
+from .._grid.inverse import inverse_of
 from .._grid.loops import fori_loop
 from .._grid.stencil import CENTRE, Stencil, axis_of
-from .._problem.system import System
+from .._problem.system import Links, System
 
 # The candidates' signs along rows and columns: none, smooth, and alternating either way or both.
 _SIGNS = np.array([[0, 1, -1, 1, -1], [0, 1, -1, -1, 1]])
@@ -60,11 +62,45 @@ def lumped(A: Stencil) -> Blocks:
     return own + jnp.where(alike, added, 0)
 
 
-def lumped_dynamics(system: System) -> Blocks:
+def _is_added(system: System) -> np.ndarray:
     """Outputs and copies of inputs are not lumped: differences and flows vanish on that mode."""
-    A, size = system.A, system.B.shape[1]
+    size = system.B.shape[1]
+    added = system.is_output[:, None] | (np.arange(size) >= size - system.added.copies)
+    return added[None, :, :, None, None]
+
+
+def lumped_dynamics(system: System) -> Blocks:
+    A = system.A
     if system.added.outputs or system.added.copies:
-        added = system.is_output[:, None] | (np.arange(size) >= size - system.added.copies)
-        rest = {at: jnp.where(added[None, :, :, None, None], 0, M) for at, M in A.blocks.items()}
+        rest = {at: jnp.where(_is_added(system), 0, M) for at, M in A.blocks.items()}
         A = Stencil(rest | {CENTRE: A.blocks[CENTRE]}, A.gate, A.halo)
     return lumped(A)
+
+
+def smooth_mode(stencil: Stencil) -> Blocks:
+    """Each cell's block for a field that is all but level.
+
+    On one that is quite level, algebraic equations in differences would vanish.
+    """
+    amplitude = 1 - max(0.1 / sum(size**2 for size in stencil.halo.grid), 1e-6)
+    blocks = stencil.within_grid().blocks.items()
+    return total(M if at == CENTRE else amplitude * M for at, M in blocks)
+
+
+def as_explicit(system: System) -> System:
+    """Explicit dynamics that stand for implicit ones. Their slowest mode is the smooth one."""
+    if system.left is None:
+        return system
+    halo, added, A = system.halo, _is_added(system), system.A
+    inverse = inverse_of(smooth_mode(system.left.E))
+    blocks = {CENTRE: jnp.where(added, A.blocks[CENTRE], smooth_mode(A))}
+    if added.any():
+        blocks = {at: jnp.where(added, M, 0) for at, M in A.blocks.items()} | blocks
+    A, B = (
+        Stencil({at: materialise(matmul(inverse, M)) for at, M in each.items()}, gate, halo)
+        for each, gate in [(blocks, A.gate), (system.input_blocks, None)]
+    )
+    links = system.links and Links(B, B.transpose())
+    return dataclasses.replace(
+        system, A=A, A_transposed=A.transpose(), B=B.blocks[CENTRE], links=links, left=None
+    )

@@ -13,7 +13,7 @@ from .._grid.blocks import Field
 from .._grid.halo import Halo
 from .._linear.curvature import curvature_of
 from .._linear.iterate import Reduction
-from .._linear.method import Preconditioner
+from .._linear.method import Preconditioner, refuse_implicit
 from .._methods.schur import Schur, SchurReduction
 from .._methods.solvers import check_preconditioner
 from .._problem.lower import lower
@@ -39,6 +39,7 @@ def reduction_of(
     table = {name: array for name, array in table.items() if not absent_value(name)}
     halo = Halo(problem.grid, periodic=problem.periodic)
     program, diagnosis, *_ = lower(table, halo, problem.horizon, None)
+    refuse_implicit(program.system)
     if preconditioner is None and program.system.sinks is not None:
         raise ValueError(
             "preconditioner: expected one for a problem with weighted outputs, got None. Their "

@@ -16,7 +16,7 @@ from .._problem.lower import lower, program_of
 from .._problem.outputs import as_dynamics, known_part, summed
 from .._problem.results import RESULTS
 from .._problem.shared import CONSTANT, SHARED_B, SHARED_PRICE, SHARED_R
-from .._problem.stages import ON_INPUTS, ON_STATES
+from .._problem.stages import ON_INPUTS, ON_NEXT, ON_STATES
 from .._problem.table import OVER_TIME, SUMS, Table, absent_value, has_bounds, outputs_in
 
 
@@ -185,7 +185,10 @@ def assemble(table: Table, halo: Halo, T: int) -> QP:
     prices = np.broadcast_to(data.get(SHARED_PRICE, 0.0), v_shape)
     linear, constant = np.concatenate([-on_x, -on_u, prices], None), float(constant)
 
-    dynamics = sp.vstack([sp.csr_matrix((w.X[0].size, w.size)), w.stencil(data, T)]) - w.select(w.X)
+    on_next = [w.times(data[name], w.X[1:], at) for name, at in ON_NEXT.items() if name in data]
+    dynamics = sp.vstack(
+        [-w.select(w.X[:1]), w.stencil(data, T) - total(on_next or [w.select(w.X[1:])])]
+    )
     rows = [_Rows.of(dynamics, offsets.shape, offsets, offsets, 0.0)]
     for key, places in [("x", w.X), ("u", w.U)]:
         if key in limits:

@@ -18,6 +18,7 @@ from .._linear.progress import Abridged, Progress, StallLimit
 from .._problem.system import System
 from .definite import OnDelta, OnInputs
 from .feedback import Feedback
+from .multigrid import Multigrid, Sweeps
 from .schwarz import CellSchwarz, Schwarz, TileSchwarz
 from .solvers import PCG
 from .spectral import Spectral, averaging_error, is_uniform
@@ -116,12 +117,24 @@ def _racing(candidate: Candidate, direct: TileSchwarz) -> Candidate:
     return dataclasses.replace(candidate, stall_limit=limit)
 
 
+def _implicit_policy(dense: list[Candidate], direct: TileSchwarz, bounded: bool) -> Polyalgorithm:
+    if not dense:
+        return Polyalgorithm((Candidate(Sweeps(), Sweeps.stall_limit),))
+    if dense[-1].method is not direct:
+        # Tiles pass news only to their neighbours, so on a stiff grid they are the last resort.
+        return Polyalgorithm((Candidate(Sweeps(), StallLimit(_CELLS), Sweeps.stall_limit), *dense))
+    if direct.states <= _MEDIUM:
+        return Polyalgorithm((Candidate(direct, direct.stall_limit),))
+    first = Candidate(Sweeps(), StallLimit(_FEEDBACK))
+    return Polyalgorithm((_racing(first, direct) if bounded else first, dense[-1]))
+
+
 class Auto(Solver):
     """The default: it takes any convex problem. Options: see `Solver`.
 
     It starts with the method whose steps are cheapest, and goes on to a stronger one if that
     converges slowly: `Feedback`, then `Spectral` or `TimeLine`, then `Schwarz` on ever larger
-    tiles.
+    tiles. For implicit dynamics it starts with `Multigrid`, and goes on to the tiles.
     """
 
     @property
@@ -131,7 +144,7 @@ class Auto(Solver):
     def _policy(self, system: System, curvature: Curvature, bounded: bool) -> Polyalgorithm:
         grid = system.halo.grid
         direct = TileSchwarz.of(system, grid, 0)
-        if grid == (1, 1) and not bounded:
+        if grid == (1, 1) and not bounded and system.left is None:
             # Feedback is exact here too, and cheaper.
             return Polyalgorithm(
                 (
@@ -143,6 +156,8 @@ class Auto(Solver):
             return Polyalgorithm((Candidate(direct, direct.stall_limit),))
         dense = _dense_candidates(system, direct, bounded or self._roomy)
         ends_direct = bool(dense) and dense[-1].method is direct
+        if system.left is not None:
+            return _implicit_policy(dense, direct, bounded)
         states = direct.states if ends_direct else math.inf
         cheap, inseparable = [Candidate(OnInputs(), _EARLY_SWITCH)], 1
         if states > _SMALL:
@@ -197,6 +212,8 @@ def named_solver(policy: Polyalgorithm, place: int, definite_R: bool) -> Solver:
                 return PCG(Feedback())
             case OnDelta(alike=alike) if definite_R:
                 return PCG(Spectral() if alike else TimeLine())
+            case Sweeps():
+                return Multigrid()
             case CellSchwarz():
                 break
             case TileSchwarz(tiling=tiling):

@@ -56,7 +56,7 @@ class ClosedLoop(Reduction):
             u = write(u, t, self.gains.feedback(t, z) + TimeSlice(v, t).whole())
             now = TimeSlice(u, t)
             driven = links[0].times(t, now.whole()) if links else product(TimeSlice(B, t), now)
-            return write(x, following, z + driven, margin), u
+            return write(x, following, self.gains.next_state(t, z + driven), margin), u
 
         x = A.record(T + 1)
         if given is not None:
@@ -72,7 +72,7 @@ class ClosedLoop(Reduction):
 
         def backward(t: Time, following: Time, records: tuple) -> tuple[Field, Field, Field | None]:
             on_z, gradient, costates = records
-            costate = costate_at(following, on_z)
+            costate = self.gains.next_state(t, costate_at(following, on_z), transposed=True)
             slope = product(TimeSlice(R, t), TimeSlice(u, t))
             slope += links[1].times(t, costate) if links else product(TimeSlice(B, t).T, costate)
             gradient = write(gradient, t, less(slope, "u", t))

@@ -10,6 +10,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -33,11 +34,12 @@ from .._grid.blocks import (
     transpose,
 )
 from .._grid.halo import Halo, Offset
+from .._grid.inverse import inverse_of
 from .._grid.loops import fori_loop
-from .._grid.stencil import CENTRE, Stencil
+from .._grid.stencil import CENTRE, Stencil, dense_matrix
 from .._grid.sweep import Time, TimeSlice, flat_grid, product, sweep, unflat_grid, write
 from .._linear.slowest_mode import lumped_dynamics
-from .._problem.system import Links, System
+from .._problem.system import Left, Links, System
 
 Matrix = Float[Array, "rows columns"]
 
@@ -59,6 +61,10 @@ class CellGains(eqx.Module):
     def feedback_transposed(self, t: Time, gradient: TimeSlice) -> Field:
         return product(TimeSlice(self.G, t).T, gradient)
 
+    def next_state(self, t: Time, right_side: Field, transposed: bool = False) -> Field:
+        """They are for explicit dynamics."""
+        return right_side
+
     def newton_step(self, gradient: Field) -> Field:
         flat = gradient.reshape(*gradient.shape[:2], 1, -1)
         return matvec(self.curvature_inverse, flat).reshape(gradient.shape)
@@ -69,6 +75,7 @@ class DenseGains(eqx.Module):
 
     G: Float[Array, "time tiles inputs states"]
     root: Float[Array, "time tiles inputs inputs"]  # root' root = (R + B'PB)^-1
+    left_inverse: Float[Array, "time tiles states states"] | None = None  # of implicit dynamics
 
     def _apply(self, indices: str, M: Float[Array, "tiles a b"], field: Field) -> Field:
         cells = field.size // (len(field) * len(M))
@@ -81,6 +88,12 @@ class DenseGains(eqx.Module):
 
     def feedback_transposed(self, t: Time, gradient: TimeSlice) -> Field:
         return self._apply("gab,ga->gb", at_time(self.G, t), gradient.whole())
+
+    def next_state(self, t: Time, right_side: Field, transposed: bool = False) -> Field:
+        if self.left_inverse is None:
+            return right_side
+        indices = "gab,ga->gb" if transposed else "gab,gb->ga"
+        return self._apply(indices, at_time(self.left_inverse, t), right_side)
 
     def newton_step(self, gradient: Field) -> Field:
         def at_one_time(pair: tuple[Array, Field]) -> Field:
@@ -208,13 +221,16 @@ def dense_gains(system: System, tiles: int = 1) -> DenseGains:
         return system.halo.spread(M).reshape(*M.shape[:-2], tiles, *halo.grid)
 
     def one_tile(
-        on_x: dict[Offset, Blocks], on_u: dict[Offset, Blocks], Q: Blocks, R: Blocks
+        on_x: dict[Offset, Blocks], on_u: dict[Offset, Blocks], Q: Blocks, R: Blocks, on_next: Any
     ) -> DenseGains:
         A, B = Stencil(on_x, system.A.gate, halo), Stencil(on_u, None, halo)
         links = None if system.links is None else Links(B, B)
-        return _tile_gains(dataclasses.replace(system, A=A, B=on_u[CENTRE], Q=Q, R=R, links=links))
+        left = on_next and Left(*2 * [Stencil(on_next, None, halo)])
+        parts = {"A": A, "B": on_u[CENTRE], "Q": Q, "R": R, "links": links, "left": left}
+        return _tile_gains(dataclasses.replace(system, **parts))
 
-    data = jax.tree.map(by_tile, (system.A.blocks, system.input_blocks, system.Q, system.R))
+    data = system.A.blocks, system.input_blocks, system.Q, system.R
+    data = jax.tree.map(by_tile, (*data, system.left and system.left.E.blocks))
     return jax.vmap(one_tile, in_axes=3, out_axes=1)(*data)
 
 
@@ -224,14 +240,8 @@ def _tile_gains(system: System) -> DenseGains:
     def by_cell(M: Blocks) -> Float[Array, "a b cells 1"]:
         return halo.spread(M).reshape(*M.shape[:2], K * N, 1)
 
-    def shift(axis: int, step: int) -> np.ndarray:
-        size = halo.grid[axis]
-        return np.roll(np.eye(size), step, 1) if halo.periodic[axis] else np.eye(size, k=step)
-
     def dense(M: Blocks, offset: Offset = CENTRE) -> Matrix:
-        links = np.kron(shift(0, offset[0]), shift(1, offset[1])) > 0
-        entries = jnp.where(links[None, :, None, :], by_cell(M).transpose(0, 2, 1, 3), 0)
-        return entries.reshape(M.shape[0] * K * N, -1)
+        return dense_matrix(M, offset, halo)
 
     def times(M: Blocks, X: Matrix) -> Matrix:
         """`dense(M) @ X`, without the zeros."""
@@ -250,6 +260,11 @@ def _tile_gains(system: System) -> DenseGains:
         {at: M[:, :, read] if system.added.outputs else M for at, M in system.A.blocks.items()}
     )
     dense_B = None if system.links is None else over_time(system.links.B.blocks)
+    inverses = None
+    if system.left is not None:
+        dense_E, count = over_time(system.left.E.blocks), system.left.E.times
+        inverses = lax.map(lambda t: inverse_of(dense_E(t)[..., None, None]), jnp.arange(count))
+        inverses = inverses[..., 0, 0]
 
     def driven(t: Time, X: Matrix, transposed: bool = False) -> Matrix:
         if dense_B is not None:
@@ -271,6 +286,10 @@ def _tile_gains(system: System) -> DenseGains:
         A, R = dense_A(t), at_time(system.R, t)
         if system.A.gate is not None:
             A = jnp.where(at_time(system.A.gate, t)[0], A, 0)
+        if inverses is not None:
+            # From here on, the next state is measured by the left side that it gives.
+            inverse = at_time(inverses, t)
+            P = _transposed_times(inverse, _einsum("ab,bc->ac", P, inverse))
         BP = materialise(driven(t, P, transposed=True))
         root = inverse_root(dense(R) + driven(t, materialise(BP.T), transposed=True))
         G = -_transposed_times(root, _einsum("ab,bc->ac", root, BP))
@@ -280,4 +299,5 @@ def _tile_gains(system: System) -> DenseGains:
         P += _transposed_times(gain, times(R, gain))
         return dense(at_time(system.Q, t)) + with_outputs((P + P.T) / 2), DenseGains(G, root)
 
-    return lax.scan(step, dense(system.Q[-1]), jnp.arange(system.horizon), reverse=True)[1]
+    gains = lax.scan(step, dense(system.Q[-1]), jnp.arange(system.horizon), reverse=True)[1]
+    return dataclasses.replace(gains, left_inverse=inverses)

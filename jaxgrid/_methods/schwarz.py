@@ -16,11 +16,12 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._grid.blocks import Field, add_diagonal
+from .._grid.krylov import gmres, symmetric_qmr
 from .._grid.loops import fori_loop
 from .._grid.stencil import CENTRE, Stencil
 from .._linear.curvature import Curvature
 from .._linear.method import Candidate, Method, Polyalgorithm, Solver, check_count
-from .._linear.minimal_residual import gmres, minimise_residual, symmetric_qmr
+from .._linear.minimal_residual import minimise_residual
 from .._linear.progress import Correction, Progress, StallLimit, StoppingRule
 from .._problem.point import Point
 from .._problem.system import System
@@ -91,6 +92,7 @@ class TileSchwarz(Method):
     def of(system: System, core: tuple[int, int], overlap: int) -> "TileSchwarz":
         """Tiles never extend along an axis that has no coupling."""
         halo, offsets = system.halo, [*system.A.blocks, *system.input_blocks]
+        offsets += [] if system.left is None else system.left.E.blocks
         coupled = [any(at[axis] for at in offsets) for axis in (0, 1)]
         (rows, above), (columns, beside) = (
             (size, overlap) if joined else (1, 0)
@@ -201,7 +203,7 @@ class Schwarz(Solver):
             raise ValueError(f"overlap: expected a Python integer >= 0, got {self.overlap!r}.")
 
     def _policy(self, system: System, curvature: Curvature, bounded: bool) -> Polyalgorithm:
-        if self.tile == (1, 1) and self.overlap == 0:
+        if self.tile == (1, 1) and self.overlap == 0 and system.left is None:
             return Polyalgorithm((Candidate(CellSchwarz(), CellSchwarz.stall_limit),))
         method = TileSchwarz.of(system, self.tile, self.overlap)
         return Polyalgorithm((Candidate(method, method.stall_limit),))

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._grid.blocks import identity
 from .._grid.halo import Halo
-from .._grid.stencil import Stencil
-from .._problem.system import Links, System
+from .._grid.stencil import CENTRE, Stencil
+from .._problem.system import Left, Links, System
 
 # The tiles lie one below another, as a grid of their own.
 Tiles = Float[Array, "... tiles*rows columns"]
@@ -98,4 +99,10 @@ class Tiling:
         B, Q, R = map(self.cut, (system.B, system.Q, system.R))
         links = system.links and Links(*map(stencil, system.links))
         A, A_transposed = stencil(system.A), stencil(system.A_transposed)
-        return System(A, A_transposed, B, Q, R, None, system.horizon, links, system.added)
+        tiles = System(A, A_transposed, B, Q, R, None, system.horizon, links, system.added)
+        if system.left is None:
+            return tiles
+        E, beyond = stencil(system.left.E), self.cut(jnp.ones((1, 1, 1, 1, 1), bool)) == 0
+        own = jnp.where(beyond, identity(Q), E.blocks[CENTRE])
+        E = Stencil(E.blocks | {CENTRE: own}, None, halo)
+        return dataclasses.replace(tiles, left=Left(E, E.transpose()))

@@ -5,25 +5,14 @@ a force that is scattered over every input, they either converge, or meet such a
 """
 
 import jax.numpy as jnp
-from jax import lax
 
 from .._constrained.conjugate import Move
-from .._grid.blocks import Field, total
+from .._grid.blocks import Field, scattered, total
 from .._linear.accuracy import Scalar
 from .._linear.curvature import Curvature
 from .._problem.lower import Limits, Multipliers
 from .._problem.point import BORDER, Point
 from .._problem.system import System
-
-
-def scattered(like: Field) -> Field:
-    """Numbers of size 0.5 to 1 and either sign, without a pattern: a hash of their places."""
-    bits = lax.iota(jnp.uint32, like.size).reshape(like.shape) + jnp.uint32(1)
-    for _ in range(2):
-        bits *= jnp.uint32(2654435761)  # Knuth's multiplier
-        bits ^= bits >> 15
-    share = (bits >> 8).astype(like.dtype) / 2**24 - 0.5
-    return share + jnp.where(share < 0, -0.5, 0.5).astype(like.dtype)
 
 
 def scattered_force(system: System, curvature: Curvature, held: Multipliers) -> Point:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._grid.halo import Offset
-from .._grid.stencil import CENTRE, LINKS, NEIGHBOURS
+from .._grid.stencil import CENTRE, LEFT_LINKS, LINKS, NEIGHBOURS
 from .shapes import as_pair, as_periodic, unmasked
 
 
@@ -64,7 +64,7 @@ def _blocks(
 
 
 def split_global(
-    A: Any, B: Any, grid: tuple[int, int], periodic: tuple[bool, bool]
+    A: Any, B: Any, E: Any, grid: tuple[int, int], periodic: tuple[bool, bool]
 ) -> dict[str, np.ndarray]:
     grid, periodic = as_pair("grid", grid), as_periodic(periodic)
     cells, A, B = grid[0] * grid[1], _entries("A", A), _entries("B", B)
@@ -78,4 +78,8 @@ def split_global(
             "every cell m inputs, with zero columns for those it lacks."
         )
     on_states = _blocks("A", A, grid, periodic, {"A": CENTRE} | NEIGHBOURS)
+    if E is not None:
+        if (E := _entries("E", E)).shape != A.shape:
+            raise ValueError(f"E: expected the shape of A, {A.shape}; got {E.shape}.")
+        on_states |= _blocks("E", E, grid, periodic, {"E": CENTRE} | LEFT_LINKS)
     return on_states | _blocks("B", B, grid, periodic, {"B": CENTRE} | LINKS)

@@ -20,6 +20,7 @@ from .._grid.blocks import (
     transpose,
 )
 from .._grid.stencil import LINKS
+from .left import with_more_states
 from .shared import SHARED_B
 from .stages import (
     ON_INPUTS,
@@ -62,6 +63,7 @@ def _with_copy(stages: Stages) -> Stages:
     data, (n, m), spare = stages.data, stages.sizes, _spare_weight(stages.data)
     new = {name: grown(data[name], m, m) for name in ON_STATES if name in data}
     new |= {k: grown(data[k], m, fill=absent_value(k)) for k in _PER_STATE if k in data}
+    new |= with_more_states(data, m)
     new["B"] = joined([data["B"], identity(data["R"])])
     new["Q"] = grown(data["Q"], m, m) + grown(repeated(spare, 1, 0), (n, 0), (n, 0))
     new["R"] = data["R"] - spare

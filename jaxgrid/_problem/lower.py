@@ -12,6 +12,7 @@ from .._grid.blocks import Field, contiguous, materialise, pad_time, symmetric, 
 from .._grid.halo import Halo
 from .._grid.stencil import CENTRE, LINKS, NEIGHBOURS
 from .input_copy import needs_previous, with_input_copy
+from .left import Division, divided, left_stencil, with_edges_moved
 from .outputs import is_stored, with_output_states
 from .point import BORDER, Point
 from .rate_limits import RateLimits, rate_limits_of
@@ -27,8 +28,17 @@ from .stages import (
     stencil_of,
     times,
 )
-from .system import Added, Links, System
-from .table import EDGES, WITH_STATE, Table, absent_value, has_bounds, outputs_in, with_final
+from .system import Added, Left, Links, System
+from .table import (
+    EDGES,
+    WITH_STATE,
+    Table,
+    absent_value,
+    following,
+    has_bounds,
+    outputs_in,
+    with_final,
+)
 from .totals import BorderTerms, border_of, slots_of
 
 
@@ -95,6 +105,7 @@ class Lowered(NamedTuple):
     diagnosis: RESULTS  # what is wrong with the values, if anything
     given: Stages  # in the user's states, inputs and times
     rates: RateLimits | None
+    division: Division | None = None  # of implicit dynamics
 
 
 @jax.custom_jvp
@@ -123,16 +134,18 @@ def _prepared(
     """Finite data with the grid last, and symmetric weights that include Q_final."""
     data = {name: grid_last(array) for name, array in table.items()}
     if cut is not None:
+        for name in (name for name in EDGES if following(name) in data and len(data[name]) == T):
+            data[following(name)] = masked(times(T) + 1 < cut, data[following(name)], data[name])
         # Whatever follows the cut, NaN included, must not count.
         data = {
             name: masked(times(len(a)) < cut + len(a) - T, a, a[:1]) if len(a) > 1 else a
             for name, a in data.items()
         }
     data, finite = _sanitise(data, halo)
-    stages = Stages(data, halo, T, cut)
     for name in EDGES:
         if name in data and len(data[name]) > T:
             data[with_final(name)], data[name] = data[name], data[name][:T]
+    stages = Stages(data := with_edges_moved(data, halo), halo, T, cut)
     if "Q_final" in data:
         data["Q"] = masked(times(T + 1) != stages.end, data["Q"], data.pop("Q_final"))
     data["Q"], data["R"] = symmetric(data["Q"]), symmetric(data["R"])
@@ -193,6 +206,9 @@ def program_of(stages: Stages, added: Added = Added()) -> tuple[Program, Checks]
     system = System(
         A, A.transpose(), B, data["Q"], data["R"], S, T, links, added, data.get("sinks")
     )
+    if "E" in data:
+        E = left_stencil(data, halo)
+        system = dataclasses.replace(system, left=Left(E, E.transpose()))
 
     x0 = masked(halo.inside()[None], data["x0"], 0)
     known = total([pad_time(x0, 0, T)] + [
@@ -216,7 +232,10 @@ def lower(
     `checks` concern what the table was made from, and come first.
     """
     given, more = _prepared(table, halo, T, cut)
-    return lowered_from(given, [*checks, *more])
+    if "E" not in table:
+        return lowered_from(given, [*checks, *more])
+    stages, division, regular = divided(given)
+    return lowered_from(stages, [*checks, *more, *regular])._replace(given=given, division=division)
 
 
 def lowered_from(given: Stages, checks: Checks) -> Lowered:

@@ -8,11 +8,13 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._grid.blocks import Field, add_diagonal, matvec, total
+from .._grid.blocks import Field, add_diagonal, identity, matvec, total
 from .._grid.stencil import LINKS
+from .left import with_more_states
 from .shared import SHARED_B, SHARED_R
 from .stages import (
     ON_INPUTS,
+    ON_NEXT,
     ON_STATES,
     Stages,
     during,
@@ -118,6 +120,9 @@ def _one_step_longer(stages: Stages) -> Stages:
         "x_penalty",
     }:
         longer[name] = repeated(data[name], 0, 1)
+    for name in data.keys() & ON_NEXT:
+        explicit, real = identity(data[name]) * (name == "E"), times(stages.T + 1) < stages.end
+        longer[name] = masked(real, repeated(data[name], 0, 1), explicit)
     for name in data.keys() & _ENDING:
         extra, array = int(name in WITH_STATE), repeated(data[name], 0, 1)
         longer[name] = during(
@@ -159,6 +164,7 @@ def with_output_states(given: Stages) -> tuple[Stages, Bool[Array, ""]]:
     for name in ON_STATES:
         if is_used(name, own := "C" if name == "A" else name):
             new[name] = grown(joined([stages.matrix(name, n, n), *rows(own, n)]), 0, p)
+    new |= with_more_states(data, p)
     new["B"] = joined([data["B"], *rows("D", m)])
     for name in (*LINKS, SHARED_B):
         if is_used(name, name):

@@ -9,6 +9,7 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float
 
+from .._grid.stencil import LEFT_LINKS
 from .global_matrices import split_global
 from .shapes import as_real, optional_real
 
@@ -25,6 +26,9 @@ class Dynamics(eqx.Module):
     A matrix is `(a, b)` shared, `(K, N, a, b)` per cell or `(T, K, N, a, b)`; any of T, K and N
     may be 1. Every block belongs to the receiving cell.
 
+    With `E` or its kin the dynamics are implicit: the left side is E x[t+1], plus each neighbour's
+    block times its x[t+1]. Over the whole grid, that side must be invertible.
+
     Attributes:
         A: The cell's own state, `(n, n)`.
         B: Its input, `(n, m)`.
@@ -38,6 +42,12 @@ class Dynamics(eqx.Module):
         B_east: The input of cell (i, j+1).
         B_north: The input of cell (i-1, j).
         B_south: The input of cell (i+1, j).
+        E: The cell's own next state, `(n, n)`. By default it is the identity.
+        E_west: The next state of cell (i, j-1), `(n, n)`. Outside the grid that is `Boundary`'s
+            value at t+1, or its last.
+        E_east: The next state of cell (i, j+1).
+        E_north: The next state of cell (i-1, j).
+        E_south: The next state of cell (i+1, j).
     """
 
     A: Float[Array, "... n n"]
@@ -51,6 +61,11 @@ class Dynamics(eqx.Module):
     B_east: Float[Array, "... n m"] | None = None
     B_north: Float[Array, "... n m"] | None = None
     B_south: Float[Array, "... n m"] | None = None
+    E: Float[Array, "... n n"] | None = None
+    E_west: Float[Array, "... n n"] | None = None
+    E_east: Float[Array, "... n n"] | None = None
+    E_north: Float[Array, "... n n"] | None = None
+    E_south: Float[Array, "... n n"] | None = None
 
     def __init__(
         self,
@@ -66,6 +81,11 @@ class Dynamics(eqx.Module):
         B_east: Data | None = None,
         B_north: Data | None = None,
         B_south: Data | None = None,
+        E: Data | None = None,
+        E_west: Data | None = None,
+        E_east: Data | None = None,
+        E_north: Data | None = None,
+        E_south: Data | None = None,
     ):
         self.A = as_real("A", A)
         self.B = as_real("B", B)
@@ -78,15 +98,25 @@ class Dynamics(eqx.Module):
         self.B_east = optional_real("B_east", B_east)
         self.B_north = optional_real("B_north", B_north)
         self.B_south = optional_real("B_south", B_south)
+        self.E = optional_real("E", E)
+        self.E_west = optional_real("E_west", E_west)
+        self.E_east = optional_real("E_east", E_east)
+        self.E_north = optional_real("E_north", E_north)
+        self.E_south = optional_real("E_south", E_south)
 
     def __check_init__(self) -> None:
         state_and_input_sizes(self)
 
     @staticmethod
     def from_global(
-        A: Any, B: Any, *, grid: tuple[int, int], periodic: tuple[bool, bool] = (False, False)
+        A: Any,
+        B: Any,
+        *,
+        grid: tuple[int, int],
+        periodic: tuple[bool, bool] = (False, False),
+        E: Any = None,
     ) -> "Dynamics":
-        """Cut the matrices of x[t+1] = A x + B u for the whole grid into blocks.
+        """Cut the matrices of E x[t+1] = A x + B u for the whole grid into blocks.
 
         Args:
             A: `(K N n, K N n)`, dense or SciPy sparse. States are ordered as in `x.ravel()` for
@@ -95,8 +125,13 @@ class Dynamics(eqx.Module):
             B: `(K N n, K N m)`. An input may act on its own cell and on that cell's neighbours.
             grid: `(K, N)`.
             periodic: Which axes are rings. Give the problem the same.
+            E: Shaped as A is. By default it is the identity.
         """
-        return Dynamics(**split_global(A, B, grid, periodic))
+        return Dynamics(**split_global(A, B, E, grid, periodic))
+
+    @property
+    def _is_implicit(self) -> bool:
+        return any(getattr(self, name) is not None for name in ("E", *LEFT_LINKS))
 
 
 def state_and_input_sizes(dynamics: Dynamics) -> tuple[int, int]:

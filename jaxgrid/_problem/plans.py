@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool
 
 from .._grid.blocks import Field, materialise, pad_time
 from .._grid.halo import Halo
+from .._grid.left_side import LeftSide
 from .._grid.loops import fori_loop, vary, when
 from .lower import Lowered, Multipliers, Program
 from .outputs import in_cells, is_stored, summed
@@ -93,6 +94,7 @@ def plan_of(lowered: Lowered, optimum: Optimum, blank: Array) -> Plan:
     (n, m), T = given.sizes, given.T
     x, costate = (field[: T + 1, :n] for field in (point.x, point.costate))
     u = point.u[:T] if lowered.rates is None else point.x[1 : T + 1, -m:]
+    costate = costate if lowered.division is None else lowered.division.costate(costate)
     plan = {"x": x, "u": u, "costate": costate}
     program, v = lowered.program, None
     if (border := program.system.border) is not None and border.shared is not None:
@@ -181,6 +183,8 @@ def _driven(program: Program, point: Point) -> Point:
 
     def advance(x: Field, step: tuple[Array, Field]) -> tuple[Field, Field]:
         x = system.A.at_time(step[0])(x) + step[1]
+        if system.left is not None:
+            x = LeftSide.of(system.left.E.at_time(step[0])).solve(x)
         return x, x
 
     steps = jnp.arange(system.horizon), system.driven(point.u) + known[1:]
@@ -203,6 +207,8 @@ def optimum_near(lowered: Lowered, guess: Plan) -> Optimum:
         name: jnp.where(jnp.isfinite(a) if name in apart else inside & jnp.isfinite(a), a, 0)
         for name, a in plan.items()
     }
+    if lowered.division is not None:
+        plan["costate"] = jax.lax.stop_gradient(lowered.division).lowered_costate(plan["costate"])
     if system.border is not None:
         prices = {name: plan.get(f"{name}_multiplier", 0) for name in slots_of(given)}
         multipliers[BORDER] = as_flat(given, prices)

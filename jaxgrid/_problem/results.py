@@ -78,6 +78,17 @@ class RESULTS(eqx.Enumeration):
         "Estimator: disturbance_cov is not finite and positive definite in every cell."
     )
     crossed_v_bounds = "SharedInputs: v_min exceeds v_max somewhere. Expected v_min <= v_max."
+    singular_dynamics = (
+        "The left side of the implicit dynamics is singular over the whole grid, so they do not "
+        "determine the next state. Check E and its neighbours' blocks for a row or a column of "
+        "zeros, and for algebraic equations that fix only differences: a pressure or an angle "
+        "needs a reference in each connected part. With jg.Implicit, try a shorter dt."
+    )
+    failed_step = (
+        "A step of the implicit dynamics found no next state. Check that the left side is far from "
+        "singular in this precision. With jg.Implicit, check that the derivative is smooth and "
+        "finite around the state, and try a shorter dt, over which the state cannot blow up."
+    )
 
 
 # In the order of their codes. Equinox has no public way to list the members.

@@ -8,14 +8,15 @@ from jaxtyping import Array, Bool, Int
 
 from .._grid.blocks import Field, contiguous, matvec, total
 from .._grid.halo import Halo, Offset
-from .._grid.stencil import CENTRE, LINKS, NEIGHBOURS, Stencil, axis_of
+from .._grid.stencil import CENTRE, LEFT_LINKS, LINKS, NEIGHBOURS, Stencil, axis_of
 from .shared import SHARED_B
 from .table import Table, absent_value, edge_name
 
 Time = Int[Array, ""] | int
-# The names of the blocks that act on states, and on inputs.
+# The names of the blocks that act on states, on inputs, and on next states.
 ON_STATES: dict[str, Offset] = NEIGHBOURS | {"A": CENTRE}
 ON_INPUTS: dict[str, Offset] = LINKS | {"B": CENTRE}
+ON_NEXT: dict[str, Offset] = LEFT_LINKS | {"E": CENTRE}
 
 
 class Stages(NamedTuple):

@@ -50,10 +50,21 @@ class Links(NamedTuple):
     B_transposed: Stencil
 
 
+class Left(NamedTuple):
+    """The left side of implicit dynamics, which acts on the states at times 1..T."""
+
+    E: Stencil
+    E_transposed: Stencil
+
+
+def _after_the_first(operator: Stencil, field: Field) -> Field:
+    return jnp.concatenate([field[:1], operator(field[1:])])
+
+
 class System(eqx.Module):
     """The matrix [[H, C'], [C, 0]] with H = [[Q, S], [S', R]].
 
-    C maps (x, u) to -x[0] and A x[t] + B u[t] - x[t+1]; it is the paper's [A~, B~].
+    C maps (x, u) to -x[0] and A x[t] + B u[t] - E x[t+1]; it is the paper's [A~, B~].
     A `border` adds rows and columns to both. The methods never see one.
     """
 
@@ -71,6 +82,7 @@ class System(eqx.Module):
     # What the Hessian has beyond its blocks, which may join cells and need not be convex.
     remainder: Callable[..., tuple[Field, ...]] | None = None
     border: Border | None = None
+    left: Left | None = None
 
     @property
     def halo(self) -> Halo:
@@ -116,13 +128,21 @@ class System(eqx.Module):
             else self.links.B_transposed(later)
         )
 
+    def arrived(self, x: Field) -> Field:
+        """The left side of the dynamics."""
+        return x if self.left is None else _after_the_first(self.left.E, x)
+
+    def arrived_transposed(self, costate: Field) -> Field:
+        return costate if self.left is None else _after_the_first(self.left.E_transposed, costate)
+
     def constraint(self, x: Field, u: Field) -> Field:
         """C times the grid's variables, in the rows of the dynamics."""
-        return pad_time(self.A(x[:-1]) + self.driven(u), 1, 0) - x
+        return pad_time(self.A(x[:-1]) + self.driven(u), 1, 0) - self.arrived(x)
 
     def constraint_transposed(self, costate: Field) -> tuple[Field, Field]:
         later = costate[1:]
-        return pad_time(self.A_transposed(later), 0, 1) - costate, self.driven_transposed(later)
+        on_x = pad_time(self.A_transposed(later), 0, 1) - self.arrived_transposed(costate)
+        return on_x, self.driven_transposed(later)
 
     def equations(self, *primal: Field) -> tuple[Field, ...]:
         """C times all the variables."""

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._grid.stencil import LINKS, NEIGHBOURS, axis_of
+from .._grid.stencil import LEFT_LINKS, LINKS, NEIGHBOURS, axis_of
 from .parts import (
     AXES,
     OUTPUT_TERMS,
@@ -29,6 +29,7 @@ Output = TypeVar("Output")  # linear or not
 # What has T+1 times.
 WITH_STATE = ("Q", "q", "x_ref", "x_min", "x_max", "x_penalty")
 MATRICES = ("A", "B", *NEIGHBOURS, *LINKS, "Q", "R", "S", "Q_final", "C", "D", "V")
+MATRICES += ("E", *LEFT_LINKS)
 _ABSENT = dict.fromkeys(["x_min", "u_min", "du_min", "y_min", "v_min"], -jnp.inf)
 _ABSENT |= dict.fromkeys(["x_max", "u_max", "du_max", "y_max", "v_max"], jnp.inf)
 _ABSENT |= dict.fromkeys(["x_penalty", "penalty"], jnp.inf)
@@ -46,6 +47,14 @@ EDGES = tuple(map(edge_name, NEIGHBOURS))
 def with_final(edge: str) -> str:
     """The name of an edge that was given for time T too. Under its own, it has only T times."""
     return f"{edge}, to T"
+
+
+def following(edge: str) -> str:
+    """The name of an edge at the end of each step, which implicit dynamics read."""
+    return f"{edge}, next"
+
+
+NEXT_EDGES = tuple(map(following, EDGES))
 
 
 def absent_value(name: str) -> float:
@@ -172,6 +181,9 @@ def tabulate(
                 table[name] = check(name, value, *sizes, time)
 
     add(dynamics, "A west east north south", shapes.matrix, n, n)
+    add(dynamics, "E E_west E_east E_north E_south", shapes.matrix, n, n)
+    if dynamics._is_implicit:
+        table.setdefault("E", jnp.eye(n, dtype=table["A"].dtype)[None, None, None])
     add(dynamics, "B B_west B_east B_north B_south", shapes.matrix, n, m)
     add(dynamics, "offset", shapes.vector, n)
     add(cost, "Q Q_final", shapes.weight, n)
@@ -184,8 +196,11 @@ def tabulate(
     table |= tabulate_shared(shared, n, shapes)
     k = table[SHARED_R].shape[-1] if SHARED_R in table else 0
     table |= tabulate_outputs(outputs, (n, m, k), shapes)
-    final = any(part._with_state for part in each_output(outputs))
-    return table | tabulate_boundary(boundary, n, shapes, periodic, final)
+    final = "E" in table or any(part._with_state for part in each_output(outputs))
+    edges = tabulate_boundary(boundary, n, shapes, periodic, final)
+    for name, edge in edges.items() if "E" in table else ():
+        table[following(name)] = jnp.concatenate([edge[1:], edge[-1:]])[: shapes.T]
+    return table | edges
 
 
 def parts_of(table: Table, outputs_like: AnyOutputs = None) -> dict[str, Any]:

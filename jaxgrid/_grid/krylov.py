@@ -1,0 +1,107 @@
+"""Two iterations for a linear system that need not be definite.
+
+The residual of either never rises. `symmetric_qmr` needs a symmetric system and preconditioner, and
+keeps a few vectors; `gmres` takes any, and keeps two vectors for each step since its restart.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .blocks import materialise
+from .halo import Halo
+from .loops import fori_loop
+
+Scalar = Float[Array, ""]
+Vector = Float[Array, " unknowns"]
+Map = Callable[[Vector], Vector]
+
+
+class Scaled(NamedTuple):
+    """The system on flat vectors, in units where the weights are 1."""
+
+    operator: Map
+    halo: Halo
+
+    def dot(self, a: Vector, b: Vector) -> Scalar:
+        return self.halo.sum(a * b)
+
+
+class Best(NamedTuple):
+    v: Vector
+    r: Vector
+    squared_norm: Scalar
+
+
+# From the system, its preconditioner and the right-hand side: the iteration's own state, and its
+# step. That takes and returns this state and the best iterate.
+Iteration = Callable[[Scaled, Map, Vector], tuple[tuple, Callable]]
+
+
+def _improved(system: Scaled, best: Best, direction: Vector, image: Vector) -> Best:
+    """Minimise the residual along `direction`, which the operator takes to `image`."""
+    length = system.dot(best.r, image) / system.dot(image, image)
+    # A breakdown leaves the iterate as it is, and ends the iteration.
+    sound = jnp.isfinite(length)
+    r = materialise(jnp.where(sound, best.r - length * image, best.r))
+    v = jnp.where(sound, best.v + length * direction, best.v)
+    return Best(v, r, jnp.where(sound, system.dot(r, r), jnp.inf))
+
+
+def symmetric_qmr(system: Scaled, precondition: Map, b: Vector) -> tuple[tuple, Callable]:
+    """CG's recurrences, with minimal residual smoothing (Freund and Nachtigal; Zhou and Walker)."""
+
+    def step(state: tuple, best: Best) -> tuple[tuple, Best]:
+        v, r, direction, last_mu = state
+        q = precondition(r)
+        mu = system.dot(q, r)
+        # Being indefinite, the preconditioner can give mu = 0. A plain step gets past that.
+        breakdown = mu == 0
+        direction = materialise(q + (mu / last_mu) * direction)
+        image = system.operator(direction)
+        length = jnp.where(breakdown, 1, mu / system.dot(image, direction))
+        v, r = v + length * direction, r - length * image
+        state = v, r, direction, jnp.where(breakdown, jnp.inf, mu)
+        return state, _improved(system, best, v - best.v, materialise(best.r - r))
+
+    return (jnp.zeros_like(b), b, jnp.zeros_like(b), jnp.full((), jnp.inf, b.dtype)), step
+
+
+class Basis(NamedTuple):
+    """Flexible GMRES as conjugate residuals, with Jiránek and Rozložník's choice of directions."""
+
+    directions: Float[Array, "restart unknowns"]
+    images: Float[Array, "restart unknowns"]
+    filled: Int[Array, ""]
+    seed: Vector  # what the next direction is to be preconditioned from
+
+    @staticmethod
+    def empty(b: Vector, restart: int) -> "Basis":
+        room = jnp.zeros((restart, len(b)), b.dtype)
+        return Basis(room, room, jnp.int32(0), b)
+
+    def extended(self, system: Scaled, best: Best, direction: Vector) -> tuple["Basis", Best]:
+        directions, images, count, _ = self
+
+        def orthogonalise(j: Int[Array, ""], pair: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+            share = system.dot(images[j], pair[1])
+            return pair[0] - share * directions[j], pair[1] - share * images[j]
+
+        pair = fori_loop(count, orthogonalise, (direction, system.operator(direction)))
+        size = jnp.sqrt(system.dot(pair[1], pair[1]))
+        direction, image = (vector / size for vector in pair)
+        new = _improved(system, best, direction, image)
+        following = (count + 1) % len(images)
+        # A residual that hardly moved would give the same direction again.
+        stalled = (new.squared_norm > 0.8 * best.squared_norm) & (following > 0)
+        vectors = directions.at[count].set(direction), images.at[count].set(image)
+        return Basis(*vectors, following, jnp.where(stalled, image, new.r)), new
+
+
+def gmres(system: Scaled, precondition: Map, b: Vector, *, restart: int) -> tuple[tuple, Callable]:
+    def step(basis: Basis, best: Best) -> tuple[Basis, Best]:
+        return basis.extended(system, best, precondition(basis.seed))
+
+    return Basis.empty(b, restart), step

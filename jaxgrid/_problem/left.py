@@ -1,0 +1,91 @@
+"""The left side of implicit dynamics, as lowering treats it.
+
+Each cell's equations are divided by its own block of E. Then row i is an equation for state i, in
+that state's units, as it is in explicit dynamics. Without links, nothing of E is left.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from .._grid.blocks import Blocks, Field, identity, materialise, matmul, matvec, total, transpose
+from .._grid.halo import Halo
+from .._grid.inverse import inverse_of, peaks, pivoted_inverse
+from .._grid.left_side import is_singular
+from .._grid.stencil import CENTRE, LEFT_LINKS, NEIGHBOURS, Stencil
+from .results import RESULTS, Checks
+from .shared import SHARED_B
+from .stages import ON_INPUTS, ON_NEXT, ON_STATES, Stages, grown, masked, stencil_of
+from .table import Table, edge_name, following
+
+# To divide by a block costs the digits that its least pivot lacks. Below this one, as where a cell
+# has no say in its own algebraic equation, each row is only brought to size 1.
+_PIVOT = 0.03
+
+
+class Division(NamedTuple):
+    """What each cell's equations have been multiplied by, and its inverse."""
+
+    factor: Blocks
+    divisor: Blocks
+
+    def costate(self, lowered: Field) -> Field:
+        """The user's, for the equations as they were given."""
+        return lowered.at[1:].set(matvec(transpose(self.factor), lowered[1:]))
+
+    def lowered_costate(self, given: Field) -> Field:
+        return given.at[1:].set(matvec(transpose(self.divisor), given[1:]))
+
+
+def left_stencil(data: Table, halo: Halo) -> Stencil:
+    """A cell that only pads a tile has the identity."""
+    E = stencil_of(data, ON_NEXT, halo)
+    if not halo.padded:
+        return E
+    own = masked(halo.inside()[None], E.blocks[CENTRE], identity(data["E"]))
+    return Stencil(E.blocks | {CENTRE: own}, None, halo)
+
+
+def with_edges_moved(data: Table, halo: Halo) -> Table:
+    """What the boundary adds to the left side goes into the offset."""
+    terms = []
+    for (side, at), link in zip(NEIGHBOURS.items(), LEFT_LINKS, strict=True):
+        if link in data and (name := following(edge_name(side))) in data:
+            terms.append(-matvec(data[link], masked(~halo.inside(at)[None], data[name], 0)))
+    return data | {"offset": data.get("offset", 0) + total(terms)} if terms else data
+
+
+def with_more_states(data: Table, count: int) -> Table:
+    """The blocks of E, if there are any, for further states whose dynamics are explicit."""
+    blocks = {name: grown(data[name], count, count) for name in ON_NEXT if name in data}
+    if blocks:
+        blocks["E"] += identity(blocks["E"]) - grown(identity(data["E"]), count, count)
+    return blocks
+
+
+def _division(E: Stencil) -> Division:
+    own = E.blocks[CENTRE]
+    if len(E.blocks) == 1:
+        return Division(inverse_of(own), own)
+    E, own = lax.stop_gradient((E, own))
+    # With links, any factor gives the same equations, so it needs no derivative.
+    rows = peaks(total(map(jnp.abs, E.blocks.values())), -3)
+    columns = peaks(total(map(jnp.abs, E.blocks.values())) / rows, -4)
+    inverse, pivot = pivoted_inverse(own)
+    sound = (pivot > _PIVOT) & jnp.all(peaks(own / rows / columns, -3) > _PIVOT, 1, keepdims=True)
+    sound &= jnp.all(jnp.any(own != 0, 2, keepdims=True), 1, keepdims=True)
+    scaled = identity(own) * rows
+    return Division(jnp.where(sound, inverse, identity(own) / rows), jnp.where(sound, own, scaled))
+
+
+def divided(given: Stages) -> tuple[Stages, Division, Checks]:
+    data, E = dict(given.data), left_stencil(given.data, given.halo)
+    division = _division(E)
+    for name in data.keys() & {*ON_NEXT, *ON_STATES, *ON_INPUTS, SHARED_B}:
+        data[name] = materialise(matmul(division.factor, data[name]))
+    if "offset" in data:
+        data["offset"] = matvec(division.factor, data["offset"])
+    if len(E.blocks) == 1:
+        data = {name: array for name, array in data.items() if name not in ON_NEXT}
+    return given.changed(data), division, [(~is_singular(E), RESULTS.singular_dynamics)]

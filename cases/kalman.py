@@ -8,13 +8,18 @@ from cases import reference
 
 
 def transitions(problem):
-    """Sparse A and B, and c, of x[t+1] = A x + B u + c at each time."""
+    """Sparse A and B, c, and sparse E, of E x[t+1] = A x + B u + c at each time."""
     qp = reference.assemble(problem, 0)
     n, m, first = np.prod(qp.x_shape[1:]), np.prod(qp.u_shape[1:]), np.prod(qp.x_shape)
     rows = [np.s_[(t + 1) * n : (t + 2) * n] for t in range(problem.horizon)]
     C = qp.C.tocsr()
     return [
-        (C[at, t * n : (t + 1) * n], C[at, first + t * m : first + (t + 1) * m], -qp.c[at])
+        (
+            C[at, t * n : (t + 1) * n],
+            C[at, first + t * m : first + (t + 1) * m],
+            -qp.c[at],
+            -C[at, at],
+        )
         for t, at in enumerate(rows)
     ]
 
@@ -39,7 +44,7 @@ class Filter:
         return sp.bsr_array((M, np.arange(len(M)), np.arange(len(M) + 1))).tocsr()
 
     def predict(self, transition, u, t=0):
-        (A, B, c), W = transition, self.whole("process_cov", self.n, t)
+        (A, B, c, E), W = transition, self.whole("process_cov", self.n, t)
         known = B @ np.ravel(u) + c
         if self.drifts:
             one = sp.eye_array(len(c))
@@ -48,6 +53,9 @@ class Filter:
         W = W.tocoo()
         self.x, self.P = A @ self.x + known, A @ (A @ self.P).T
         self.P[W.row, W.col] += W.data
+        if self.estimator.problem.dynamics._is_implicit:
+            F = np.linalg.inv(sp.block_diag([E, sp.eye_array(len(c))][: 1 + self.drifts]).toarray())
+            self.x, self.P, A = F @ self.x, F @ self.P @ F.T, F @ A
         return A
 
     def read(self, y, t=0):

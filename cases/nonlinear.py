@@ -86,6 +86,23 @@ def _parked(xp, x):
     return (x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2 + 0.2 * (1 - xp.cos(x[2]))
 
 
+def _ignition(xp, x, u, sides, data):
+    """A front that spreads, on cells that are fine beside its width."""
+    return [
+        100 * data[0] * sum(s[0] - x[0] for s in sides)
+        + 4 * x[0] * (x[0] - 0.3) * (1 - x[0])
+        + u[0]
+    ]
+
+
+def _brusselator(xp, x, u, sides, data):
+    spread, made = [sum(s[k] - x[k] for s in sides) for k in (0, 1)], x[0] ** 2 * x[1]
+    return [
+        1 + made - 4 * x[0] + 20 * data[0] * spread[0] - u[0] * x[0],
+        3 * x[0] - made + 50 * spread[1],
+    ]
+
+
 class Family(NamedTuple):
     dynamics: Callable
     cost: Callable
@@ -96,6 +113,7 @@ class Family(NamedTuple):
     bounds: dict
     edge: list | None = None
     model: Callable | None = None  # the same from `jg.models`
+    implicit: tuple[float, float] | None = None  # dt and theta, if `dynamics` gives dx/dt
 
 
 FAMILIES = {
@@ -160,10 +178,41 @@ FAMILIES = {
 }
 
 
+# Each has a dt of at least 40 times the explicit limit.
+STIFF = {
+    "ignition": Family(
+        _ignition,
+        lambda xp, x, u: (x[0] - 0.2) ** 2 + 1e-3 * u[0] ** 2,
+        lambda xp, x: 5 * (x[0] - 0.2) ** 2,
+        1,
+        ([0.3], [1]),
+        ([0], [1.5]),
+        {"u_min": -2, "u_max": 0.5},
+        edge=[0.25],
+        implicit=(0.25, 1.0),
+    ),
+    "brusselator": Family(
+        _brusselator,
+        lambda xp, x, u: (x[0] - 0.9) ** 2 + 1e-2 * u[0] ** 2,
+        lambda xp, x: (x[1] - 3) ** 2,
+        1,
+        ([0.1], [1]),
+        ([0.5, 2], [1.5, 4]),
+        {"u_min": -1, "u_max": 3, "x_min": [0.0, 0.0]},
+        edge=[1.0, 3.0],
+        implicit=(0.2, 0.6),
+    ),
+}
+
+
 def as_problem(family, data, horizon, **options):
     """A `GridNLP` from the family's own formulas."""
+
+    def dynamics(x, u, *rest):
+        return jnp.stack(family.dynamics(jnp, x, u, rest[:4], rest[4]))
+
     return jg.GridNLP(
-        lambda x, u, *rest: jnp.stack(family.dynamics(jnp, x, u, rest[:4], rest[4])),
+        dynamics if family.implicit is None else jg.Implicit(dynamics, *family.implicit),
         lambda x, u, data: family.cost(jnp, x, u),
         final_cost=lambda x, data: family.final_cost(jnp, x),
         grid=data.shape[:2],
@@ -192,7 +241,7 @@ def as_nonlinear(problem):
 
 def draw(name, grid, horizon, seed, bounded=True):
     """A problem and a start. Without bounds it keeps their arrays, so one program solves both."""
-    family, rng = FAMILIES[name], np.random.default_rng([seed, *grid])
+    family, rng = (FAMILIES | STIFF)[name], np.random.default_rng([seed, *grid])
     x0, data = (rng.uniform(*ends, (*grid, len(ends[0]))) for ends in (family.starts, family.data))
     limits = {
         key: np.where(bounded, value, -np.inf if key.endswith("min") else np.inf)
@@ -246,20 +295,28 @@ class Ipopt:
             for places in (X[:-1], U)
         )
 
-        def beside(side):
+        def beside(side, times=np.s_[:-1]):
             edge = getattr(problem.boundary, side)
             edge = np.broadcast_to(0.0 if edge is None else edge, n)
             step = reference.SIDES[side]
             there = np.indices((K, N)) + np.reshape(step, (2, 1, 1))
             inside = np.all((there >= 0) & (there < [[[K]], [[N]]]), 0)
             inside |= problem.periodic[abs(step[1])]
-            places = X[:-1, there[0] % K, there[1] % N]
+            places = X[times, there[0] % K, there[1] % N]
             places = np.where(inside[..., None], places, len(qp.g) + np.arange(n))
             known = casadi.vertcat(seen, casadi.DM(np.array(edge)))
             return [known[places[..., k].ravel().tolist()] for k in range(n)]
 
         columns = [casadi.repmat(data[:, k], T) for k in range(data.shape[1])]
         moved = family.dynamics(casadi, x, u, list(map(beside, reference.SIDES)), columns)
+        if family.implicit is not None:
+            (dt, theta), later = (
+                family.implicit,
+                [seen[X[1:, ..., k].ravel().tolist()] for k in range(n)],
+            )
+            sides = [beside(side, np.s_[1:]) for side in reference.SIDES]
+            slopes = zip(x, moved, family.dynamics(casadi, later, u, sides, columns), strict=True)
+            moved = [a + dt * (1 - theta) * b + dt * theta * c for a, b, c in slopes]
         defects = casadi.vec(casadi.horzcat(*moved).T) - w[X[1:].ravel().tolist()]
         last = [w[X[-1, ..., k].ravel().tolist()] for k in range(n)]
         cost = casadi.sum1(family.final_cost(casadi, last))

@@ -1,5 +1,6 @@
 """Random problems that are feasible and have a finite optimum by construction."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +38,17 @@ class Shape(NamedTuple):
     m: int
 
 
+class Left(NamedTuple):
+    """The left side of the dynamics."""
+
+    blocks: dict[str, np.ndarray]
+    solve: Callable[[np.ndarray], np.ndarray]
+    remembers: np.ndarray | bool  # false in the rows that read no earlier state
+
+
+EXPLICIT = Left({}, lambda x: x, True)
+
+
 class Draw(NamedTuple):
     problem: jg.GridLQ
     x0: np.ndarray
@@ -55,18 +67,24 @@ def moved(blocks: dict[str, np.ndarray], x: np.ndarray, u: np.ndarray, kind: Net
 
 
 def _blocks(
-    rng: np.random.Generator, shape: Shape, radius: float, actuated: float, kind: Network
+    rng: np.random.Generator,
+    shape: Shape,
+    radius: float,
+    actuated: float,
+    kind: Network,
+    left: Left,
 ) -> dict:
     """Gaussian blocks, scaled so that the whole grid has this spectral radius."""
     K, N, _, n, m = shape
     coupling = rng.uniform(0.05, 0.3)
     blocks = {side: coupling * rng.normal(size=(K, N, n, n)) for side in SIDES}
     blocks["A"] = rng.normal(size=(K, N, n, n))
+    blocks = {name: M * left.remembers for name, M in blocks.items()}
     has_input = rng.permutation(K * N).reshape(K, N, 1, 1) < actuated * K * N
     blocks["B"] = has_input * rng.normal(size=(K, N, n, m))
     x, growth = rng.normal(size=(K, N, n)), []
     for _ in range(100):
-        x = moved(blocks, x, np.zeros((K, N, m)), kind)
+        x = left.solve(moved(blocks, x, np.zeros((K, N, m)), kind))
         growth.append(np.log(np.linalg.norm(x)))
         x /= np.linalg.norm(x)
     factor = radius / np.exp(np.mean(growth[50:]))
@@ -141,7 +159,11 @@ def draw(shape: Shape, seed: int, network: bool = False) -> Draw:
 
 
 def with_plan(
-    rng: np.random.Generator, shape: Shape, kind: Network, pushed: np.ndarray | float = 0.0
+    rng: np.random.Generator,
+    shape: Shape,
+    kind: Network,
+    pushed: np.ndarray | float = 0.0,
+    left: Left = EXPLICIT,
 ) -> tuple[Draw, np.ndarray, np.ndarray]:
     """Also returns x and u that obey its limits, if each step also adds `pushed` to the states."""
     K, N, T, n, m = shape
@@ -149,13 +171,13 @@ def with_plan(
     Q = str(rng.choice(["definite", "singular", "zero"], p=[0.4, 0.45, 0.15]))
     R = 0.0 if rng.random() < 0.2 else 10 ** rng.uniform(-6, 2)
 
-    blocks = _blocks(rng, shape, radius, actuated, kind)
+    blocks = _blocks(rng, shape, radius, actuated, kind, left)
     offset = rng.choice([0, 0.3]) * rng.normal(size=(T, K, N, n))
     u, x = rng.uniform(-0.5, 0.5, (T, K, N, m)), [rng.normal(size=(K, N, n))]
     if kind.rates:
         u = np.clip(np.cumsum(rng.uniform(0.1, 0.6) * u, 0), -0.5, 0.5)
     for t in range(T):
-        x.append(moved(blocks, x[t], u[t], kind) + (offset + pushed)[t])
+        x.append(left.solve(moved(blocks, x[t], u[t], kind) + (offset + pushed)[t]))
 
     # Prices need something to resist them: the inputs' bounds, or their weight.
     price = rng.choice([0, 1], p=[0.6, 0.4]) if Q != "zero" else 1
@@ -171,7 +193,7 @@ def with_plan(
     if kind.rates:
         bounds["du_min"], bounds["du_max"] = _tight(rng, np.diff(u, axis=0, prepend=0))
     problem = jg.GridLQ(
-        jg.Dynamics(**blocks, offset=offset),
+        jg.Dynamics(**blocks, **left.blocks, offset=offset),
         cost,
         grid=(K, N),
         horizon=T,

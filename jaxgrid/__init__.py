@@ -31,6 +31,7 @@ from ._methods.time_line import TimeLine
 from ._nonlinear.grid_nlp import GridNLP
 from ._nonlinear.outputs import NonlinearOutputs
 from ._nonlinear.sqp import SQP
+from ._nonlinear.theta import Implicit
 from ._problem.parts import Boundary, Bounds, Cost, Dynamics, Outputs
 from ._problem.results import RESULTS
 from ._problem.shared import SharedInputs
@@ -63,6 +64,7 @@ __all__ = [
     "GridLQ",
     "GridNLP",
     "Guess",
+    "Implicit",
     "Layout",
     "MPCState",
     "Multigrid",

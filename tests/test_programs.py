@@ -47,6 +47,11 @@ def test_planned_signals_shorten_the_queues(tmp_path):
     assert planned < 0.7 * fixed and (tmp_path / "streets.png").exists()
 
 
+def test_the_plate_takes_on_the_pattern(tmp_path):
+    before, after = first_figures("plate.py", "--picture", tmp_path / "plate.png")
+    assert after < 0.2 * before and (tmp_path / "plate.png").exists()
+
+
 def test_the_heads_stay_within_their_limits(tmp_path):
     free, limited = first_figures("storage.py", "--picture", tmp_path / "day.png")
     assert limited <= 0.1 < free and (tmp_path / "day.png").exists()

@@ -13,7 +13,7 @@ import jaxgrid as jg
 from benchmarks.tools import released
 from benchmarks.tools.measure import in_turns
 from benchmarks.tools.report import number, publish, table
-from cases import edge_problems
+from cases import edge_problems, implicit
 from cases import random_totals as totals
 from cases.applications import APPLICATIONS
 from cases.edge_problems import Family
@@ -39,6 +39,12 @@ TOTAL_DRAWS = {
     Shape(4, 5, 15, 3, 2): 120,
     Shape(2, 3, 25, 3, 1): 240,
     Shape(1, 1, 30, 4, 2): 140,
+}
+IMPLICIT_DRAWS = {
+    Shape(9, 10, 8, 2, 1): 60,
+    Shape(4, 5, 15, 3, 2): 140,
+    Shape(2, 3, 25, 3, 1): 200,
+    Shape(1, 1, 30, 4, 2): 100,
 }
 SMALL, MEDIUM = Shape(2, 3, 8, 2, 1), Shape(6, 5, 6, 2, 2)
 EDGE_DRAWS = {
@@ -123,6 +129,10 @@ def random_networks() -> None:
 
 def random_totals() -> None:
     _publish_draws("random totals", TOTAL_DRAWS, totals.draw)
+
+
+def random_implicit() -> None:
+    _publish_draws("random implicit", IMPLICIT_DRAWS, implicit.draw)
 
 
 def _edge_draws(family: Family, count: int) -> list[tuple[dict[str, str], list]]:

@@ -12,11 +12,12 @@ from jax.core import Tracer
 from jaxtyping import Array, Float
 
 from .._grid.blocks import largest
-from .._grid.stencil import LINKS, NEIGHBOURS
+from .._grid.stencil import LEFT_LINKS, LINKS, NEIGHBOURS
 from .._lq.grid_lq import GridLQ
 from .._problem.parts import Boundary, Data, Outputs, output_size
 from .._problem.precision import is_weak, weakly_typed
 from .._problem.shapes import as_count, as_periodic, as_real, check_type
+from .._problem.stages import ON_NEXT
 from .._problem.table import MATRICES, WITH_STATE, absent_value, each_output, parts_of
 
 Cell = Mapping[str, Any] | None
@@ -24,7 +25,7 @@ Sizes = tuple[tuple[int, ...], ...]
 
 _WEIGHTS = ("Q", "R", "Q_final")
 _AXES = {"A": "nn", "B": "nm", "Q": "nn", "R": "mm", "S": "nm", "Q_final": "nn"}
-_AXES |= dict.fromkeys(NEIGHBOURS, "nn") | dict.fromkeys(LINKS, "nm")
+_AXES |= dict.fromkeys([*NEIGHBOURS, *ON_NEXT], "nn") | dict.fromkeys(LINKS, "nm")
 _AXES |= dict.fromkeys(["offset", "q", "x_ref", "x_min", "x_max", "x_penalty"], "n")
 _AXES |= dict.fromkeys(["r", "u_ref", "u_min", "u_max", "du_min", "du_max"], "m")
 
@@ -159,7 +160,7 @@ class _Padder(NamedTuple):
     ) -> tuple[int, ...] | None:
         """The shape that a cell's array should have; None if it is for an absent neighbour."""
         item, grid = [int(self.sizes[axis][at]) for axis in axes], self.sizes["n"].shape
-        if (offset := (NEIGHBOURS | LINKS).get(name)) is not None:
+        if (offset := (NEIGHBOURS | LINKS | LEFT_LINKS).get(name)) is not None:
             there = np.add(at, offset)
             there = tuple(np.where(self.periodic, there % grid, there))
             if not all(0 <= index < size for index, size in zip(there, grid, strict=True)):
@@ -183,8 +184,8 @@ class _Padder(NamedTuple):
             else:
                 checked.append(_checked(where, name, value, item, times))
         array = _stack(checked, grid, tuple(map(self.widest, axes)), absent_value(name))
-        if name in _WEIGHTS:
-            # Padding gets a weight like the others', so that it does not spoil the scaling.
+        if name in (*_WEIGHTS, "E"):
+            # Padding gets a diagonal like the others', so that it does not spoil the scaling.
             peak = jax.lax.stop_gradient(largest(jnp.abs(array), (0, 1, 2, 3)))
             padding = np.arange(array.shape[-1]) >= self.sizes[axes[0]][None, ..., None]
             added = padding[..., None] & np.eye(array.shape[-1], dtype=bool)
@@ -259,6 +260,11 @@ def from_cells(
         values = [cell.get(name) for cell in read]
         if name == "Q_final":
             values = [cell.get(name, _last(cell.get("Q"))) for cell in read]
+        if name == "E":
+            values = [
+                c.get(name, np.eye(n, dtype=int))
+                for c, n in zip(read, sizes["n"].flat, strict=True)
+            ]
         times = 1 if name == "Q_final" else T + (name in WITH_STATE)
         table[name] = pad(f"['{name}']", name, _AXES[name], values, times)
 

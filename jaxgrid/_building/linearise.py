@@ -38,6 +38,8 @@ def linearise(
             `function` as a last argument.
         periodic: Which axes are rings. Give the problem the same.
     """
+    if not callable(function):
+        raise TypeError(f"function: expected a function, got {type(function).__name__}.")
     x, u = as_real("x", x), as_real("u", u)
     at_point = x.ndim == u.ndim == 3
     states, inputs = (x[None], u[None]) if at_point else (x, u)

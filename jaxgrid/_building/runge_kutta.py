@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from .._problem.shapes import as_count
-from .discretise import as_sample_time
+from .._problem.shapes import as_count, as_sample_time
 
 
 class RungeKutta(eqx.Module):

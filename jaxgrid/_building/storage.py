@@ -41,6 +41,7 @@ from .._methods.time_line import TimeLine
 from .._nonlinear.grid_nlp import GridNLP
 from .._nonlinear.outputs import NonlinearOutputs
 from .._nonlinear.sqp import SQP
+from .._nonlinear.theta import Implicit
 from .._problem.parts import Boundary, Bounds, Cost, Dynamics, Outputs
 from .._problem.precision import is_weak, weakly_typed
 from .._problem.results import NAMES, RESULTS, code_of
@@ -64,6 +65,7 @@ _HINTS = {
     MPCState: " It is a cache: save its u_previous, for mpc.init.",
     EstimatorState: " It is a cache: save the last estimate, as a prior for estimator.init.",
     GridNLP: " Its functions are code: save its arrays with eqx.tree_serialise_leaves.",
+    Implicit: " Its function is code: save its arrays with eqx.tree_serialise_leaves.",
     NonlinearOutputs: " Its function is code: save its arrays with eqx.tree_serialise_leaves.",
 }
 

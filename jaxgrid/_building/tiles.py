@@ -98,8 +98,9 @@ def split_tiles(
     if links := [side for side in cuts if f"B_{side}" in table]:
         inflow = _inflow(problem, table, _checked_inputs(problem, table, u), tile, links)
         table["offset"] = table.get("offset", 0) + inflow
-    # An output that goes with x reads its neighbours at T too.
-    times = problem.horizon + any(part._with_state for part in each_output(problem.outputs))
+    # Implicit dynamics, and an output that goes with x, read their neighbours at T too.
+    final = "E" in table or any(part._with_state for part in each_output(problem.outputs))
+    times = problem.horizon + final
     for side in cuts:
         axis, edge = (
             axis_of(NEIGHBOURS[side]),

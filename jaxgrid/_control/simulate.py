@@ -17,9 +17,10 @@ from .._grid.programs import compiled
 from .._grid.sharding import place, refuse_explicit_batch
 from .._grid.traced import Traced, trace
 from .._grid.trees import is_traced, with_fields
-from .._lq.arguments import check_fits, halo_of, initial_state
+from .._lq.arguments import check_fits, given_shared, halo_of, initial_state
 from .._lq.launch import launch, loops_from_python
 from .._lq.solve import Options, Status
+from .._lq.step import next_state_of
 from .._nonlinear.grid_nlp import AnyProblem
 from .._problem.parts import Data
 from .._problem.precision import strongly_typed, working_dtype
@@ -38,7 +39,8 @@ class Rollout(eqx.Module):
     Attributes:
         x: The states, starting with x0.
         u: The inputs applied.
-        result: How each step ended: the estimator's result if that failed, or the controller's.
+        result: How each step ended: the estimator's result if that failed, or the controller's; or
+            else that of the plant's implicit step.
         steps: The Krylov steps of each of the controller's solves.
         x_estimate: With an estimator, the state from which each input was planned; or `None`.
         disturbance: With its `drift_cov`, the disturbance that each plan allowed for; or `None`.
@@ -183,12 +185,21 @@ def _scheduled(schedule: Traced, t: Time) -> AnyProblem:
 
 @compiled
 def _moved(
-    problem: AnyProblem, plant: Traced | None, x: Array, u: Array, applied: tuple, t: Time
-) -> Array:
+    problem: AnyProblem,
+    plant: Traced | None,
+    x: Array,
+    u: Array,
+    applied: tuple,
+    t: Time,
+    options: Options,
+) -> tuple[Array, RESULTS]:
     """`applied` is `u` in the precision of the loop, and the shared inputs or `None`."""
     previous, v = applied
-    moved = problem.step(x, u, v=v) if plant is None else plant(x, previous, t, *jax.tree.leaves(v))
-    return _carried(moved, problem, previous)
+    if plant is not None:
+        moved = plant(x, previous, t, *jax.tree.leaves(v))
+        return _carried(moved, problem, previous), RESULTS.successful
+    moved, status = next_state_of(problem, x, u, 0, given_shared(problem, v, False), options)
+    return _carried(moved, problem, previous), status.result
 
 
 def _advance(
@@ -204,7 +215,11 @@ def _advance(
         estimate, disturbance, memory, seen = observer.step(memory, *known)
     given = with_fields(mpc, problem=problem), x if estimate is None else estimate, state
     (u, state, plan), status = control_step(*given, disturbance, throw and mpc.throw)
-    x, result = _moved(problem, plant, x, u, (state.u_previous, state._v), t), status.result
+    applied = state.u_previous, state._v
+    x, result = _moved(problem, plant, x, u, applied, t, Options(throw and mpc.throw))
+    if plant is None and problem._is_implicit:
+        status = status._replace(result=RESULTS.where(status.failed, status.result, result))
+    result = status.result
     if observer is not None and seen is not None:
         result = RESULTS.where(seen.failed, seen.result, result)
         both = seen.excused(not observer.estimator.throw), status.excused(not mpc.throw)

@@ -20,6 +20,7 @@ from .._grid.blocks import (
     transpose,
 )
 from .._grid.halo import Halo
+from .._grid.stencil import Stencil
 from .._problem.stages import ON_STATES, grown, joined, stencil_of
 from .._problem.table import Table
 from .noise import first_covariance, step_covariance
@@ -68,10 +69,15 @@ def next_ceiling(ceiling: Field, noise: Table, Q: Blocks, halo: Halo) -> Field:
     return joined([ceiling[:, :n], lower])
 
 
-def consistent_mean(x: Field, step_noise: Field, P: Blocks, noise: Table) -> Field:
+def consistent_mean(
+    x: Field, step_noise: Field, P: Blocks, noise: Table, left: Stencil | None
+) -> Field:
     """The mean of a prior that pulls on the estimate `x` just as all that came before it does.
 
     `step_noise` is the estimated noise of the step that led to `x`. Whatever `P` is, the estimate
-    then stays where it is until a new reading moves it.
+    then stays where it is until a new reading moves it. `left` is that step's, if it is implicit.
     """
-    return x - matvec(P, matvec(invert(step_covariance(noise))[0], step_noise))
+    pull, n = matvec(invert(step_covariance(noise))[0], step_noise), noise["C"].shape[2]
+    if left is not None:
+        pull = pull.at[:, :n].set(left.transpose()(pull[:, :n]))
+    return x - matvec(P, pull)

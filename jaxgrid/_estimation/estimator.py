@@ -60,7 +60,8 @@ class Estimator(eqx.Module):
     """Finds the states of a grid from noisy readings y = C x, of which any may be missing.
 
     A covariance is that of one cell, and takes the shapes that Q does. The noises of different
-    cells and times are independent.
+    cells and times are independent. In implicit dynamics, the noise and the disturbance of a step
+    are added to its right side, as the offset is.
 
     Attributes:
         problem: Its dynamics and boundary are the model, and its horizon is the length T of a

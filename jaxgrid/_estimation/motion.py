@@ -12,19 +12,25 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._grid.blocks import Blocks, Field, identity
+from .._grid.blocks import Blocks, Field, identity, matmul
 from .._grid.halo import Halo
+from .._grid.inverse import inverse_of
 from .._grid.loops import vary
-from .._grid.stencil import LINKS, NEIGHBOURS
-from .._grid.traced import Traced, full_precision, trace
+from .._grid.stencil import LINKS, NEIGHBOURS, Stencil
+from .._grid.traced import full_precision, trace
 from .._grid.trees import with_fields
+from .._linear.slowest_mode import smooth_mode
 from .._lq.problem import Problem, table_of
 from .._lq.solve import Answer, Options, Task, solve_tile
 from .._nonlinear.cells import Arguments, Cells, Functions, takes_neighbour_inputs
 from .._nonlinear.grid_nlp import GridNLP
+from .._nonlinear.implicit_step import implicit_step, left_at
 from .._nonlinear.solve import solve_nonlinear_tile
+from .._nonlinear.theta import Halves
+from .._problem.left import left_stencil, linear_step, with_edges_moved, with_more_states
 from .._problem.stages import (
     ON_INPUTS,
+    ON_NEXT,
     ON_STATES,
     Time,
     grid_first,
@@ -32,9 +38,12 @@ from .._problem.stages import (
     masked,
     next_state,
     repeated,
+    stencil_of,
     times,
 )
-from .._problem.table import EDGES, Table
+from .._problem.table import EDGES, NEXT_EDGES, Table
+
+_EDGES = (*EDGES, *NEXT_EDGES)
 
 
 class Prior(NamedTuple):
@@ -43,6 +52,21 @@ class Prior(NamedTuple):
     mean: Field
     covariance: Blocks
     first: Time  # earlier times have no readings, and mean nothing
+
+
+class Moved(NamedTuple):
+    """One step, with the grid last."""
+
+    x: Field
+    slopes: dict[str, Blocks]  # in the states
+    gain: Blocks | None = None  # from what the step adds to the next state, if not the identity
+
+    @staticmethod
+    def implicitly(x: Field, slopes: dict[str, Blocks], E: Stencil) -> "Moved":
+        """Every cell then acts on every other. The blocks are those of a smooth error."""
+        gain = inverse_of(smooth_mode(E))
+        A = matmul(gain, smooth_mode(stencil_of(slopes, ON_STATES, E.halo)))
+        return Moved(x, {"A": A}, gain)
 
 
 class Steps(NamedTuple):
@@ -79,10 +103,10 @@ class Motion(eqx.Module):
         check_known_inputs(problem)
         table = {name: array[:count] for name, array in table_of(problem).items()}
         if not isinstance(problem, GridNLP):
-            names = [*ON_STATES, *ON_INPUTS, "offset", *EDGES]
+            names = [*ON_STATES, *ON_INPUTS, *ON_NEXT, "offset", *_EDGES]
             return _LinearMotion({k: table[k] for k in names if k in table}, [], [], None)
         return _NonlinearMotion(
-            {k: table[k] for k in EDGES if k in table},
+            {k: table[k] for k in _EDGES if k in table},
             [leaf[None] for leaf in jax.tree.leaves(problem.cell_data)],
             [leaf[:count] for leaf in jax.tree.leaves(problem.forecast)],
             problem.dynamics,
@@ -90,17 +114,37 @@ class Motion(eqx.Module):
 
     def following(self, other: "Motion", moves: Any) -> "Motion":
         """With the parts of `other` that move. `moves` has a flag for each of its leaves."""
-        alike = type(self) is type(other)
+        alike = type(self) is type(other) and self.is_implicit == other.is_implicit
         moved = {k: v for k, v in other.table.items() if moves.table[k] and (alike or k in EDGES)}
+        for edge, later in zip(EDGES, NEXT_EDGES, strict=True):
+            if self.is_implicit and edge in moved:
+                moved[later] = other.table.get(later, moved[edge])
+        if not alike and type(self) is type(other) and moves.table.get("offset"):
+            raise ValueError(
+                "estimator: expected a model that is implicit if the controller's is, and only "
+                "then, since the schedule moves the offset; got one of the other kind."
+            )
         rest = jax.tree.leaves((moves.cell_data, moves.forecast, moves.dynamics))
         return with_fields(other if alike and any(rest) else self, table=self.table | moved)
 
     def precision(self, of_data: Any) -> Any:
         return of_data
 
+    def first_step(self) -> "Motion":
+        table, forecast = jax.tree.map(lambda a: a[:1], (self.table, self.forecast))
+        return with_fields(self, table=table, forecast=forecast)
+
+    @property
     @abc.abstractmethod
-    def advanced(self, x: Field, halo: Halo) -> tuple[Field, dict[str, Blocks]]:
-        """For one step, with the grid last: the next state, and its slopes in the states."""
+    def is_implicit(self) -> bool: ...
+
+    @abc.abstractmethod
+    def advanced(self, x: Field, added: Field | None, halo: Halo) -> Moved:
+        """By one step, to whose offset something may be `added`."""
+
+    @abc.abstractmethod
+    def left(self, later: Field, halo: Halo) -> Stencil:
+        """Of one implicit step, which ends at this state."""
 
     @abc.abstractmethod
     def steps(self, prior: Prior, n: int, T: int, halo: Halo) -> Steps:
@@ -115,22 +159,41 @@ class _LinearMotion(Motion):
     optional: ClassVar[tuple[str, ...]] = ("offset",)
     solve = staticmethod(solve_tile)
 
-    def advanced(self, x: Field, halo: Halo) -> tuple[Field, dict[str, Blocks]]:
-        slopes = {name: self.table[name] for name in ON_STATES if name in self.table}
-        return next_state(self.table, halo, x, halo.spread(self.table["u"])), slopes
+    @property
+    def is_implicit(self) -> bool:
+        return "E" in self.table
+
+    @property
+    def _slopes(self) -> dict[str, Blocks]:
+        return {name: self.table[name] for name in ON_STATES if name in self.table}
+
+    def left(self, later: Field, halo: Halo) -> Stencil:
+        return left_stencil(self.table, halo)
+
+    def advanced(self, x: Field, added: Field | None, halo: Halo) -> Moved:
+        table = self.table
+        if added is not None:
+            table = table | {"offset": table.get("offset", 0) + added}
+        x = linear_step(table, halo, x, halo.spread(table["u"]))[0]
+        if self.is_implicit:
+            return Moved.implicitly(x, self._slopes, self.left(x, halo))
+        return Moved(x, self._slopes)
 
     def steps(self, prior: Prior, n: int, T: int, halo: Halo) -> Steps:
         """The states are zero until the prior comes in, whatever A is."""
         # Tolerances are relative, so it is solved about the prior's mean, not about zero.
         origin, more, k = lax.stop_gradient(prior.mean), prior.mean.shape[1] - n, times(T + 1)
-        moved, slopes = self.advanced(origin[:, :n], halo)
-        known = moved - origin[:, :n]
+        x, u = origin[:, :n], halo.spread(self.table["u"])
+        known = next_state(with_edges_moved(self.table, halo), halo, x, u)
+        known -= self.left(x, halo)(halo.spread(x)) if self.is_implicit else x
         known = grown(repeated(known + origin[:, n:] if more else known, 1, 0), more)
         offset = masked(k > prior.first, known, masked(k == prior.first, prior.mean - origin, 0))
-        slopes = {name: repeated(M, 1, 0) for name, M in slopes.items()}
+        slopes = {name: repeated(M, 1, 0) for name, M in self._slopes.items()}
         B = identity(prior.covariance)
         B = B if isinstance(prior.first, int) else masked(k >= prior.first, B, 0)
         table = {"B": B, "offset": offset, "x0": jnp.zeros_like(prior.mean)}
+        for name, M in with_more_states(self.table, more).items():
+            table[name] = masked(k > prior.first, repeated(M, 1, 0), identity(M) * (name == "E"))
         return Steps(table | (with_drift(slopes) if more else slopes), origin, None, [])
 
 
@@ -138,47 +201,76 @@ class _NonlinearMotion(Motion):
     solve = staticmethod(solve_nonlinear_tile)
 
     def precision(self, of_data: Any) -> Any:
-        return self.dynamics.argument_types[0].dtype
+        return Halves.of(self.dynamics).leaving.argument_types[0].dtype
+
+    @property
+    def is_implicit(self) -> bool:
+        return Halves.of(self.dynamics).arriving is not None
+
+    def _cells(self, x: Field, halo: Halo) -> tuple[Cells, Cells | None, Arguments]:
+        u, (leaving, arriving) = halo.spread(self.table["u"]), Halves.of(self.dynamics)
+        table = self.table | {"x0": x, "u_previous": u, "B": u[:, None]}
+        functions, data = (
+            Functions(leaving, None, None, (), arriving),
+            self.cell_data + self.forecast,
+        )
+        given = functions, data, table, halo
+        return Cells.of(*given), Cells.arriving(*given), Arguments(x, u)
 
     @full_precision()
-    def advanced(self, x: Field, halo: Halo) -> tuple[Field, dict[str, Blocks]]:
-        u = halo.spread(self.table["u"])
-        table = self.table | {"x0": x, "u_previous": u, "B": u[:, None]}
-        functions, data = Functions(self.dynamics, None, None), self.cell_data + self.forecast
-        cells = Cells.of(functions, data, table, halo)
-        slopes = cells.jacobians(Arguments(x, u))
-        return cells.next_state(x, u), {name: slopes[name] for name in ON_STATES if name in slopes}
+    def left(self, later: Field, halo: Halo) -> Stencil:
+        _, arriving, given = self._cells(later, halo)
+        assert arriving is not None
+        return left_at(arriving, given)
+
+    @full_precision()
+    def advanced(self, x: Field, added: Field | None, halo: Halo) -> Moved:
+        cells, arriving, given = self._cells(x, halo)
+        slopes = {name: M for name, M in cells.jacobians(given).items() if name in ON_STATES}
+        x = cells.next_state(*given) if added is None else cells.next_state(*given) + added
+        if arriving is None:
+            return Moved(x, slopes)
+        x = implicit_step(arriving, x, given)[0]
+        return Moved.implicitly(x, slopes, self.left(x, halo))
 
     def steps(self, prior: Prior, n: int, T: int, halo: Halo) -> Steps:
         """States wait at the prior's mean, which is also where a cold solve starts."""
         given, more = self.table, prior.mean.shape[1] - n
         data, u = [*self.cell_data, *self.forecast], given["u"]
-        if takes_neighbour_inputs(self.dynamics, data):
+        if takes_neighbour_inputs(Halves.of(self.dynamics).leaving, data):
             beside = [
                 masked(halo.inside(at)[None], halo.neighbour(u, at), 0) for at in LINKS.values()
             ]
             data = [*map(grid_first, beside), *data]
         data = [repeated(a, 1, 0) for a in [*data, grid_first(u)]]
         data.append(times(T + 1) - prior.first)
-        step = _with_noise(self.dynamics, n, prior.mean[0, :, 0, 0], data)
-        edges = {name: grown(repeated(given[name], 1, 0), more) for name in EDGES if name in given}
+        functions = _with_noise(Halves.of(self.dynamics), n, prior.mean[0, :, 0, 0], data)
+        edges = {name: grown(repeated(given[name], 1, 0), more) for name in _EDGES if name in given}
         zero = 0 * identity(prior.covariance)
         table = edges | {"A": zero, "B": zero, "x0": prior.mean}
-        return Steps(table, jnp.zeros_like(prior.mean), Functions(step, None, None), data)
+        return Steps(table, jnp.zeros_like(prior.mean), functions, data)
 
 
-def _with_noise(dynamics: Traced, n: int, state: Array, data: list[Array]) -> Traced:
+def _with_noise(dynamics: Halves, n: int, state: Array, data: list[Array]) -> Functions:
     """The step of a cell with this state, whose data ends with its input and its phase."""
 
-    def moved(state: Array, noise: Array, *rest: Array) -> Array:
+    def called(function: Any, state: Array, rest: tuple[Array, ...]) -> tuple[Array, Array]:
         sides, (*given, u, phase) = rest[:4], rest[4:]
-        x = dynamics(state[:n], u, *(side[:n] for side in sides), *given)
+        return function(state[:n], u, *(side[:n] for side in sides), *given), phase
+
+    def arriving(state: Array, _: Array, *rest: Array) -> Array:
+        x, phase = called(dynamics.arriving, state, rest)
+        return jnp.pad(jnp.where(phase > 0, x, 0), (0, len(state) - n))
+
+    def moved(state: Array, noise: Array, *rest: Array) -> Array:
+        x, phase = called(dynamics.leaving, state, rest)
         if len(state) > n:
             x = jnp.concatenate([x + state[n:], state[n:]])
         return jnp.where(phase > 0, x, state) + jnp.where(phase >= 0, noise, 0)
 
     arguments = vary([state] * 6 + [leaf[0, 0, 0] for leaf in data], like=dynamics)
-    return trace(moved, tuple(arguments))
+    later = None if dynamics.arriving is None else trace(arriving, tuple(arguments))
+    return Functions(trace(moved, tuple(arguments)), None, None, (), later)
 
 
 def block_diagonal(first: Blocks, second: Blocks) -> Blocks:
@@ -186,8 +278,8 @@ def block_diagonal(first: Blocks, second: Blocks) -> Blocks:
     return grown(first, n, n) + grown(second, (n, 0), (n, 0))
 
 
-def with_drift(slopes: dict[str, Blocks]) -> dict[str, Blocks]:
+def with_drift(slopes: dict[str, Blocks], gain: Blocks | None = None) -> dict[str, Blocks]:
     """Those of the state followed by an offset, which is added to the state and stays as it is."""
     n, one = slopes["A"].shape[1], identity(slopes["A"])
-    A = block_diagonal(slopes["A"], one) + grown(one, n, (n, 0))
+    A = block_diagonal(slopes["A"], one) + grown(one if gain is None else gain, n, (n, 0))
     return {side: grown(slopes[side], n, n) for side in NEIGHBOURS if side in slopes} | {"A": A}

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from .._grid.blocks import Blocks, Field, at_time
+from .._grid.blocks import Blocks, Field, at_time, matmul, transpose
 from .._grid.halo import Halo
 from .._grid.stencil import NEIGHBOURS, axis_of
 from .._grid.trees import with_fields
@@ -15,7 +15,7 @@ from .._lq.solve import Options, Report
 from .._problem.plans import Plan
 from .._problem.results import RESULTS, Checks
 from .._problem.stages import grid_first, grid_last, times
-from .._problem.table import EDGES, Table
+from .._problem.table import EDGES, Table, following
 from .arrival import after_reading, after_step, consistent_mean, first_ceiling, next_ceiling
 from .likelihood import most_likely
 from .motion import Motion, Prior, with_drift
@@ -53,6 +53,7 @@ def empty_window(
     for name, at in zip(EDGES, NEIGHBOURS.values(), strict=True):
         if not halo.periodic[axis_of(at)]:
             table[name] = room(T, n, *((tile[0], 1) if axis_of(at) else (1, tile[1])))
+            table |= {following(name): table[name]} if model.is_implicit else {}
     lengths = {"x": T + 2, "u": T + 1, "costate": T + 2}
     return Window(
         readings=jnp.int32(0),
@@ -75,10 +76,14 @@ def _pushed(old: Array, new: Array) -> Array:
 def _predicted(window: Window, model: Motion, noise: Table, halo: Halo) -> tuple[Field, Blocks]:
     """The first prior concerns the first reading itself, so no step comes before that."""
     x, n = window.x, noise["C"].shape[2]
-    moved, slopes = model.advanced(x[:, :n], halo)
-    if "drift_cov" in noise:
-        moved, slopes = jnp.concatenate([moved + x[:, n:], x[:, n:]], 1), with_drift(slopes)
-    P = after_step(window.P, slopes, noise, window.ceiling, halo)
+    drifts, ceiling = "drift_cov" in noise, window.ceiling
+    moved, slopes, gain = model.advanced(x[:, :n], x[:, n:] if drifts else None, halo)
+    if drifts:
+        moved, slopes = jnp.concatenate([moved, x[:, n:]], 1), with_drift(slopes, gain)
+    if gain is not None:
+        noise = noise | {"process_cov": matmul(matmul(gain, noise["process_cov"]), transpose(gain))}
+        ceiling = ceiling.at[:, :n].set(first_ceiling(noise, len(window.y) - 1)[:, :n])
+    P = after_step(window.P, slopes, noise, ceiling, halo)
     started = window.readings > 0
     return jnp.where(started, moved, x), jnp.where(started, P, window.P)
 
@@ -140,12 +145,16 @@ def advance(
     Q = reading_costs(noise, y)[0]
     ceiling = next_ceiling(window.ceiling, noise, Q, halo)
     table, forecast = jax.tree.map(extended, old, usable)
-    following = Window(
+    left = None
+    if model.is_implicit:
+        n = noise["C"].shape[2]
+        left = with_times(table, forecast).first_step().left(second[0][:, :n], halo)
+    new_window = Window(
         readings=jnp.minimum(window.readings + 1, T + 1),
         y=_pushed(window.y, jnp.where(jnp.isinf(y), jnp.nan, y)),
         table=table,
         forecast=forecast,
-        mean=jnp.where(first > 0, window.mean, consistent_mean(*second, noise)),
+        mean=jnp.where(first > 0, window.mean, consistent_mean(*second, noise, left)),
         covariances=covariances,
         ceiling=jnp.where(found & (window.readings > 0), ceiling, window.ceiling),
         x=jnp.where(found, grid_last(x[-1:]), expected),
@@ -153,4 +162,4 @@ def advance(
         guess=lax.stop_gradient(kept),
     )
     before = (times(T + 1) < first)[..., None]
-    return following, jnp.where(before, at_time(x, first)[None], x), report
+    return new_window, jnp.where(before, at_time(x, first)[None], x), report

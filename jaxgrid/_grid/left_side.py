@@ -168,9 +168,9 @@ def is_singular(E: Stencil) -> Flag:
 
     def at(t: Int[Array, ""], found: Flag) -> Flag:
         now = E.at_time(t)
+        doubt = ~found & E.halo.all(jnp.isfinite(row_sizes(now))) & ~_is_dominant(now)
         if len(now.blocks) == 1:
-            return found | ~_is_dominant(now)
-        doubt = ~found & ~_is_dominant(now)
+            return found | doubt
         return when(doubt, lambda _: LeftSide.of(now).has_null_vector(), found)
 
     return fori_loop(E.times, at, vary(jnp.array(False), like=E))

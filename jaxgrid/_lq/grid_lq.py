@@ -10,13 +10,13 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._grid.blocks import at_time
+from .._grid.blocks import Field
 from .._grid.halo import Halo
-from .._grid.programs import compiled
-from .._grid.sharding import halo_for, on_tiles, place
+from .._grid.sharding import halo_for, place
 from .._grid.trees import traceable
 from .._linear.method import Solver
 from .._methods.auto import Auto
+from .._problem.left import linear_step
 from .._problem.parts import (
     Boundary,
     Bounds,
@@ -27,11 +27,10 @@ from .._problem.parts import (
     state_and_input_sizes,
 )
 from .._problem.precision import strongly_typed
+from .._problem.results import RESULTS
 from .._problem.shapes import as_count, as_pair, as_periodic, as_real
-from .._problem.shared import SHARED_B, SharedInputs
-from .._problem.stages import ON_INPUTS, ON_STATES, grid_first, grid_last, next_state
+from .._problem.shared import SharedInputs
 from .._problem.table import (
-    EDGES,
     MATRICES,
     Table,
     each_output,
@@ -41,16 +40,15 @@ from .arguments import (
     as_time,
     given_shared,
     given_start,
-    halo_of,
-    initial_state,
     layout_of,
 )
 from .entry import best_solver, request_of, solve, starting_table
 from .guess import Guess
-from .problem import Problem, shapes_of, table_of
+from .problem import Problem, table_of
 from .qp import QP, assemble
 from .solution import Solution
 from .solve import linear_system, solve_tile
+from .step import step
 
 _PARTS = ("dynamics", "cost", "boundary", "bounds")
 
@@ -130,6 +128,10 @@ class GridLQ(Problem):
     def _linear(self) -> "GridLQ":
         return self
 
+    @staticmethod
+    def _next_state(table: Table, halo: Halo, functions: None, data: list) -> tuple[Field, RESULTS]:
+        return linear_step(table, halo, table["x"], table["u"])
+
     _solve = staticmethod(solve_tile)
     _system = staticmethod(linear_system)
 
@@ -176,11 +178,11 @@ class GridLQ(Problem):
         """The model's next state from `x` and `u`, with the data of time `t`.
 
         From T on, it uses the data of the last time, T-1. Shared inputs that move the states are
-        given as `v`, of shape `(k,)`.
+        given as `v`, of shape `(k,)`. Implicit dynamics are solved, and raise if that fails.
         """
         shared = given_shared(self, v, self.shared is not None and self.shared.B is not None)
         x, u = strongly_typed(self, as_real("x", x), as_real("u", u))
-        return _step(traceable(self), x, u, as_time(t, self.horizon), shared)
+        return step(traceable(self), x, u, as_time(t, self.horizon), shared)
 
     def shard(self, mesh: Mesh) -> "GridLQ":
         """This problem, laid out in tiles over a mesh whose two axes split rows and columns.
@@ -249,25 +251,3 @@ def _as_cut(horizon: Any, T: int) -> Int[Array, ""] | None:
         )
     # Just outside 1..T is as invalid as far outside, which could wrap round.
     return (cut if cut.dtype.itemsize <= 2 else jnp.clip(cut, 0, T + 1)).astype(jnp.int32)
-
-
-def step_table(problem: Problem, x: Data, u: Data, t: Array, shared: Table) -> Table:
-    """`x`, `u`, any `shared` inputs, and what moves them at time `t`."""
-    x, u = (
-        initial_state(problem, "x", x),
-        shapes_of(problem).vector("u", u, problem._sizes[1], None),
-    )
-    names = ["x", "u", "v", "offset", SHARED_B, *ON_STATES, *ON_INPUTS, *EDGES]
-    table = table_of(problem, x=x, u=u, **shared)
-    return {k: at_time(v[: problem.horizon], t)[None] for k, v in table.items() if k in names}
-
-
-@compiled
-def _step(problem: GridLQ, x: Data, u: Data, t: Array, shared: Table) -> Array:
-    table, halo = step_table(problem, x, u, t, shared), halo_of(problem)
-
-    def advance(table: Table, *_: None) -> tuple:
-        data = {name: grid_last(array) for name, array in table.items()}
-        return grid_first(next_state(data, halo, data["x"], data["u"], data.get("v"))), None, None
-
-    return on_tiles(advance, halo, problem.mesh, table)[0][0]

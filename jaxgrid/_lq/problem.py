@@ -7,9 +7,12 @@ import equinox as eqx
 from jax.sharding import Mesh
 from jaxtyping import Array
 
+from .._grid.blocks import Field
+from .._grid.halo import Halo
 from .._linear.curvature import Curvature
 from .._problem.parts import Bounds
 from .._problem.precision import working_dtype
+from .._problem.results import RESULTS
 from .._problem.shapes import Shapes, check_type
 from .._problem.shared import SharedInputs, shared_shape
 from .._problem.system import System
@@ -60,6 +63,17 @@ class Problem(eqx.Module):
     def _data(self) -> list[Array]:
         """What the functions get, with the axes (time, K, N, ...)."""
         return []
+
+    @property
+    def _is_implicit(self) -> bool:
+        return self._linear.dynamics._is_implicit
+
+    @staticmethod
+    @abc.abstractmethod
+    def _next_state(
+        table: Table, halo: Halo, functions: Any, data: list[Array]
+    ) -> tuple[Field, RESULTS]:
+        """One device's part of a step, for a table of one time with the grid last."""
 
     @staticmethod
     @abc.abstractmethod

@@ -17,8 +17,8 @@ from .._grid.stencil import CENTRE, LINKS, NEIGHBOURS, axis_of
 from .._grid.traced import Traced
 from .._problem.shared import SHARED_B
 from .._problem.stages import masked
-from .._problem.table import Table, edge_name
-from .start import first_input
+from .._problem.table import EDGES, Table, edge_name, following
+from .idle import first_input
 
 _BESIDE = NEIGHBOURS | LINKS
 
@@ -34,6 +34,8 @@ class Functions(NamedTuple):
     cost: Traced | None
     final_cost: Traced | None
     outputs: tuple[Traced | None, ...] = ()  # `None` for a linear one
+    # Of implicit dynamics: it is added to `dynamics`, and takes the next states in place of x.
+    arriving: Traced | None = None
 
 
 def takes_neighbour_inputs(function: Traced, data: list[Array]) -> bool:
@@ -78,6 +80,16 @@ class Cells(eqx.Module):
         edges = {side: table[edge_name(side)] for side in NEIGHBOURS if edge_name(side) in table}
         idle = lax.stop_gradient((table["x0"], first_input(table))) if halo.padded else None
         return Cells(functions, data, edges, idle, halo)
+
+    @staticmethod
+    def arriving(
+        functions: Functions, data: list[Array], table: Table, halo: Halo
+    ) -> "Cells | None":
+        """With that function in the place of the dynamics, if there is one."""
+        if functions.arriving is None:
+            return None
+        edges = {name: table[following(name)] for name in EDGES if name in table}
+        return Cells.of(Functions(functions.arriving, None, None), data, table | edges, halo)
 
     def _padded(self, field: Field, kind: int = 0) -> Field:
         """The functions may have no value at the zeros that pad a tile."""

@@ -10,10 +10,8 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._grid.blocks import at_time
 from .._grid.loops import vary
-from .._grid.programs import compiled
-from .._grid.sharding import on_tiles, place
+from .._grid.sharding import place
 from .._grid.traced import Traced
 from .._grid.trees import traceable, with_fields
 from .._lq.arguments import (
@@ -23,22 +21,24 @@ from .._lq.arguments import (
     layout_of,
 )
 from .._lq.entry import best_solver, request_of, solve
-from .._lq.grid_lq import GridLQ, step_table
+from .._lq.grid_lq import GridLQ
 from .._lq.guess import Guess
 from .._lq.problem import Problem
 from .._lq.solution import Solution
+from .._lq.step import step
 from .._problem.parts import OUTPUT_TERMS, Boundary, Bounds, Cost, Data, Dynamics, Outputs
 from .._problem.precision import strongly_typed
 from .._problem.shapes import as_count, as_pair, as_periodic, as_real, check_type, unmasked
 from .._problem.shared import SharedInputs
-from .._problem.stages import grid_first, grid_last
-from .._problem.table import Table, each_output, shaped_like
-from .cells import Cells, Functions
+from .._problem.table import each_output, shaped_like
+from .cells import Functions
 from .functions import check_differentiable
+from .implicit_step import nonlinear_step
 from .outputs import NonlinearOutputs, without_function
 from .snapshot import named_functions, traced_functions
 from .solve import nonlinear_system, solve_nonlinear_tile
 from .sqp import SQP
+from .theta import Halves, Implicit
 
 AnyOutput = Outputs | NonlinearOutputs
 
@@ -51,7 +51,8 @@ class GridNLP(Problem):
     last. A function may be an Equinox module, whose arrays are then leaves of the problem.
 
     Attributes:
-        dynamics: `dynamics(x, u, west, east, north, south)` returns the next state, `(n,)`.
+        dynamics: `dynamics(x, u, west, east, north, south)` returns the next state, `(n,)`. Or it
+            is an `Implicit`.
         cost: `cost(x, u)` returns the cost at each t = 0..T-1, a scalar. Or it is a `Cost`.
         grid: `(K, N)`, the rows and columns.
         horizon: T, the number of inputs in a plan.
@@ -70,7 +71,7 @@ class GridNLP(Problem):
         mesh: The devices that `shard` laid the problem out on, or `None`.
     """
 
-    dynamics: Callable[..., Any]
+    dynamics: Callable[..., Any] | Implicit
     cost: Callable[..., Any] | Cost
     final_cost: Callable[..., Any] | None
     cell_data: Any
@@ -90,7 +91,7 @@ class GridNLP(Problem):
 
     def __init__(
         self,
-        dynamics: Callable[..., Any],
+        dynamics: Callable[..., Any] | Implicit,
         cost: Callable[..., Any] | Cost,
         *,
         grid: tuple[int, int],
@@ -152,7 +153,7 @@ class GridNLP(Problem):
             )
 
     def _snapshot(self, *states: Array, more_data: Any = None) -> "GridNLP":
-        if isinstance(self.dynamics, Traced):
+        if isinstance(self.dynamics, Traced | Halves):
             return self
         return traceable(with_fields(self, **traced_functions(self, states, more_data)))
 
@@ -160,7 +161,12 @@ class GridNLP(Problem):
     def _functions(self) -> Functions:
         cost = None if isinstance(self.cost, Cost) else self.cost
         outputs = tuple(getattr(part, "function", None) for part in each_output(self.outputs))
-        return Functions(self.dynamics, cost, self.final_cost, outputs)  # pyright: ignore[reportArgumentType]
+        leaving, arriving = Halves.of(self.dynamics)  # pyright: ignore[reportArgumentType]
+        return Functions(leaving, cost, self.final_cost, outputs, arriving)  # pyright: ignore[reportArgumentType]
+
+    @property
+    def _is_implicit(self) -> bool:
+        return self._functions.arriving is not None
 
     @property
     def _data(self) -> list[Array]:
@@ -171,13 +177,15 @@ class GridNLP(Problem):
         n, dtype = self.states, self._functions.dynamics.argument_types[0].dtype
         names = "grid", "horizon", "boundary", "bounds", "periodic", "shared", "mesh"
         outputs = [without_function(y, n, self.inputs, dtype) for y in each_output(self.outputs)]
+        E = jnp.eye(n, dtype=dtype) if self._is_implicit else None
         return GridLQ(
-            Dynamics(jnp.zeros((n, n), dtype), jnp.zeros((n, self.inputs), dtype)),
+            Dynamics(jnp.zeros((n, n), dtype), jnp.zeros((n, self.inputs), dtype), E=E),
             self.cost if isinstance(self.cost, Cost) else Cost(0, 0),
             outputs=shaped_like(self.outputs, outputs),
             **{name: getattr(self, name) for name in names},
         )
 
+    _next_state = staticmethod(nonlinear_step)
     _solve = staticmethod(solve_nonlinear_tile)
     _system = staticmethod(nonlinear_system)
 
@@ -222,10 +230,11 @@ class GridNLP(Problem):
         """The model's next state from `x` and `u`, with the forecast and boundary of time `t`.
 
         From T on, it uses those of the last time, T-1. Shared inputs are given as `v`, `(k,)`.
+        An `Implicit` step is solved by Newton's method from `x`, and raises if that fails.
         """
         time, shared = as_time(t, self.horizon), given_shared(self, v, True)
         x, u = vary(strongly_typed(self, as_real("x", x), as_real("u", u)), like=time)
-        return _step(self._snapshot(x, u, *shared.values()), x, u, time, shared)
+        return step(self._snapshot(x, u, *shared.values()), x, u, time, shared)
 
     def shard(self, mesh: Mesh) -> "GridNLP":
         """This problem, laid out in tiles over a mesh whose two axes split rows and columns.
@@ -273,17 +282,3 @@ def _as_arrays(name: str, tree: Any) -> Any:
             ) from error
 
     return jax.tree.map_with_path(array, tree)
-
-
-@compiled
-def _step(now: GridNLP, x: Array, u: Array, t: Array, shared: Table) -> Array:
-    table, halo = step_table(now, x, u, t, shared), halo_of(now)
-
-    def advance(gridded: tuple[Table, list[Array]], functions: Functions, _: None) -> tuple:
-        arrays = {name: grid_last(array) for name, array in gridded[0].items()}
-        x, u = vary((halo.spread(arrays["x"]), halo.spread(arrays["u"])), like=functions)
-        cells = Cells.of(functions, gridded[1], arrays | {"x0": x, "u_previous": u}, halo)
-        return grid_first(cells.next_state(x, u, arrays.get("v"))), None, None
-
-    data = [at_time(leaf, t)[None] for leaf in now._data]
-    return on_tiles(advance, halo, now.mesh, (table, data), now._functions)[0][0]

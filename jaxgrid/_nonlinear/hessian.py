@@ -80,11 +80,14 @@ class Hessian(eqx.Module):
         T, n, m = self.terms.sizes
         pairs = zip(self.terms.all_cells, self.steps, strict=True)
         parts = [_within_cells(cells, H, n, m) for cells, H in pairs]
+        if self.terms.arriving is not None:
+            # No block joins an input to the next state.
+            parts[-1] |= {"Q": pad_time(parts[-1]["Q"], 1, 0), "S": jnp.zeros_like(parts[-1]["S"])}
         Q = total(pad_time(part["Q"], 0, T + 1 - len(part["Q"])) for part in parts)
         if self.final is not None:
             Q += pad_time(jnp.where(jnp.isfinite(self.final), self.final, 0), T, 0)
         with_inputs = [part for part in parts if len(part["R"]) == T]
-        blocks = {name: total(part[name] for part in with_inputs) for name in parts[0]} | {"Q": Q}
+        blocks = {k: Q if k == "Q" else total(part[k] for part in with_inputs) for k in parts[0]}
         return {name: M if name == "S" else symmetric(M) for name, M in blocks.items()}
 
     def felt(self, stepping: Bool[Array, ""]) -> "Hessian":
@@ -95,7 +98,8 @@ class Hessian(eqx.Module):
             kinds = [name in LINKS for name, read in cells.sides.items() for _ in read]
             kinds = [False] * n + [True] * m + kinds
             is_input = np.array(kinds + [True] * (H.shape[1] - len(kinds)))
-            return felt(H, (is_input[:, None] & is_input)[None, :, :, None, None], stepping)
+            at_first = (is_input[:, None] & is_input) | (cells is self.terms.arriving)
+            return felt(H, at_first[None, :, :, None, None], stepping)
 
         final = None if self.final is None else felt(self.final, True, stepping)
         return Hessian(self.terms, list(map(of, self.terms.all_cells, self.steps)), final)

@@ -25,11 +25,12 @@ from .._problem.point import BORDER, Point
 from .._problem.system import System
 from .barrier import Walls, error_in_cost, lowered_mu, unsettled
 from .conditions import More, NonlinearConditions
+from .idle import inside
 from .merit import Evaluation, Found, Line
 from .rollout import hard_box
 from .saddle import along_negative_curvature, scattered_force
 from .sqp import SQP
-from .start import Start, cold_start, inside
+from .start import Start, cold_start
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -18,9 +18,9 @@ from .._problem.shared import CONSTANT, SHARED_B, SHARED_R
 from .._problem.stages import ON_INPUTS, Stages, times
 from .._problem.system import Links, System
 from .._problem.table import output_name
-from .cells import Cells
 from .convexify import convexified, semidefinite
 from .hessian import Hessian, felt
+from .implicit_step import left_blocks
 from .terms import Terms
 
 # The least pivot, over its weight, for a method that needs a definite cost.
@@ -68,13 +68,17 @@ def _ending_at(system: System, T: int, n: int) -> System:
 def _slopes(terms: Terms, point: Point, stepping: Bool[Array, ""]) -> dict[str, Blocks]:
     """Those of the dynamics and the outputs, under their names in a table."""
     arguments = terms.arguments(terms.variables(point))
+    on_inputs = {*ON_INPUTS, SHARED_B}
     slopes, *more = (
         {
-            name: felt(M, name in ON_INPUTS or name == SHARED_B, stepping)
-            for name, M in blocks.items()
+            name: felt(M, name in on_inputs or cells is terms.arriving, stepping)
+            for name, M in cells.jacobians(given).items()
         }
-        for blocks in map(Cells.jacobians, terms.all_cells, arguments)
+        for cells, given in zip(terms.all_cells, arguments, strict=True)
     )
+    if terms.arriving is not None:
+        slopes |= left_blocks(later := more.pop())
+        slopes |= {name: slopes.get(name, 0) + later[name] for name in later.keys() & on_inputs}
     for output, blocks in zip(terms.outputs, more, strict=True):
         for name in blocks.keys() - ({"B"} if output.with_state else set()):
             slopes[output_name(output.index, {"A": "C", "B": "D"}.get(name, name))] = blocks[name]

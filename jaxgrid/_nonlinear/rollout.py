@@ -15,6 +15,8 @@ from .._methods.gains import CellGains, lumped_gains
 from .._problem.lower import Limits, Lowered
 from .._problem.point import BORDER, Point
 from .._problem.system import System
+from .cells import Arguments
+from .implicit_step import newton
 
 # The least and the greatest values, with the keys of `Limits`.
 Box = dict[str, tuple[Field, Field]]
@@ -72,6 +74,9 @@ def rolled_out(
         given = x[None, :n], applied[None], None if v is None else at_time(v, t)[None]
         moved = terms.cells.at_time(t).next_state(*given)[0]
         following = following.at[:n].add(jnp.where(t < T, moved, 0))
+        if terms.arriving is not None:
+            found = newton(terms.arriving.at_time(t), following[None, :n], Arguments(*given))[0]
+            following = following.at[:n].set(jnp.where(t < T, found, following[:n]))
         for output in stored:
             y = output.cells.at_time(t).next_state(*given[: 3 - output.with_state])[0]
             y = jnp.where(t < T + output.with_state, y, 0)

@@ -15,6 +15,7 @@ from .._problem.precision import working_dtype
 from .._problem.shared import shared_size
 from .._problem.table import each_output, shaped_like
 from .functions import traced_cell
+from .theta import Halves, Implicit, halves
 
 
 def _one_cell(name: str, tree: Any, sizes: dict[str, int]) -> Any:
@@ -42,6 +43,8 @@ def _output_names(problem: Any) -> dict[str, Any]:
 
 def named_functions(problem: Any) -> dict[str, Any]:
     named = problem._functions._asdict()
+    if (arriving := named.pop("arriving")) is not None:
+        named["dynamics"] = arriving
     needed = ["dynamics", *["cost"] * (not isinstance(problem.cost, Cost))]
     named |= zip(_output_names(problem), named.pop("outputs"), strict=True)
     return {name: f for name, f in named.items() if f is not None or name in needed}
@@ -70,10 +73,11 @@ def traced_functions(problem: Any, states: tuple[Array, ...], more_data: Any) ->
         for name, part in outputs.items()
     }
 
-    def traced_beside(others: Any) -> dict[str, Traced]:
+    def traced_beside(others: Any) -> dict[str, Traced | Halves]:
         found = {}
         for name, function in named_functions(problem).items():
-            if not callable(function):
+            step = function if name == "dynamics" and isinstance(function, Implicit) else None
+            if step is None and not callable(function):
                 raise TypeError(f"{name}: expected a function, got {type(function).__name__}.")
             vectors, *result = kinds[name]
             types = vectors | data
@@ -81,7 +85,11 @@ def traced_functions(problem: Any, states: tuple[Array, ...], more_data: Any) ->
                 zeros = jax.tree.map(jnp.zeros_like, types)
                 varied = jax.eval_shape(lambda zeros=zeros: vary(zeros, like=others))
                 types = {key: varied[key] for key in types}
-            found[name] = traced_cell(name, function, types, *result)
+            if step is None:
+                found[name] = traced_cell(name, function, types, *result)
+            else:
+                derivative = traced_cell("derivative", step.derivative, types, *result)
+                found[name] = halves(step, derivative, jax.tree.leaves(list(types.values())))
         return found
 
     found: dict[str, Any] = traced_beside(known := (problem, states, more_data))

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._grid.left_side import is_singular
 from .._grid.loops import vary
 from .._grid.traced import full_precision
 from .._linear.curvature import Curvature, curvature_of
@@ -16,6 +17,7 @@ from .._problem.plans import optimum_near
 from .._problem.results import RESULTS
 from .._problem.system import System
 from .cells import Functions
+from .implicit_step import left_at
 from .iteration import solve_nonlinear
 from .model import model_at
 from .start import Start
@@ -73,6 +75,13 @@ def solve_nonlinear_tile(task: Task, options: Options) -> Answer:
         assert guess is not None
         outcome, multipliers = recalled(optimum_near(frozen, guess), task.known, progress)
         iterations = progress.steps
+
+    if (terms := program.nonlinear).arriving is not None and task.known is None:
+        singular = is_singular(
+            left_at(terms.arriving, terms.arguments(terms.variables(outcome.point))[-1])
+        )
+        result = RESULTS.where(singular, RESULTS.singular_dynamics, outcome.result)
+        outcome = outcome._replace(result=result)
 
     z = outcome.point, multipliers
     cost = local_cost(program, z[0]) + jnp.sum(program.nonlinear.with_costs(z[0])[1])

@@ -16,29 +16,9 @@ from .._problem.lower import Lowered, Multipliers
 from .._problem.plans import Plan, lacks, optimum_near, with_further_states, with_outputs
 from .._problem.point import BORDER, Point
 from .._problem.stages import grid_first, masked
-from .._problem.table import Table, absent_value
 from .._problem.totals import slots_of
+from .idle import first_input, inside, range_of
 from .rollout import clipped, hard_box, rolled_out
-
-
-def inside(value: Field, low: Field | float, high: Field | float) -> Field:
-    """A model may have no value or no slope on a bound itself."""
-
-    def room(bound: Field | float) -> Field:
-        room = constants.INSIDE * jnp.minimum(high - low, jnp.maximum(jnp.abs(bound), 1))
-        return jnp.where(jnp.isfinite(room), room, 0)
-
-    return jnp.clip(value, low + room(low), high - room(high))
-
-
-def _range(table: Table, key: str) -> list[Field | float]:
-    return [table.get(name, absent_value(name)) for name in (f"{key}_min", f"{key}_max")]
-
-
-def first_input(table: Table) -> Field:
-    """For a table with the grid last."""
-    held = table.get("u_previous", table.get("u_ref", jnp.zeros_like(table["B"][:, 0])))
-    return inside(held, *_range(table, "u"))
 
 
 def _nudged(idle: Field, sizes: tuple[int, ...], low: Field | float, high: Field | float) -> Field:
@@ -53,16 +33,16 @@ def _cold_plan(lowered: Lowered) -> Plan:
     """Near x0 and the idle input. At them, the linearised dynamics may be unable to move."""
     data, halo, T, _ = lowered.given
     (n, m), real = lowered.given.sizes, halo.inside()[None]
-    x0, (low, high) = masked(real, data["x0"], 0), _range(data, "u")
+    x0, (low, high) = masked(real, data["x0"], 0), range_of(data, "u")
     size = halo.max(jnp.abs(x0), (0, 2, 3))[None, :, None, None]
     # Unlike in each component, so that it breaks symmetries between them too.
     shares = jnp.asarray(constants.NUDGE / np.arange(1, n + 1), x0.dtype)[None, :, None, None]
-    x = inside(x0 + shares * jnp.where(size > 0, size, 1), *_range(data, "x"))
+    x = inside(x0 + shares * jnp.where(size > 0, size, 1), *range_of(data, "x"))
     x = jnp.broadcast_to(x, (T + 1, n, *halo.tile))
     u = jnp.broadcast_to(_nudged(first_input(data), (T, m), low, high), (T, m, *halo.tile))
     plan = {"x": masked(real, x, 0), "u": u, "costate": jnp.zeros_like(x)}
     if (slot := slots_of(lowered.given).get("v")) is not None:
-        ends = _range(data, "v")
+        ends = range_of(data, "v")
         plan["v"] = _nudged(inside(jnp.zeros(slot.shape, x.dtype), *ends), slot.shape[:2], *ends)
     return plan
 

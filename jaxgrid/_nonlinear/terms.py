@@ -60,6 +60,7 @@ class Terms(eqx.Module):
     """The cost, and each equation's function times its multiplier, of the lowered unknowns."""
 
     cells: Cells
+    arriving: Cells | None
     every_output: tuple[Output, ...]
     border: Border | None
     sizes: tuple[int, int, int] = eqx.field(static=True)  # T, n and m
@@ -85,7 +86,8 @@ class Terms(eqx.Module):
                     Output(Cells.of(own, more, table, given.halo), index, with_state, place)
                 )
         sizes = given.T, *given.sizes
-        return Terms(cells, tuple(outputs), border, sizes, has_bounds(given.data, "du"))
+        arriving = Cells.arriving(functions, data, given.data, given.halo)
+        return Terms(cells, arriving, tuple(outputs), border, sizes, has_bounds(given.data, "du"))
 
     @property
     def outputs(self) -> list[Output]:
@@ -94,8 +96,9 @@ class Terms(eqx.Module):
 
     @property
     def all_cells(self) -> list[Cells]:
-        """Those of the dynamics, and then of `outputs`."""
-        return [self.cells, *(output.cells for output in self.outputs)]
+        """Those of the dynamics, then of `outputs`, and last any `arriving`."""
+        found = [self.cells, *(output.cells for output in self.outputs)]
+        return found if self.arriving is None else [*found, self.arriving]
 
     def linear_variables(self, x: Field, u: Field, *border: Field) -> Arguments:
         """The user's states, with T+1 times, and inputs."""
@@ -114,7 +117,8 @@ class Terms(eqx.Module):
     def arguments(self, variables: Arguments) -> list[Arguments]:
         """For each of `all_cells`."""
         steps = variables._replace(x=variables.x[:-1])
-        return [steps, *(output.arguments(*variables) for output in self.outputs)]
+        found = [steps, *(output.arguments(*variables) for output in self.outputs)]
+        return found if self.arriving is None else [*found, steps._replace(x=variables.x[1:])]
 
     def multipliers(self, point: Point) -> list[Field]:
         """For each of `all_cells`."""
@@ -128,7 +132,7 @@ class Terms(eqx.Module):
                     self.border.split(point.price)[1][totals]
                 )
             found.append(each_time[: T + output.with_state, slice(*rows)])
-        return found
+        return found if self.arriving is None else [*found, found[0]]
 
     def outputs_at(self, point: Point) -> dict[int, Field]:
         """In each cell, by their places among the problem's outputs."""

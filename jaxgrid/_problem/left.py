@@ -4,19 +4,21 @@ Each cell's equations are divided by its own block of E. Then row i is an equati
 that state's units, as it is in explicit dynamics. Without links, nothing of E is left.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
 from .._grid.blocks import Blocks, Field, identity, materialise, matmul, matvec, total, transpose
 from .._grid.halo import Halo
 from .._grid.inverse import inverse_of, peaks, pivoted_inverse
-from .._grid.left_side import is_singular
+from .._grid.left_side import LeftSide, is_singular
+from .._grid.loops import vary
 from .._grid.stencil import CENTRE, LEFT_LINKS, NEIGHBOURS, Stencil
-from .results import RESULTS, Checks
+from .results import RESULTS, Checks, first_failure
 from .shared import SHARED_B
-from .stages import ON_INPUTS, ON_NEXT, ON_STATES, Stages, grown, masked, stencil_of
+from .stages import ON_INPUTS, ON_NEXT, ON_STATES, Stages, grown, masked, next_state, stencil_of
 from .table import Table, edge_name, following
 
 # To divide by a block costs the digits that its least pivot lacks. Below this one, as where a cell
@@ -89,3 +91,24 @@ def divided(given: Stages) -> tuple[Stages, Division, Checks]:
     if len(E.blocks) == 1:
         data = {name: array for name, array in data.items() if name not in ON_NEXT}
     return given.changed(data), division, [(~is_singular(E), RESULTS.singular_dynamics)]
+
+
+def step_result(E: Stencil, found: Field, given: Any) -> RESULTS:
+    """Of a step that `found` this. As in an explicit one, NaN in what was `given` just spreads."""
+    halo = E.halo
+    excused = ~halo.all(jnp.isfinite(total(map(jnp.sum, jax.tree.leaves(given)))))
+    return first_failure(
+        (~is_singular(E), RESULTS.singular_dynamics),
+        (excused | halo.all(jnp.isfinite(found)), RESULTS.failed_step),
+    )
+
+
+def linear_step(data: Table, halo: Halo, x: Field, u: Field) -> tuple[Field, RESULTS]:
+    """The next state by the dynamics that `data` holds for one time, with its derivatives."""
+    known = next_state(with_edges_moved(data, halo), halo, x, u, data.get("v"))
+    if "E" not in data:
+        return known, RESULTS.successful
+    E = left_stencil(data, halo)
+    known, now = vary((masked(halo.inside()[None], known, 0), E.at_time(0)))
+    found = LeftSide.of(now).linear_solve(now, known[0])[None]
+    return found, step_result(E, found, (known, E.within_grid().blocks))

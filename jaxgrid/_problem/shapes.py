@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 _BATCH_HINT = "For a batch, use jax.vmap (or eqx.filter_vmap over stacked problems)."
 
@@ -194,3 +194,10 @@ class Shapes:
                 f"time, write {_show(self.T, 1, size)}."
             )
         return jnp.expand_dims(value.reshape(shape), 2 - axis)
+
+
+def as_sample_time(dt: Float[ArrayLike, ""]) -> Float[Array, ""]:
+    step = as_real("dt", dt)
+    if step.ndim or not (isinstance(dt, Tracer) or 0 < float(dt) < jnp.inf):  # pyright: ignore
+        raise ValueError(f"dt: expected one positive number, got {dt!r}.")
+    return step

@@ -6,6 +6,7 @@ from ._heat import heat
 from ._irrigation import irrigation
 from ._mass_spring_damper import mass_spring_damper
 from ._pendulums import pendulums
+from ._power_grid import power_grid
 from ._spreading import spreading
 from ._storage import storage
 from ._traffic import traffic
@@ -18,6 +19,7 @@ __all__ = [
     "irrigation",
     "mass_spring_damper",
     "pendulums",
+    "power_grid",
     "spreading",
     "storage",
     "traffic",

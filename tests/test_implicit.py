@@ -156,8 +156,9 @@ def test_hager_1_and_2_of_cutest(N, first, second):
     def mean_square(a, b):
         return (1 + a + a**2) / 3, b**2 / 3 + 0.5, (b + 2 * a * b) / 6, 0.0
 
-    assert solved(1.0, lambda a, b: (0.0, 1.0, 0.0, 1.0)) == pytest.approx(first, abs=1e-10)
-    assert solved(0.5, mean_square) == pytest.approx(second, abs=1e-9)
+    # The published costs come from an iteration, and are up to 6e-8 above the optima.
+    assert solved(1.0, lambda a, b: (0.0, 1.0, 0.0, 1.0)) == pytest.approx(first, abs=1e-7)
+    assert solved(0.5, mean_square) == pytest.approx(second, abs=1e-7)
 
 
 @pytest.mark.parametrize(("method", "theta"), [("backward_euler", 1), ("crank_nicolson", 0.5)])
@@ -310,7 +311,7 @@ def discretised(method, **blocks):
         (lambda: discretised("backward_euler", west=np.ones((2, 1))), "west: expected"),
         (
             lambda: general()[0].replace(
-                dynamics=discretised("backward_euler", E_east=np.ones((9, 9, 2, 2)))
+                dynamics=jg.Dynamics(np.eye(2), np.eye(2, 1), E_east=np.eye(3))
             ),
             "E_east: expected",
         ),

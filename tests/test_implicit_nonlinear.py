@@ -118,7 +118,7 @@ def test_a_singular_step_is_named_in_a_plan_and_in_a_loop():
     problem = one_cell(lambda x: x, 1.0)
     assert problem.solve(0.0, throw=False).result == jg.RESULTS.singular_dynamics
     run = jg.simulate(jg.MPC(problem, throw=False), 0.0, 1)
-    assert run.result[0] == jg.RESULTS.singular_dynamics
+    assert np.all(run.result == jg.RESULTS.singular_dynamics)
 
 
 @pytest.mark.parametrize(

@@ -27,6 +27,8 @@ _RESTART, _ROUNDS, _PROGRESS = 30, 40, 0.9
 _ROUNDINGS, _ENOUGH = 4, 0.75
 # No component counts as less than this share of the largest, as in the success test.
 _FLOOR = 1e-6
+# What is left of a start may be mostly rounding, so a search for a null vector is repeated from it.
+_TURNS = 3
 
 
 class _Round(NamedTuple):
@@ -132,18 +134,25 @@ class LeftSide(eqx.Module):
         )
 
     def has_null_vector(self) -> Flag:
-        """Solve E z = 0 from a start without a pattern. Only a null vector survives that twice."""
+        """Solve E z = 0 from a start without a pattern. Only a null vector survives that."""
         E, halo = self.E, self.E.halo
         columns = row_sizes(E.transpose())
         empty = ~halo.all((row_sizes(E) > 0) & (columns > 0))
         z = halo.spread(1 / jnp.where(columns > 0, columns, 1))
 
-        def turn(_: Array, carry: tuple[Field, Flag]) -> tuple[Field, Flag]:
-            size = halo.norm(carry[0] * columns)
-            z, error = self.refined(0 * carry[0], carry[0] / jnp.where(size > 0, size, 1))
-            return z, is_exact(error / _ROUNDINGS) & (halo.norm(z * columns) > 0.5)
+        def going(carry: tuple) -> Flag:
+            _, kept, found, count = carry
+            return ~found & ~is_enough(kept) & (count < _TURNS)
 
-        return empty | fori_loop(2, turn, (z * (1 + scattered(z)), empty))[1]
+        def turn(carry: tuple) -> tuple:
+            z = self.refined(0 * carry[0], carry[0])[0]
+            kept = halo.norm(z * columns)
+            z /= jnp.where(kept > 0, kept, 1)
+            error = relative_error(E, E(z), jax.tree.map(jnp.abs, E)(jnp.abs(z)))[0]
+            return z, kept, (kept > 0) & is_exact(error / _ROUNDINGS), carry[3] + 1
+
+        start = z * (1 + scattered(z)), jnp.ones((), z.dtype), empty, jnp.int32(0)
+        return while_loop(going, turn, start)[2]
 
 
 @eqx.filter_jit

@@ -67,7 +67,7 @@ def _cells_first(array: Any) -> np.ndarray:
 @compiled
 def _prepared(table: Table, halo: Halo, T: int) -> tuple:
     """The program without outputs, rate limits and v, and what is needed to add them."""
-    _, diagnosis, given, _ = lower(table, halo, T, None)
+    _, diagnosis, given, *_ = lower(table, halo, T, None)
     program = program_of(given)[0]
     known = [summed(given, each, known_part(given, each), None) for each in outputs_in(given.data)]
     arrays = program.limits, tuple(program.rhs()), known, given.data

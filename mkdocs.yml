@@ -9,6 +9,7 @@ nav:
   - Networks: networks.md
   - Totals and shared inputs: totals.md
   - Nonlinear problems: nonlinear.md
+  - Implicit dynamics: implicit.md
   - Choosing a solver: solvers.md
   - Results: results.md
   - Derivatives: derivatives.md

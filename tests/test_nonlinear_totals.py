@@ -12,6 +12,8 @@ from cases.reference import assert_slopes_match, assert_trees_close
 
 slow = pytest.mark.slow
 EPIDEMIC, PENDULUMS, BASINS, TILES = KINDS.values()
+# Their last inputs would rest on a limit of 0 without pressing on it, where a plan has a kink.
+LIT_TILES = TILES._replace(bounds={"u_min": 0.01, "u_max": 1})
 
 
 @pytest.mark.parametrize(
@@ -32,7 +34,7 @@ def test_a_supply_that_cannot_be_met():
 
 
 @slow
-@pytest.mark.parametrize("kind", [PENDULUMS, TILES], ids=["outputs", "shared"])
+@pytest.mark.parametrize("kind", [PENDULUMS, LIT_TILES], ids=["outputs", "shared"])
 def test_warm_starts_and_derivatives(kind):
     drawn = draw(kind, (2, 3), 8, 3)
     plan = jax.device_get(drawn.problem.solve(drawn.x0))

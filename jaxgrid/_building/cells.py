@@ -262,7 +262,7 @@ def from_cells(
             values = [cell.get(name, _last(cell.get("Q"))) for cell in read]
         if name == "E":
             values = [
-                c.get(name, np.eye(n, dtype=int))
+                c.get(name, jnp.eye(n, dtype=int))
                 for c, n in zip(read, sizes["n"].flat, strict=True)
             ]
         times = 1 if name == "Q_final" else T + (name in WITH_STATE)

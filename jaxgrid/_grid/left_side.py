@@ -37,7 +37,7 @@ class _Round(NamedTuple):
     sizes: Field  # of each component's terms
     error: Float[Array, ""]
     going: Flag
-    count: Int[Array, ""]
+    rounds: Int[Array, ""]
 
 
 def row_sizes(E: Stencil) -> Field:
@@ -105,14 +105,14 @@ class LeftSide(eqx.Module):
         magnitudes = jax.tree.map(jnp.abs, E)
 
         def advance(old: _Round) -> _Round:
-            x = when(old.count > 0, lambda _: self._corrected(old), old.x)
+            x = when(old.rounds > 0, lambda _: self._corrected(old), old.x)
             terms = magnitudes(jnp.maximum(jnp.abs(x), jnp.abs(start))) + jnp.abs(b)
             residual = materialise(b - E(x))
             error, sizes = relative_error(E, residual, materialise(terms))
             now, before = (halo.sum(r**2) for r in (residual / old.sizes, old.residual))
-            going = (old.count == 0) | (now < _PROGRESS**2 * before) | (error < old.error / 2)
-            going &= ~is_exact(error) & (error < jnp.inf) & (old.count < _ROUNDS)
-            return _Round(x, residual / sizes, sizes, error, going, old.count + 1)
+            going = (old.rounds == 0) | (now < _PROGRESS**2 * before) | (error < old.error / 2)
+            going &= ~is_exact(error) & (error < jnp.inf) & (old.rounds < _ROUNDS)
+            return _Round(x, residual / sizes, sizes, error, going, old.rounds + 1)
 
         one, yes = jnp.ones_like(b), jnp.array(True)
         first = vary(_Round(start, one, one, jnp.ones((), b.dtype), yes, jnp.int32(0)), (self, b))

@@ -37,7 +37,7 @@ class _Iterate(NamedTuple):
     x: Field
     error: Float[Array, ""]
     going: Bool[Array, ""]
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
 
 
 def _residual(arriving: Cells, known: Field, given: Arguments, x: Field) -> Field:
@@ -75,9 +75,9 @@ def newton(arriving: Cells, known: Field, given: Arguments) -> Field:
             length, good = while_loop(too_long, halved, (2 + 0 * error, jnp.array(False)))
             return jnp.where(good, old.x - length * direction, old.x), good
 
-        unfinished = ~is_exact(error) & (error < jnp.inf) & (old.count < _STEPS)
+        unfinished = ~is_exact(error) & (error < jnp.inf) & (old.steps < _STEPS)
         x, going = when(unfinished, moved, (old.x, jnp.array(False)))
-        return _Iterate(x, error, going, old.count + 1)
+        return _Iterate(x, error, going, old.steps + 1)
 
     first = _Iterate(start, jnp.ones((), start.dtype), jnp.array(True), jnp.int32(0))
     end = while_loop(lambda each: each.going, advance, vary(first, like=(arriving, known, given)))

@@ -76,20 +76,19 @@ def traced_functions(problem: Any, states: tuple[Array, ...], more_data: Any) ->
     def traced_beside(others: Any) -> dict[str, Traced | Halves]:
         found = {}
         for name, function in named_functions(problem).items():
-            step = function if name == "dynamics" and isinstance(function, Implicit) else None
-            if step is None and not callable(function):
-                raise TypeError(f"{name}: expected a function, got {type(function).__name__}.")
             vectors, *result = kinds[name]
             types = vectors | data
             if varying_axes(others):
                 zeros = jax.tree.map(jnp.zeros_like, types)
                 varied = jax.eval_shape(lambda zeros=zeros: vary(zeros, like=others))
                 types = {key: varied[key] for key in types}
-            if step is None:
+            if name == "dynamics" and isinstance(function, Implicit):
+                derivative = traced_cell("derivative", function.derivative, types, *result)
+                found[name] = halves(function, derivative, jax.tree.leaves(list(types.values())))
+            elif callable(function):
                 found[name] = traced_cell(name, function, types, *result)
             else:
-                derivative = traced_cell("derivative", step.derivative, types, *result)
-                found[name] = halves(step, derivative, jax.tree.leaves(list(types.values())))
+                raise TypeError(f"{name}: expected a function, got {type(function).__name__}.")
         return found
 
     found: dict[str, Any] = traced_beside(known := (problem, states, more_data))

@@ -1,3 +1,4 @@
+import gc
 import os
 
 # Tests are tiny, so nearly all their time goes into compiling. Set JAXGRID_TEST_OPTIMISED=1 to run
@@ -6,10 +7,13 @@ if not os.environ.get("JAXGRID_TEST_OPTIMISED"):
     import importlib.metadata
 
     flags = ["--xla_backend_optimization_level=0"]
+    flags.append("--xla_disable_hlo_passes=while-loop-invariant-code-motion")
     if importlib.metadata.version("jaxlib").startswith("0.10."):
         flags.append("--xla_cpu_use_fusion_emitters=false")
     os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
 os.environ["MPLBACKEND"] = "Agg"
+# Tracing makes millions of objects that live on, which Python would search for cycles in vain.
+gc.set_threshold(200_000, 50, 50)
 
 import jax
 import pytest

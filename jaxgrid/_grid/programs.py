@@ -22,7 +22,8 @@ Value = TypeVar("Value")
 _log = logging.getLogger("jaxgrid")
 
 # With these, XLA compiles a solve for a CPU in about half the time, and it runs no slower.
-_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_QUICK |= {"xla_disable_hlo_passes": "while-loop-invariant-code-motion"}
 # Each kernel on a CPU takes a few memory maps, and XLA aborts the process when Linux's 65,530 run
 # out. The programs that are kept may take this many, and none counts as less than the second.
 _MAPS, _LEAST_MAPS = 30_000, 100

@@ -20,6 +20,7 @@ from .blocks import Blocks, Field, contiguous, materialise, matmul, matvec, tota
 from .halo import Halo, Offset
 from .inverse import inverse_of
 from .stencil import CENTRE, Stencil, axis_of, dense_matrix
+from .sweep import Time, TimeSlice, flat_grid, product
 
 # The blocks for several neighbours.
 Stack = Float[Array, "sides n n K N"]
@@ -33,14 +34,45 @@ class _Links(eqx.Module):
     sides: tuple[Offset, ...] = eqx.field(static=True)
     halo: Halo = eqx.field(static=True)
 
-    def __call__(self, x: Field) -> Field:
-        neighbour = self.halo.around(x)
-        return total(matvec(M, neighbour(at)) for at, M in zip(self.sides, self.stack, strict=True))
-
     def transposed(self) -> "_Links":
         neighbour = self.halo.around(self.stack)
         blocks = [transpose(neighbour(at)[k ^ 1]) for k, at in enumerate(self.sides)]
         return dataclasses.replace(self, stack=contiguous(jnp.stack(blocks)))
+
+    def lined_up(self, *axes: int) -> "_Line":
+        """It marks the cells that are even along these axes."""
+        marked = _places((1, *self.halo.tile), *axes)
+        stack, marked = (flat_grid(data, self.halo) for data in (self.stack, marked))
+        return _Line(dict(zip(self.sides, stack[:, None], strict=True)), marked[None], self.halo)
+
+
+class _Line(eqx.Module):
+    """The same with a time axis, for fields whose cells lie in one row; see `sweep.py`."""
+
+    blocks: dict[Offset, Blocks]  # zero towards cells that are not there
+    marked: Bool[Array, "time 1 1 cells"]
+    halo: Halo = eqx.field(static=True)
+
+    def __call__(self, t: Time, x: Field) -> Field:
+        halo, (K, N) = self.halo, self.halo.tile
+        if halo.flat:
+            line = lax.optimization_barrier(jnp.pad(x, [(0, 0), (0, 0), (N, N)]))
+            beside = {(i, j): line[..., (1 + i) * N + j :][..., : K * N] for i, j in self.blocks}
+        else:
+            around = halo.around(x.reshape(-1, K, N))
+            beside = {at: around(at).reshape(x.shape) for at in self.blocks}
+        return total(product(TimeSlice(M, t), beside[at]) for at, M in self.blocks.items())
+
+    def restricted(self, t: Time, r: Field) -> Field:
+        r = materialise(r + self(t, r)).reshape(-1, *self.halo.tile)
+        return contiguous(_thinned(r, axis_of(next(iter(self.blocks))))).reshape(len(r), 1, -1)
+
+    def prolonged(self, t: Time, x: Field) -> Field:
+        axis, shape = axis_of(next(iter(self.blocks))), list(self.halo.tile)
+        size, shape[axis] = shape[axis], -1
+        x = jnp.repeat(x.reshape(len(x), *shape), 2, 1 + axis)
+        x = contiguous(lax.slice_in_dim(x, 0, size, axis=1 + axis)).reshape(len(x), 1, -1)
+        return jnp.where(TimeSlice(self.marked, t).whole(), x, self(t, x))
 
 
 def _places(shape: tuple[int, ...], *axes: int) -> Bool[Array, "..."]:
@@ -50,16 +82,6 @@ def _places(shape: tuple[int, ...], *axes: int) -> Bool[Array, "..."]:
 
 def _thinned(data: Array, axis: int) -> Array:
     return lax.slice_in_dim(data, 0, None, 2, data.ndim - 2 + axis)
-
-
-def _restricted(transfer: _Links, r: Field) -> Field:
-    return _thinned(r + transfer(r), axis_of(transfer.sides[0]))
-
-
-def _prolonged(transfer: _Links, x: Field) -> Field:
-    axis = axis_of(transfer.sides[0])
-    x = lax.slice_in_dim(jnp.repeat(x, 2, 1 + axis), 0, transfer.halo.tile[axis], axis=1 + axis)
-    return jnp.where(_places(x.shape, axis), x, transfer(x))
 
 
 def _halved(own: Blocks, links: _Links, axis: int) -> tuple[Blocks, _Links, _Links]:
@@ -97,12 +119,17 @@ class _Level(NamedTuple):
     """Its operator is I + `links`, once each row has been multiplied by `scaling`."""
 
     scaling: Blocks
-    links: _Links
-    transfers: list[_Links]
+    links: _Line
+    transfers: list[_Line]
+
+    @staticmethod
+    def of(scaling: Blocks, links: _Links, *transfers: _Links) -> "_Level":
+        lines = [each.lined_up(axis_of(each.sides[0])) for each in transfers]
+        return _Level(flat_grid(scaling, links.halo)[None], links.lined_up(0, 1), lines)
 
 
 class Cycle(eqx.Module):
-    """One V-cycle, which is linear in its right-hand side."""
+    """One V-cycle, which is linear in its right-hand side. Every array has a time axis."""
 
     levels: list[_Level]
     coarsest: Blocks  # the inverse of each cell's block, or if `dense` of the whole grid's matrix
@@ -111,8 +138,11 @@ class Cycle(eqx.Module):
     flipped: bool = eqx.field(static=True, default=False)
 
     @staticmethod
-    def of(operator: Stencil, most: int) -> "Cycle":
-        """A level that has at `most` so many states is solved exactly."""
+    def pair(operator: Stencil, most: int) -> tuple["Cycle", "Cycle"]:
+        """One for the operator at one time, and its exact transpose.
+
+        A level that has at `most` so many states is solved exactly.
+        """
         halo, own = operator.halo, operator.halo.spread(operator.blocks[CENTRE])
         axes = sorted({axis_of(at) for at in operator.blocks if at != CENTRE})
         sides = tuple(at for axis in axes if halo.grid[axis] > 1 for at in _PAIRS[axis])
@@ -130,11 +160,11 @@ class Cycle(eqx.Module):
         while long_axes() and len(own) * math.prod(links.halo.grid) > most:
             scaling = inverse_of(own)
             stack = contiguous(materialise(matmul(scaling[None], links.stack)))
-            levels.append(_Level(scaling, links := dataclasses.replace(links, stack=stack), []))
+            levels.append([scaling, links := dataclasses.replace(links, stack=stack)])
             own = links.halo.spread(jnp.eye(len(own), dtype=own.dtype)[..., None, None])
             for axis in long_axes():
                 own, links, transfer = _halved(own, links, axis)
-                levels[-1].transfers.append(transfer)
+                levels[-1].append(transfer)
         halo = links.halo
         devices = len(own) * math.prod(halo.devices)
         if dense := bool(links.sides) and len(own) * math.prod(halo.grid) <= max(most, devices):
@@ -142,43 +172,44 @@ class Cycle(eqx.Module):
             blocks = halo.gathered(jnp.stack([own, *links.stack]))
             pairs = zip(blocks, (CENTRE, *links.sides), strict=True)
             own = total(dense_matrix(M, at, whole) for M, at in pairs)[..., None, None]
-        return Cycle(levels, inverse_of(own), halo, dense)
-
-    def transposed(self) -> "Cycle":
-        """The exact transpose of this cycle, and so a cycle for the transposed operator."""
-        levels = [
-            _Level(
-                contiguous(transpose(scaling)),
-                links.transposed(),
-                [each.transposed() for each in transfers],
-            )
-            for scaling, links, transfers in self.levels
+        inverse = flat_grid(inverse_of(own), halo)[None]
+        back = [
+            _Level.of(contiguous(transpose(scaling)), *map(_Links.transposed, rest))
+            for scaling, *rest in levels
         ]
-        coarsest = contiguous(transpose(self.coarsest))
-        return Cycle(levels, coarsest, self.halo, self.dense, not self.flipped)
+        forward = Cycle([_Level.of(*level) for level in levels], inverse, halo, dense)
+        return forward, Cycle(back, contiguous(transpose(inverse)), halo, dense, flipped=True)
 
-    def _exactly(self, b: Field) -> Field:
+    def _exactly(self, t: Time, b: Field) -> Field:
+        inverse = TimeSlice(self.coarsest, t)
         if not self.dense:
-            return matvec(self.coarsest, b)
-        whole = self.halo.gathered(b)
-        x = jnp.matmul(self.coarsest[..., 0, 0], whole.ravel(), precision="highest")
-        return self.halo.own_part(x.reshape(whole.shape))
+            return product(inverse, b)
+        whole = self.halo.gathered(b.reshape(-1, *self.halo.tile))
+        x = jnp.matmul(inverse.whole()[..., 0, 0], whole.ravel(), precision="highest")
+        return self.halo.own_part(x.reshape(whole.shape)).reshape(b.shape)
 
-    def __call__(self, b: Field, depth: int = 0) -> Field:
+    def _from(self, depth: int, t: Time, b: Field) -> Field:
         """Gauss-Seidel on the two colours of a chessboard, before and after the next level."""
         if depth == len(self.levels):
-            return self._exactly(b)
+            return self._exactly(t, b)
         scaling, links, transfers = self.levels[depth]
-        b = materialise(b if self.flipped else matvec(scaling, materialise(b)))
-        first = _places(b.shape, 0, 1) != self.flipped
-        x = jnp.where(first, b, b - links(jnp.where(first, b, 0)))
-        r = b - x - links(x := materialise(x))
+
+        def coloured(first: Field | int, second: Field | int) -> Field:
+            both = (second, first) if self.flipped else (first, second)
+            return jnp.where(TimeSlice(links.marked, t).whole(), *both)
+
+        b = b if self.flipped else materialise(product(TimeSlice(scaling, t), b))
+        x = materialise(coloured(b, b - links(t, coloured(b, 0))))
+        r = materialise(b - x - links(t, x))
         for transfer in transfers:
-            r = _restricted(transfer, materialise(r))
-        correction = self(r, depth + 1)
+            r = transfer.restricted(t, r)
+        correction = self._from(depth + 1, t, r)
         for transfer in reversed(transfers):
-            correction = _prolonged(transfer, materialise(correction))
-        x += correction
-        for colour in (first, ~first):
-            x = jnp.where(colour, b - links(x := materialise(x)), x)
-        return matvec(scaling, materialise(x)) if self.flipped else x
+            correction = transfer.prolonged(t, materialise(correction))
+        x = materialise(x + correction)
+        x = materialise(coloured(b - links(t, x), x))
+        x = coloured(x, b - links(t, x))
+        return product(TimeSlice(scaling, t), materialise(x)) if self.flipped else x
+
+    def __call__(self, t: Time, b: Field) -> Field:
+        return materialise(self._from(0, t, materialise(b.reshape(len(b), 1, -1)))).reshape(b.shape)

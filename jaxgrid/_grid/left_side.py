@@ -67,16 +67,16 @@ class LeftSide(eqx.Module):
     """E, ready to solve with: by GMRES around a multigrid cycle. Its fields have no time axis."""
 
     E: Stencil
-    cycle: Cycle
+    cycles: tuple[Cycle, Cycle]  # for E and for its transpose
 
     @staticmethod
     @jax.jit
     def of(E: Stencil) -> "LeftSide":
         E = lax.stop_gradient(E)
-        return LeftSide(E, Cycle.of(E, _DIRECT))
+        return LeftSide(E, Cycle.pair(E, _DIRECT))
 
     def transposed(self) -> "LeftSide":
-        return LeftSide(self.E.transpose(), self.cycle.transposed())
+        return LeftSide(self.E.transpose(), (self.cycles[1], self.cycles[0]))
 
     def _corrected(self, old: _Round) -> Field:
         """After one run of GMRES."""
@@ -92,7 +92,7 @@ class LeftSide(eqx.Module):
 
         def advance(carry: tuple[Basis, Best, Array]) -> tuple[Basis, Best, Array]:
             basis, best, count = carry
-            direction = self.cycle(basis.seed.reshape(shape) * old.sizes)
+            direction = self.cycles[0](0, basis.seed.reshape(shape) * old.sizes)
             return *basis.extended(system, best, materialise(direction).ravel()), count + 1
 
         start = Basis.empty(b, _RESTART), Best(jnp.zeros_like(b), b, first), jnp.int32(0)

@@ -30,7 +30,7 @@ from .._grid.cycle import Cycle
 from .._grid.krylov import symmetric_qmr
 from .._grid.loops import vary
 from .._grid.stencil import CENTRE, Stencil
-from .._grid.sweep import unflat_grid
+from .._grid.sweep import LineStencil, Time, TimeSlice, flat_grid, sweep, unflat_grid, write
 from .._linear.curvature import Curvature
 from .._linear.method import Candidate, Method, Polyalgorithm, Solver
 from .._linear.minimal_residual import minimise_residual
@@ -72,8 +72,7 @@ def _cycles(system: System, gain: Blocks) -> tuple[Cycle, Cycle]:
         blocks = dict(E.at_time(step[0]).blocks)
         for side, M in B.at_time(step[0]).blocks.items():
             blocks[side] = blocks.get(side, 0) + matmul(M, halo.of_neighbour(step[1], side))
-        cycle = Cycle.of(Stencil(blocks, None, halo), _COARSEST)
-        return cycle, cycle.transposed()
+        return jax.tree.map(lambda a: a[0], Cycle.pair(Stencil(blocks, None, halo), _COARSEST))
 
     return lax.map(at, (jnp.arange(system.horizon), gain))
 
@@ -81,14 +80,17 @@ def _cycles(system: System, gain: Blocks) -> tuple[Cycle, Cycle]:
 def _sweep(A: Stencil, cycles: Cycle, first: Field, given: Field, reverse: bool) -> Field:
     """Solve each step's left side for what is `given`, plus A times the step before."""
 
-    def advance(last: Field, step: tuple[Int[Array, ""], Cycle, Field]) -> tuple[Field, Field]:
-        t, cycle, known = step
-        # Going back, the first step has nothing before it, so its index may run off the end.
-        found = materialise(cycle(A.at_time(t + reverse)(last) + known))
-        return found, found
+    line, T = LineStencil(A), len(given)
+    known = flat_grid(A.halo.spread(given), A.halo)
 
-    steps = jnp.arange(len(given)), cycles, given
-    return lax.scan(advance, vary(first, like=(A, steps)), steps, reverse=reverse)[1]
+    def advance(t: Time, following: Time, carry: tuple[Field, Field]) -> tuple[Field, Field]:
+        # Going back, the first step has nothing before it, so its index may run off the end.
+        carried = line.times(following if reverse else t, carry[0])
+        found = cycles(t, carried + TimeSlice(known, t).whole())
+        return found, write(carry[1], t, found)
+
+    start = vary((first.reshape(known.shape[1:]), jnp.zeros_like(known)), like=(A, cycles, known))
+    return sweep(advance, start, T, reverse=reverse)[1].reshape(given.shape)
 
 
 def _solve(system: System, factors: _Factors, r: Point) -> Point:

@@ -261,10 +261,8 @@ def from_cells(
         if name == "Q_final":
             values = [cell.get(name, _last(cell.get("Q"))) for cell in read]
         if name == "E":
-            values = [
-                c.get(name, jnp.eye(n, dtype=int))
-                for c, n in zip(read, sizes["n"].flat, strict=True)
-            ]
+            ones = {n: jnp.eye(n, dtype=int) for n in set(sizes["n"].flat)}
+            values = [c.get(name, ones[n]) for c, n in zip(read, sizes["n"].flat, strict=True)]
         times = 1 if name == "Q_final" else T + (name in WITH_STATE)
         table[name] = pad(f"['{name}']", name, _AXES[name], values, times)
 

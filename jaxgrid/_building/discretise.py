@@ -65,8 +65,8 @@ def discretise(
         method: "zero_order_hold", "backward_euler" or "crank_nicolson".
     """
     check_type("dynamics", dynamics, Dynamics)
-    if not isinstance(method, str) or method not in (methods := (_DEFAULT, *_THETA)):
-        raise ValueError(f"method: expected one of {(_DEFAULT, *_THETA)}, got {method!r}.")
+    if method not in (methods := (_DEFAULT, *_THETA)):
+        raise ValueError(f"method: expected one of {methods}, got {method!r}.")
     if method in _THETA:
         return _theta_method(dynamics, as_sample_time(dt), _THETA[method])
     if dynamics._is_implicit:
@@ -80,7 +80,8 @@ def _as_matrices(dynamics: Dynamics) -> dict[str, Array]:
     """Its arrays, checked against each other. The offset is a column."""
     n, given = dynamics.A.shape[-1], {k: v for k, v in vars(dynamics).items() if v is not None}
     if (offset := given.get("offset")) is not None:
-        given["offset"] = (offset if offset.ndim else jnp.full(n, offset))[..., None]
+        offset = jnp.atleast_1d(offset)
+        given["offset"] = (offset.repeat(n, -1) if offset.shape[-1] == 1 else offset)[..., None]
     cells = ()
     for name, value in given.items():
         try:

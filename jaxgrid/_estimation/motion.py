@@ -210,11 +210,8 @@ class _NonlinearMotion(Motion):
     def _cells(self, x: Field, halo: Halo) -> tuple[Cells, Cells | None, Arguments]:
         u, (leaving, arriving) = halo.spread(self.table["u"]), Halves.of(self.dynamics)
         table = self.table | {"x0": x, "u_previous": u, "B": u[:, None]}
-        functions, data = (
-            Functions(leaving, None, None, (), arriving),
-            self.cell_data + self.forecast,
-        )
-        given = functions, data, table, halo
+        functions = Functions(leaving, None, None, (), arriving)
+        given = functions, self.cell_data + self.forecast, table, halo
         return Cells.of(*given), Cells.arriving(*given), Arguments(x, u)
 
     @full_precision()

@@ -178,8 +178,14 @@ FAMILIES = {
 }
 
 
-# Each has a dt of at least 40 times the explicit limit.
-STIFF = {
+def _outbreak(xp, x, u, sides, data):
+    return [after - x[k] for k, after in enumerate(_epidemic(xp, x, u, sides, data))]
+
+
+# The first has a second root in each step, with negative shares and a lower cost. The others have
+# a dt of at least 40 times the explicit limit.
+IMPLICIT = {
+    "outbreak": FAMILIES["epidemic"]._replace(dynamics=_outbreak, model=None, implicit=(1.0, 0.7)),
     "ignition": Family(
         _ignition,
         lambda xp, x, u: (x[0] - 0.2) ** 2 + 1e-3 * u[0] ** 2,
@@ -241,7 +247,7 @@ def as_nonlinear(problem):
 
 def draw(name, grid, horizon, seed, bounded=True):
     """A problem and a start. Without bounds it keeps their arrays, so one program solves both."""
-    family, rng = (FAMILIES | STIFF)[name], np.random.default_rng([seed, *grid])
+    family, rng = (FAMILIES | IMPLICIT)[name], np.random.default_rng([seed, *grid])
     x0, data = (rng.uniform(*ends, (*grid, len(ends[0]))) for ends in (family.starts, family.data))
     limits = {
         key: np.where(bounded, value, -np.inf if key.endswith("min") else np.inf)

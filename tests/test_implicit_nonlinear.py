@@ -14,15 +14,17 @@ slow = pytest.mark.slow
 
 
 @slow
-@pytest.mark.parametrize(("name", "grid"), [("ignition", (11, 12)), ("brusselator", (3, 4))])
-def test_stiff_reactions_against_ipopt(name, grid):
-    peer = nonlinear.Ipopt(nonlinear.STIFF[name], nonlinear.draw(name, grid, 6, 0)[0])
+@pytest.mark.parametrize(
+    ("name", "grid"), [("ignition", (11, 12)), ("brusselator", (3, 4)), ("outbreak", (1, 2))]
+)
+def test_reactions_against_ipopt(name, grid):
+    peer = nonlinear.Ipopt(nonlinear.IMPLICIT[name], nonlinear.draw(name, grid, 12, 0)[0])
     for seed in range(3):
-        problem, x0 = nonlinear.draw(name, grid, 6, seed)
+        problem, x0 = nonlinear.draw(name, grid, 12, seed)
         plan, expected = problem.solve(x0), peer(problem, x0)
         assert expected.solved and max(peer.errors(problem, x0, plan)) < 1e-7
         assert plan.cost == pytest.approx(expected.cost, rel=1e-7)
-        np.testing.assert_allclose(problem.step(x0, plan.u[0]), plan.x[1], atol=1e-7)
+        np.testing.assert_allclose(problem.step(plan.x[9], plan.u[9]), plan.x[10], atol=1e-7)
 
 
 def rod(rate, dt, theta=0.5, edge=None, **options):
@@ -52,7 +54,7 @@ def test_derivatives_of_a_plan_and_of_a_step():
         return jnp.sum(jnp.sin(plan.u / 9)) + jnp.sum(problem.step(x0, plan.u[1], 3) ** 2), None
 
     edge, x0 = jnp.linspace(0, 1, 5).reshape(5, 1, 1), jnp.array([[[0.1], [1.0], [-0.5]]])
-    point = jnp.array(2.0), jnp.array(0.3), edge, x0
+    point = jax.tree.map(lambda a: jnp.array(np.array(a)), (2.0, 0.3, edge, x0))
     gradient = jax.grad(loss, (0, 1, 2, 3), has_aux=True)(*point)[0]
     reference.assert_slopes_match(loss, point, gradient)
 

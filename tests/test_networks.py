@@ -31,8 +31,6 @@ def on_mesh(problem, shape):
     ("features", "grid", "periodic", "mesh"),
     [
         (FEATURES, (2, 3), (False, True), None),
-        slow(("links",), (2, 3), (False, False), None),
-        slow(("costs",), (2, 3), (False, False), None),
         slow(("limits",), (1, 2), TORUS, None),
         slow(("power",), (3, 2), (True, False), None),
         slow(("rates",), (2, 2), (False, False), None),

@@ -1,7 +1,6 @@
 """How far to go along a step: a search on the cost, the barrier and an exact penalty on defects."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -79,7 +78,7 @@ class Line:
     step: Point
     planned: Defects  # after the whole step, by the linearised equations
     box: Callable[[Scalar], Box]
-    feedback: Feedback | None  # without one, no trial is a rollout
+    feedback: Feedback
     walls: Walls  # whose mu is zero on an active set
 
     @staticmethod
@@ -113,9 +112,7 @@ class Line:
         planned = tuple(
             map(materialise, map(jnp.add, here.defects, system.equations(*step.primal)))
         )
-        # A rollout of implicit dynamics would cost more than the step itself.
-        feedback = Feedback.of(system) if system.left is None else None
-        return Line(lowered, start, here, step, planned, box, feedback, walls)
+        return Line(lowered, start, here, step, planned, box, Feedback.of(system), walls)
 
     def _violations(self, point: Point) -> Iterator[tuple[str, Field, Field, Array]]:
         """Of soft bounds; the force that each meets; and where the barrier takes their place."""
@@ -181,9 +178,11 @@ class Line:
     def at(self, length: Scalar, rolled: Bool[Array, ""]) -> Point:
         point = jax.tree.map(lambda a, b: materialise(a + length * b), self.start, self.step)
         box, left = self.box(length), self._left(length)
-        straight = functools.partial(clipped, point, box)
-        rollout = functools.partial(rolled_out, self.lowered, point, left, box, self.feedback)
-        point = straight() if self.feedback is None else cond(rolled, rollout, straight)
+        point = cond(
+            rolled,
+            lambda: rolled_out(self.lowered, point, left, box, self.feedback),
+            lambda: clipped(point, box),
+        )
         rates = self.lowered.rates
         return point if rates is None else point._replace(x=rates.enforce_on_copies(point.x))
 
@@ -202,7 +201,7 @@ class Line:
         `room` between the walls, and in a straight line first: a rollout's feedback would turn the
         rounding of large states into errors in small inputs.
         """
-        here, slope, rolls = self.here, jnp.minimum(self._slope(), 0), self.feedback is not None
+        here, slope = self.here, jnp.minimum(self._slope(), 0)
         first = here.cost + self._barrier(self.start) + self._penalty(here.defects, 0.0)
         rounding = 10 * jnp.finfo(first.dtype).eps * (here.size + jnp.abs(first))
 
@@ -215,11 +214,11 @@ class Line:
             good |= (length == 1) & rough(point, there)
             good = there.finite & jnp.where(strict, rise < -rounding, good)
             length = jnp.where(good | found.rolled, length, length / 2)
-            return Found(point, length, good, rise < -rounding, ~found.rolled & rolls)
+            return Found(point, length, good, rise < -rounding, ~found.rolled)
 
         def unfinished(found: Found) -> Bool[Array, ""]:
             return ~found.good & (found.length > constants.SHORTEST)
 
         no, unfelt = jnp.array(False), -slope < rounding
         longest = jnp.where(unfelt, jnp.maximum(room, 2 * constants.SHORTEST), 1)
-        return while_loop(unfinished, attempt, Found(self.start, longest, no, no, ~unfelt & rolls))
+        return while_loop(unfinished, attempt, Found(self.start, longest, no, no, ~unfelt))

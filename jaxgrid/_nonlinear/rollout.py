@@ -11,6 +11,7 @@ from .._grid.blocks import Blocks, Field, at_time, materialise, matvec
 from .._grid.loops import vary
 from .._grid.stencil import Stencil
 from .._grid.sweep import flat_grid
+from .._linear.slowest_mode import as_explicit
 from .._methods.gains import CellGains, lumped_gains
 from .._problem.lower import Limits, Lowered
 from .._problem.point import BORDER, Point
@@ -40,7 +41,7 @@ class Feedback(NamedTuple):
 
     @staticmethod
     def of(system: System) -> "Feedback":
-        _, decoupled, cross = system.blocks_alone().decoupled()
+        _, decoupled, cross = as_explicit(system.blocks_alone()).decoupled()
         return Feedback(decoupled.A, lumped_gains(decoupled), cross)
 
     def __call__(self, t: Int[Array, ""], deviation: Field) -> Field:

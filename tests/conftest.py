@@ -12,12 +12,12 @@ if not os.environ.get("JAXGRID_TEST_OPTIMISED"):
         flags.append("--xla_cpu_use_fusion_emitters=false")
     os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
 os.environ["MPLBACKEND"] = "Agg"
-# Tracing makes millions of objects that live on, which Python would search for cycles in vain.
-gc.set_threshold(200_000, 50, 50)
 
 import jax
 import pytest
 
+# Tracing makes millions of objects that live on, which Python would search for cycles in vain.
+gc.set_threshold(200_000, 50, 50)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_platforms", "cpu")

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .blocks import Blocks, Field, contiguous, materialise, matmul, matvec, total, transpose
+from .blocks import Blocks, Field, contiguous, materialise, matmul, total, transpose
 from .halo import Halo, Offset
 from .inverse import inverse_of
 from .stencil import CENTRE, Stencil, axis_of, dense_matrix

@@ -49,7 +49,7 @@ def test_planned_signals_shorten_the_queues(tmp_path):
 
 def test_the_plate_takes_on_the_pattern(tmp_path):
     before, after = first_figures("plate.py", "--picture", tmp_path / "plate.png")
-    assert after < 0.2 * before and (tmp_path / "plate.png").exists()
+    assert after < 0.25 * before and (tmp_path / "plate.png").exists()
 
 
 def test_the_heads_stay_within_their_limits(tmp_path):

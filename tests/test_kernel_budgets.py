@@ -56,4 +56,6 @@ def slow(*values):
 )
 def test_distinct_kernels(build, program, solver, budget):
     lowered = eqx.filter_jit(program).lower(build(), jnp.array(0.1), solver).lowered
-    assert 0.8 * budget < distinct_kernels(lowered.compile()) <= budget
+    # A user's `jit` runs the pass that the other tests leave out.
+    compiled = lowered.compile({"xla_disable_hlo_passes": "none"})
+    assert 0.8 * budget < distinct_kernels(compiled) <= budget

@@ -24,6 +24,8 @@ def test_reactions_against_ipopt(name, grid):
         plan, expected = problem.solve(x0), peer(problem, x0)
         assert expected.solved and max(peer.errors(problem, x0, plan)) < 1e-7
         assert plan.cost == pytest.approx(expected.cost, rel=1e-7)
+        # A barrier that took a stiff row's defect for a state's would need twice as many.
+        assert name != "brusselator" or plan.iterations <= 13
         np.testing.assert_allclose(problem.step(plan.x[9], plan.u[9]), plan.x[10], atol=1e-7)
 
 

@@ -12,6 +12,7 @@ from .._constrained.optimality import less_multipliers
 from .._constrained.primal_dual import Control, Flag, Here, State, handed_over, positive
 from .._grid.blocks import Field, largest
 from .._grid.halo import Halo
+from .._grid.left_side import row_sizes
 from .._linear.accuracy import Scalar
 from .._problem.lower import Limit, Limits
 from .._problem.point import BORDER, Point
@@ -112,7 +113,11 @@ def error_in_cost(limits: Limits, state: State, here: Here, cells: Field) -> Sca
         room = jnp.where(inequalities(limit), gaps(limit, getattr(point, key)), jnp.inf)
         room = jnp.minimum(*room)
         sizes[key] = jnp.maximum(sizes[key], jnp.where(room < jnp.inf, room, 0))
-    duals = list(zip(("x", BORDER), point.dual, residual.dual, strict=False))
+    defects = list(residual.dual)
+    if (left := here.system.left) is not None:
+        # A state mends a defect by a move that is smaller by its row's size, and costs the square.
+        defects[0] = defects[0].at[1:].divide(jnp.maximum(row_sizes(left.E), 1) ** 2)
+    duals = list(zip(("x", BORDER), point.dual, defects, strict=False))
     prices = [jnp.abs(y) + here.curvature.weight(key) * jnp.abs(defect) for key, y, defect in duals]
     pairs = zip(("x", "u", "x", BORDER, BORDER), residual, strict=False)
     errors = [jnp.where(for_key(key, cells), jnp.abs(each), 0) for key, each in pairs]

@@ -172,7 +172,7 @@ class _Padder(NamedTuple):
         return tuple(item)
 
     def __call__(
-        self, label: str, name: str, axes: str, values: list[Array | None], times: int
+        self, label: str, name: str, axes: str, values: Sequence[Array | None], times: int
     ) -> Array:
         """`label` is what follows a cell's own name in an error."""
         grid, checked = self.sizes["n"].shape, []

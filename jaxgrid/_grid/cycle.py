@@ -146,7 +146,8 @@ class Cycle(eqx.Module):
         halo, own = operator.halo, operator.halo.spread(operator.blocks[CENTRE])
         axes = sorted({axis_of(at) for at in operator.blocks if at != CENTRE})
         sides = tuple(at for axis in axes if halo.grid[axis] > 1 for at in _PAIRS[axis])
-        blocks = [operator.within_grid().blocks.get(at, 0 * own) for at in sides]
+        given = operator.within_grid().blocks
+        blocks = [given.get(at, 0 * own) for at in sides]
         # Cells that pad a tile become cells like any other. A ring among them is left open.
         grid = tuple(map(math.prod, zip(halo.tile, halo.devices, strict=True)))
         rings = tuple(halo.periodic[axis] and halo.grid[axis] == grid[axis] for axis in (0, 1))

@@ -93,7 +93,7 @@ class LeftSide(eqx.Module):
         def advance(carry: tuple[Basis, Best, Array]) -> tuple[Basis, Best, Array]:
             basis, best, count = carry
             direction = self.cycles[0](0, basis.seed.reshape(shape) * old.sizes)
-            return *basis.extended(system, best, materialise(direction).ravel()), count + 1
+            return *basis.extended(system, best, direction.ravel()), count + 1
 
         start = Basis.empty(b, _RESTART), Best(jnp.zeros_like(b), b, first), jnp.int32(0)
         return old.x + old.error * while_loop(going, advance, start)[1].v.reshape(shape)

@@ -72,8 +72,9 @@ def _division(E: Stencil) -> Division:
         return Division(inverse_of(own), own)
     E, own = lax.stop_gradient((E, own))
     # With links, any factor gives the same equations, so it needs no derivative.
-    rows = peaks(total(map(jnp.abs, E.blocks.values())), -3)
-    columns = peaks(total(map(jnp.abs, E.blocks.values())) / rows, -4)
+    magnitudes = total(map(jnp.abs, E.blocks.values()))
+    rows = peaks(magnitudes, -3)
+    columns = peaks(magnitudes / rows, -4)
     inverse, pivot = pivoted_inverse(own)
     sound = (pivot > _PIVOT) & jnp.all(peaks(own / rows / columns, -3) > _PIVOT, 1, keepdims=True)
     sound &= jnp.all(jnp.any(own != 0, 2, keepdims=True), 1, keepdims=True)

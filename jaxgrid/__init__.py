@@ -12,7 +12,8 @@ from ._building.tiles import split_tiles, stitch_tiles
 from ._building.weights import DiagonalWeight, FullWeight
 from ._control.mpc import MPC, MPCState
 from ._control.simulate import Rollout, simulate
-from ._estimation.estimator import Estimate, Estimator, EstimatorState
+from ._estimation.estimator import Estimate, Estimator
+from ._estimation.state import EstimatorState
 from ._linear.method import Preconditioner, Solver
 from ._lq.conditioning import condition_number
 from ._lq.grid_lq import GridLQ

@@ -81,7 +81,9 @@ def test_smoothing_and_each_fault_by_its_name():
             np.nan,
             np.diag([np.inf] * good.shape[-1]),
         ):
-            bad = good.at[..., 1, 2, :, :].set(block)
+            if name in ("process_cov", "drift_cov") and np.ndim(block) == 0 and block >= 0:
+                block = [[block, 1.001], [1.001, 1]]
+            bad = good.at[..., 1, 2, :, :].set(np.array(block))
             assert result(**{name: bad}) == getattr(jg.RESULTS, f"invalid_{name}")
     assert result(y=np.where(y > 2, -np.inf, y)) == jg.RESULTS.infinite_reading
     assert result(u=np.where(u > 2, np.nan, u)) == jg.RESULTS.nonfinite
@@ -365,7 +367,7 @@ def test_arguments_that_make_no_sense():
         r"y: expected shape \(K, N, p\)": lambda: estimator.step(y, u[0], state),
         r"u: expected shape \(2,\)": lambda: estimator.step(y[0], u, state),
         r"state: expected a jg.EstimatorState": lambda: estimator.step(y[0], 0, None),
-        r"state: .* with drift": lambda: changed(estimator, drift_cov=1).step(y[0], 0, state),
+        r"state: .* and drift": lambda: changed(estimator, drift_cov=1).step(y[0], 0, state),
         r"problem: expected the estimator's": lambda: estimator.step(
             y[0], 0, state, plain_problem()[0]
         ),

@@ -24,7 +24,8 @@ from jax.core import Tracer
 
 from .._control.mpc import MPC, MPCState
 from .._control.simulate import Rollout
-from .._estimation.estimator import Estimate, Estimator, EstimatorState
+from .._estimation.estimator import Estimate, Estimator
+from .._estimation.state import EstimatorState
 from .._linear.method import Preconditioner, Solver
 from .._lq.grid_lq import GridLQ
 from .._lq.guess import Guess
@@ -57,16 +58,16 @@ _CLASSES = {
     for kind in [
         GridLQ, Dynamics, Cost, Boundary, Bounds, MPC, Solution, Rollout, Layout, DiagonalWeight,
         FullWeight, Auto, Schwarz, PCG, NBJM, NestedJacobi, Feedback, TimeLine, Spectral, Riccati,
-        Outputs, SQP, Estimator, Estimate, Guess, SharedInputs, Multigrid,
+        Outputs, SQP, Estimator, Estimate, Guess, SharedInputs, Multigrid, EstimatorState,
     ]
 }  # fmt: skip
 
+_CODE = " A function is code: save the arrays with eqx.tree_serialise_leaves."
 _HINTS = {
     MPCState: " It is a cache: save its u_previous, for mpc.init.",
-    EstimatorState: " It is a cache: save the last estimate, as a prior for estimator.init.",
     GridNLP: " Its functions are code: save its arrays with eqx.tree_serialise_leaves.",
-    Implicit: " Its function is code: save its arrays with eqx.tree_serialise_leaves.",
-    NonlinearOutputs: " Its function is code: save its arrays with eqx.tree_serialise_leaves.",
+    Implicit: _CODE,
+    NonlinearOutputs: _CODE,
 }
 
 
@@ -117,9 +118,10 @@ def _encode(value: Any, where: str, arrays: dict[str, np.ndarray]) -> Any:
         return {"dict": {k: _encode(v, f"{where}.{k}", arrays) for k, v in value.items()}}
     if _CLASSES.get(kind.__name__) is kind:
         return {"class": kind.__name__, "fields": _encode_fields(value, where, arrays)}
+    hint = _HINTS.get(kind, _CODE if callable(value) else "")
     raise TypeError(
         f"{where}: expected a jaxgrid module, an array, a number or a string, or tuples, lists and "
-        f"dicts with string keys of those; got a {kind.__name__}.{_HINTS.get(kind, '')}"
+        f"dicts with string keys of those; got a {kind.__name__}.{hint}"
     )
 
 
@@ -132,8 +134,8 @@ def save(path: str | os.PathLike, value: Any) -> None:
         path: The file's name, which is used as it is. A file of that name is replaced, and its
             permissions are kept.
         value: A problem or one of its parts, an `MPC`, an `Estimator`, a solver, what any of these
-            returns but its state, a `Guess`, a weight or a `Layout`; or tuples, lists and dicts of
-            these, of arrays and of numbers. A sharded problem is saved whole, without its mesh.
+            returns but an `MPCState`, a `Guess`, a weight or a `Layout`; or tuples, lists and dicts
+            of these, of arrays and of numbers. A sharded problem is saved whole, without its mesh.
     """
     target, arrays = _as_path(path).resolve(), {}
     manifest = {"format": "jaxgrid", "version": _VERSION, "value": _encode(value, "value", arrays)}

@@ -7,17 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._estimation.estimator import (
-    Estimator,
-    EstimatorState,
-    as_reading,
-    check_fits,
-    estimation_step,
-    first_state,
-    noise_of,
-    snapshot,
-)
+from .._estimation.estimator import Estimator, as_reading, check_fits
 from .._estimation.motion import Motion
+from .._estimation.setting import exact_reading, snapshot
+from .._estimation.state import EstimatorState, estimation_step, first_state
 from .._grid.traced import Traced, trace
 from .._grid.trees import is_traced, select
 from .._lq.problem import check_same, layout
@@ -68,7 +61,7 @@ class Observer(NamedTuple):
             return now
 
         def read(x: Array, t: Time) -> Array:
-            return as_reading("sensor's result", sensor(x, t), estimator).astype(x.dtype)
+            return as_reading("sensor's result", sensor(x, t), now.estimator).astype(x.dtype)
 
         return now._replace(sensor=trace(read, (x, _time()), differentiable or is_traced(now)))
 
@@ -91,15 +84,12 @@ class Observer(NamedTuple):
     ) -> tuple[Array, Array | None, Memory, Status]:
         """The estimates of `x` and of the disturbance. `problem` is the controller's, for `t`."""
         estimator, (state, last) = self.estimator, memory
-        if self.sensor is None:
-            y = jnp.sum(noise_of(estimator)["C"][0] * x[:, :, None], -1).astype(x.dtype)
-        else:
-            y = self.sensor(x, t)
+        y = exact_reading(estimator, x) if self.sensor is None else self.sensor(x, t)
         model, present = Motion.of(estimator.problem, 1), None
         if schedule is not None and last is not None:
             present = Motion.of(problem, 1)
             model = model.following(select(t > 0, last, present), _models(schedule).moves())
-        (x, state, _), status, disturbance = estimation_step(
-            estimator, model, y, u_last, state, options
-        )
-        return x, disturbance, (state, present), status
+        both, state, _, report = estimation_step(estimator, model, y, u_last, state, options)
+        n = x.shape[-1]
+        disturbance = None if estimator.drift_cov is None else both[..., n:]
+        return both[..., :n], disturbance, (state, present), report.status

@@ -1,83 +1,125 @@
 """A window's prior: a Kalman filter's, with one block of covariance for each cell.
 
-Dropping the correlations between cells would make the blocks too small, and an estimator that is
-too sure of itself can diverge. So a step bounds them, by covariance intersection (Julier and
-Uhlmann, 1997): the covariance of a sum of terms is at most the sum of theirs, each divided by a
-share, for any shares that add up to 1. That bound can grow without end, so it has a ceiling.
+The errors that last are smooth ones, which many cells share, so the blocks stand for those. A step
+begins with covariance intersection (Julier and Uhlmann, 1997), which takes neighbours' errors to be
+correlated in the worst way. That bound is safe, but can be a hundred times too large, so it is
+scaled down for two things that it overlooks:
+
+- An error that neighbours share is seen by the sensors of any of them. So their standard deviations
+  are averaged harmonically, where the bound would average them arithmetically.
+- The worst correlation cannot hold at every step, unless the blocks are all positive. So no error
+  is let grow faster than the model can make it.
 """
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from .._grid.blocks import (
     Blocks,
     Field,
+    add_diagonal,
     diagonal,
+    identity,
     invert,
     materialise,
     matmul,
-    matvec,
+    symmetric,
     total,
     transpose,
 )
 from .._grid.halo import Halo
 from .._grid.stencil import Stencil
-from .._problem.stages import ON_STATES, grown, joined, stencil_of
+from .._problem.stages import grown, joined
 from .._problem.table import Table
+from .growth import growth
 from .noise import first_covariance, step_covariance
 
 
-def after_reading(P: Blocks, Q: Blocks) -> Blocks:
-    """`Q` is the cost that a reading puts on the state."""
-    more = P.shape[1] - Q.shape[1]
-    return invert(invert(P)[0] + grown(Q, more, more))[0]
+class Spread(NamedTuple):
+    """How uncertain the newest state is."""
+
+    P: Blocks
+    unread: Blocks  # the bound without any readings, by which neighbours are weighed
+    shape: Blocks  # that without noise either, over the model's own growth
+    probe: Field  # from which that growth is found
+    ceiling: Field  # on the variances, which could otherwise grow without end far from sensors
+
+    @staticmethod
+    def first(noise: Table, T: int, halo: Halo) -> "Spread":
+        P, ceiling = halo.spread(first_covariance(noise)), halo.spread(first_ceiling(noise, T))
+        return Spread(P, P, P, jnp.zeros_like(ceiling), ceiling)
 
 
-def after_step(
-    P: Blocks, slopes: dict[str, Blocks], noise: Table, ceiling: Field, halo: Halo
-) -> Blocks:
-    around, sizes, terms = halo.around(P), [], []
-    for at, M in stencil_of(slopes, ON_STATES, halo).blocks.items():
-        term = materialise(matmul(materialise(matmul(M, around(at))), transpose(M)))
-        squared = jnp.sum(diagonal(term) / ceiling, 1)[:, None, None]
-        # Shares in proportion to these sizes give the bound of least trace.
-        size = jnp.sqrt(jnp.where(squared > 0, squared, 1))
-        sizes.append(jnp.where(squared > 0, size, 0))
-        terms.append(term / size)
-    P = materialise(total(sizes) * total(terms) + step_covariance(noise))
-    shrink = jnp.sqrt(jnp.minimum(ceiling / diagonal(P), 1))[:, None]
-    return shrink * P * transpose(shrink)
+def after_reading(P: Blocks, rows: Blocks) -> Blocks:
+    """For readings whose noise has variance 1. Joseph's form keeps P semidefinite."""
+    H = grown(rows, 0, P.shape[1] - rows.shape[2])
+    seen = materialise(matmul(P, transpose(H)))
+    innovation = symmetric(matmul(H, seen))
+    gain = materialise(matmul(seen, invert(innovation + identity(innovation))[0]))
+    left = materialise(identity(P) - matmul(gain, H))
+    return matmul(materialise(matmul(left, P)), transpose(left)) + matmul(gain, transpose(gain))
+
+
+def _scaled(P: Blocks, factors: Field) -> Blocks:
+    """With each standard deviation multiplied by its factor."""
+    return factors[:, :, None] * P * factors[:, None]
+
+
+def after_step(spread: Spread, A: Stencil, W: Blocks, ceiling: Field) -> Spread:
+    """For a step with these slopes and this noise."""
+    tiny = jnp.finfo(W.dtype).tiny ** 0.4
+
+    def deviations(P: Blocks) -> Field:
+        return materialise(jnp.sqrt(jnp.maximum(diagonal(P) / ceiling, 0) + tiny))
+
+    def capped(P: Blocks) -> Blocks:
+        return _scaled(P, jnp.minimum(1 / deviations(P), 1))
+
+    # The three covariances take the step side by side, in the place of three times.
+    around = A.halo.around(jnp.concatenate(spread[:3]))
+    terms = [
+        materialise(matmul(materialise(matmul(M, around(at))), transpose(M)))
+        for at, M in A.blocks.items()
+    ]
+    parts = jnp.stack(list(map(deviations, terms)))
+    # Shares in proportion to these sizes give the bound of least trace.
+    sizes = jnp.sqrt(jnp.sum(parts**2, 2))[:, :, None, None]
+    bound = jnp.sum(sizes, 0) * total(M / size for M, size in zip(terms, sizes, strict=True))
+    P, unread, shape = jnp.split(materialise(bound), 3)
+
+    shares = parts / jnp.sum(parts, 0, keepdims=True)
+    harmonic = 1 / jnp.sum(shares[:, 1:2] ** 2 / shares[:, :1], 0)
+    rate, probe = growth(A, jnp.sqrt(ceiling), spread.probe)
+    size = deviations(shape)
+    excess = jnp.maximum(size / rate, 1)
+    # Independent errors would grow by this much, and on a single cell that is all there is.
+    least = jnp.sqrt(jnp.sum(parts[:, 2:] ** 2, 0)) / size
+    P = _scaled(P, harmonic * jnp.clip(least, 1 / excess, 1))
+    found = capped(P + W), capped(unread + W), _scaled(shape, 1 / jnp.maximum(size, rate))
+    # Where the model has no slope, nothing is known.
+    fallback = add_diagonal(jnp.zeros_like(P), ceiling)
+    found = (jnp.where(jnp.isfinite(M).all((1, 2), keepdims=True), M, fallback) for M in found)
+    return Spread(*found, probe=probe, ceiling=spread.ceiling)
 
 
 def first_ceiling(noise: Table, T: int) -> Field:
     return diagonal(first_covariance(noise) + T * step_covariance(noise))
 
 
-def next_ceiling(ceiling: Field, noise: Table, Q: Blocks, halo: Halo) -> Field:
+def next_ceiling(ceiling: Field, noise: Table, rows: Blocks, halo: Halo) -> Field:
     """A disturbance's comes down as its variance would, if a typical sensor read every state.
 
-    The bound alone never learns one in a cell without a sensor, so its estimate would wander.
+    No neighbour shares a disturbance, so one in a cell without a sensor would never seem to be
+    learned, and its estimate would wander.
     """
     if "drift_cov" not in noise:
         return ceiling
-    W, n = noise["process_cov"], Q.shape[1]
-    # The variance of a step's noise over a reading's, which has no unit.
-    ratios = jnp.where(halo.inside(), jnp.sum(W * Q, (0, 1, 2)), 0)
+    P, n = diagonal(noise["prior_cov"]), rows.shape[2]
+    # The prior's variance over a reading's, which has no unit.
+    ratios = jnp.where(halo.inside(), jnp.sum(rows**2 * P[:, None], (0, 1, 2)), 0)
     ratio = halo.sum(ratios) / jnp.maximum(halo.sum((ratios > 0).astype(ratios.dtype)), 1)
-    # Each further reading tells it to within the sum of those two.
-    told = ratio / (1 + ratio) / diagonal(W)
+    # Each further reading tells it to within the noise of a step and that of the reading.
+    told = ratio / (ratio * diagonal(noise["process_cov"]) + P)
     lower = 1 / (1 / ceiling[:, n:] + told) + diagonal(noise["drift_cov"])
     return joined([ceiling[:, :n], lower])
-
-
-def consistent_mean(
-    x: Field, step_noise: Field, P: Blocks, noise: Table, left: Stencil | None
-) -> Field:
-    """The mean of a prior that pulls on the estimate `x` just as all that came before it does.
-
-    `step_noise` is the estimated noise of the step that led to `x`. Whatever `P` is, the estimate
-    then stays where it is until a new reading moves it. `left` is that step's, if it is implicit.
-    """
-    pull, n = matvec(invert(step_covariance(noise))[0], step_noise), noise["C"].shape[2]
-    if left is not None:
-        pull = pull.at[:, :n].set(left.transpose()(pull[:, :n]))
-    return x - matvec(P, pull)

@@ -1,35 +1,36 @@
 """The state estimator, as users see it."""
 
-import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._grid.loops import vary
-from .._grid.programs import compiled
-from .._grid.sharding import on_tiles
-from .._grid.trees import traceable, with_fields
+from .._grid.traced import Traced
+from .._grid.trees import with_fields
 from .._linear.method import Solver
-from .._lq.arguments import check_throw, halo_of, initial_state, layout_of
+from .._lq.arguments import check_throw
 from .._lq.launch import launch
 from .._lq.memory import check_memory
 from .._lq.problem import check_problem, check_same, check_same_kind, layout, shapes_of
 from .._lq.solve import Options, Report, Status
+from .._nonlinear.functions import check_differentiable
 from .._nonlinear.grid_nlp import AnyProblem
 from .._nonlinear.sqp import SQP
-from .._problem.parts import Data, rows_of_C
-from .._problem.precision import strongly_typed, working_dtype
+from .._problem.parts import Bounds, Data
+from .._problem.precision import strongly_typed
 from .._problem.results import RESULTS
-from .._problem.shapes import as_real, check_type, masked_as_nan, optional_real
-from .._problem.stages import grid_first, grid_last, grown
-from .._problem.table import Table
-from .likelihood import most_likely
-from .motion import Motion, Prior, check_known_inputs
-from .noise import checked, first_covariance
-from .window import Window, advance, empty_window
+from .._problem.shapes import as_count, as_key, as_real, check_type, masked_as_nan, optional_real
+from .._problem.stages import grid_first
+from .draws import sampled
+from .fitting import fitted
+from .likelihood import BOUNDS, Setting, most_likely
+from .motion import Motion, check_known_inputs
+from .setting import first_prior, noise_of, on_devices, record_of, sensor_count, snapshot
+from .state import EstimatorState, described, estimation_step, first_state, outline_of
 
 
 class Estimate(eqx.Module):
@@ -49,15 +50,8 @@ class Estimate(eqx.Module):
     disturbance: Float[Array, "T+1 K N n"] | None = None
 
 
-class EstimatorState(eqx.Module):
-    """What `Estimator.step` carries from one step to the next. It is not a storage format."""
-
-    _window: Window = eqx.field(repr=False)
-    _outline: str = eqx.field(static=True)
-
-
 class Estimator(eqx.Module):
-    """Finds the states of a grid from noisy readings y = C x, of which any may be missing.
+    """Finds the states of a grid from noisy readings, of which any may be missing.
 
     A covariance is that of one cell, and takes the shapes that Q does. The noises of different
     cells and times are independent. In implicit dynamics, the noise and the disturbance of a step
@@ -66,19 +60,21 @@ class Estimator(eqx.Module):
     Attributes:
         problem: Its dynamics and boundary are the model, and its horizon is the length T of a
             record or a window. Its cost, bounds and outputs play no part.
-        C: What each cell's sensors read, `(p, n)` or `(K, N, p, n)`.
-        process_cov: Of the noise that each step adds to the state, `(n, n)`.
+        C: What each cell's sensors read: a matrix, `(p, n)` or `(K, N, p, n)`. Or it is a function
+            `C(x)` of one cell's state that returns `(p,)`, which also gets any `cell_data`.
+        process_cov: Of the noise that each step adds to the state, `(n, n)`. It may be singular.
         sensor_cov: Of the noise in a reading, `(p, p)`.
         prior_cov: Of the first state about `prior`.
         drift_cov: If given, each step also adds an unknown disturbance to the state, and this is
-            the covariance of that disturbance's change from one step to the next.
+            the covariance of that disturbance's change from one step to the next. It may be zero.
         disturbance_cov: Of the first disturbance about zero. By default it is `prior_cov`.
-        solver: By default `Auto()`, or `SQP()` for a `GridNLP`.
+        solver: By default `Auto()`, or `SQP()` if the model or the sensors are nonlinear.
         throw: Whether any result but `successful` raises.
+        bounds: Limits on the estimate at every time: `x_min`, `x_max` and `x_penalty`; or `None`.
     """
 
     problem: AnyProblem
-    C: Float[Array, "... p n"]
+    C: Float[Array, "... p n"] | Callable[..., Any]
     process_cov: Float[Array, "..."]
     sensor_cov: Float[Array, "..."]
     prior_cov: Float[Array, "..."]
@@ -86,11 +82,12 @@ class Estimator(eqx.Module):
     disturbance_cov: Float[Array, "..."] | None
     solver: Solver | SQP
     throw: bool = eqx.field(static=True)
+    bounds: Bounds | None = None
 
     def __init__(
         self,
         problem: AnyProblem,
-        C: Data,
+        C: Data | Callable[..., Any],
         *,
         process_cov: Data,
         sensor_cov: Data,
@@ -99,28 +96,46 @@ class Estimator(eqx.Module):
         disturbance_cov: Data | None = None,
         solver: Solver | SQP | None = None,
         throw: bool = True,
+        bounds: Bounds | None = None,
     ):
         check_problem(problem)
         self.problem = problem
-        self.C = as_real("C", C)
+        self.C = C if callable(C) else as_real("C", C)
         self.process_cov = as_real("process_cov", process_cov)
         self.sensor_cov = as_real("sensor_cov", sensor_cov)
         self.prior_cov = as_real("prior_cov", prior_cov)
         self.drift_cov = optional_real("drift_cov", drift_cov)
         self.disturbance_cov = optional_real("disturbance_cov", disturbance_cov)
-        self.solver = problem._default_solver if solver is None else solver
-        self.throw = throw
+        default = SQP() if callable(C) else problem._default_solver
+        self.solver = default if solver is None else solver
+        self.throw, self.bounds = throw, bounds
 
     def __check_init__(self) -> None:
-        self.problem._check_solver(self.solver)
+        if not callable(self.C):
+            self.problem._check_solver(self.solver)
+        elif not isinstance(self.solver, SQP):
+            raise TypeError(
+                f"solver: expected jg.SQP() since C is a function, got {self.solver!r}."
+            )
         check_throw(self.throw)
         check_known_inputs(self.problem)
         if self.drift_cov is None and self.disturbance_cov is not None:
             raise ValueError(
                 "disturbance_cov: expected a drift_cov too, without which there is no "
-                "disturbance; got none. Make it small if the disturbance is constant."
+                "disturbance; got none. Make it 0 if the disturbance is constant."
             )
-        jax.eval_shape(lambda: noise_of(self))
+        if self.bounds is not None:
+            check_type("bounds", self.bounds, Bounds)
+            for name, value in vars(self.bounds).items():
+                if value is not None and name not in BOUNDS:
+                    raise ValueError(
+                        f"bounds: expected only limits on the states, since an estimator is told "
+                        f"the inputs; got {name}."
+                    )
+        now = snapshot(self) if callable(self.C) else self
+        if isinstance(now.C, Traced):
+            check_differentiable("C", now.C, len(now.C.argument_types) - 1)
+        jax.eval_shape(lambda: noise_of(now))
 
     def smooth(self, y: Data, u: Data, prior: Data = 0.0) -> Estimate:
         """The most likely trajectory, given a whole record.
@@ -132,10 +147,56 @@ class Estimator(eqx.Module):
             u: The inputs between them, `(T, K, N, m)`, or one that is held.
             prior: The mean of the first state, `(K, N, n)`; or `(n,)` or a scalar for every cell.
         """
-        y = as_reading("y", y, self, self.problem.horizon + 1)
-        given = strongly_typed(self, y, as_real("u", u), as_real("prior", prior))
-        check_fits(self, y)
-        return launch(_smooth, self.throw, snapshot(self, *given), *vary(given))[0]
+        return launch(_smooth, self.throw, *self._record(y, u, prior))[0]
+
+    def sample(
+        self, y: Data, u: Data, *, key: PRNGKeyArray, count: int, prior: Data = 0.0
+    ) -> Float[Array, "count T+1 K N n"]:
+        """Independent draws of the states, given a record. Their spread is the error bar.
+
+        They are exact for a linear model without bounds. Otherwise each is the estimate from the
+        record with fresh noise added to it. If `throw` is false, a draw that fails is NaN.
+
+        Args:
+            y: The readings, as for `smooth`.
+            u: The inputs between them.
+            key: A JAX random key.
+            count: The number of draws. A larger one only adds to those of a smaller.
+            prior: The mean of the first state.
+        """
+        given = *self._record(y, u, prior), as_key(key), as_count("count", count)
+        return launch(_sample, self.throw, *given)[0]
+
+    def fit_noise(
+        self,
+        y: Data,
+        u: Data,
+        *,
+        key: PRNGKeyArray,
+        prior: Data = 0.0,
+        iterations: int | None = None,
+    ) -> "Estimator":
+        """This estimator, with the `process_cov` and `sensor_cov` that make a record most likely.
+
+        The search starts from its own, whose shapes they keep. A variance that is zero stays zero.
+        If `throw` is false and the fit fails, both are NaN.
+
+        Args:
+            y: The readings, as for `smooth`.
+            u: The inputs between them.
+            key: A JAX random key, for the draws that estimate the likelihood's slope.
+            prior: The mean of the first state.
+            iterations: If given, the fit stops after so many even if it has not converged.
+        """
+        limit = None if iterations is None else as_count("iterations", iterations)
+        given = *self._record(y, u, prior), as_key(key), limit
+        return with_fields(self, **launch(fitted, self.throw, *given)[0])
+
+    def _record(self, y: Data, u: Data, prior: Data) -> tuple["Estimator", Array, Array, Array]:
+        given = as_real("y", masked_as_nan(y)), as_real("u", u), as_real("prior", prior)
+        now = snapshot(self, *(given := strongly_typed(self, *given)))
+        check_fits(self, as_reading("y", given[0], now, self.problem.horizon + 1))
+        return now, *vary(given)
 
     def init(self, prior: Data = 0.0) -> EstimatorState:
         """The state before the first step, given the mean of the state that it will read."""
@@ -159,8 +220,6 @@ class Estimator(eqx.Module):
                 that of the estimator's own. Use it for a moving offset, boundary or forecast.
         """
         check_type("state", state, EstimatorState)
-        if state._outline != (outline := _outline(self)):
-            raise ValueError(f"state: expected one for {outline}, got one for {state._outline}.")
         if problem is not None:
             check_same_kind("problem", problem, self.problem)
             check_same("problem", layout(problem), "estimator", layout(self.problem))
@@ -170,22 +229,18 @@ class Estimator(eqx.Module):
         m = self.problem._sizes[1]
         if u.shape != (full := (*self.problem.grid, m)):
             u = jnp.broadcast_to(shapes_of(self.problem).vector("u", u, m, None)[0], full)
-        y, u, mean = strongly_typed(source, as_reading("y", y, self), u, state._window.x)
-        return launch(_step, self.throw, snapshot(source, y, u, mean), y, u, state)[0]
+        y, u, mean = strongly_typed(source, as_real("y", masked_as_nan(y)), u, state._window["x"])
+        now = snapshot(source, y, u, mean)
+        if state._outline != (outline := outline_of(now)):
+            raise ValueError(
+                f"state: expected one for {described(outline)}; got one for "
+                f"{described(state._outline)}."
+            )
+        return launch(_step, self.throw, now, as_reading("y", y, now), u, state)[0]
 
 
-def snapshot(estimator: Estimator, *states: Array) -> Estimator:
-    """With arrays for all its leaves, for work on these states."""
-    noise = with_fields(estimator, problem=None)
-    problem = estimator.problem._snapshot(*states, more_data=noise)
-    return traceable(with_fields(estimator, problem=problem))
-
-
-def as_reading(name: str, y: Any, estimator: Estimator, *times: int) -> Array:
-    y, shape = (
-        as_real(name, masked_as_nan(y)),
-        (*times, *estimator.problem.grid, rows_of_C(estimator.C)),
-    )
+def as_reading(name: str, y: Any, now: Estimator, *times: int) -> Array:
+    y, shape = as_real(name, masked_as_nan(y)), (*times, *now.problem.grid, sensor_count(now))
     if y.shape != shape:
         axes = "(T+1, K, N, p)" if times else "(K, N, p)"
         hint = " T is the problem's horizon." if times and y.shape[1:] == shape[1:] else ""
@@ -199,142 +254,43 @@ def check_fits(estimator: Estimator, data: Array) -> None:
     check_memory(problem.grid, problem.horizon + 1, (size, size), estimator, data, problem.mesh)
 
 
-def _outline(estimator: Estimator) -> str:
-    problem, (n, m) = estimator.problem, estimator.problem._sizes
-    text = "a {} of {}x{} cells".format(type(problem).__name__, *problem.grid)
-    text += f", T={problem.horizon}, n={n}, m={m}, p={rows_of_C(estimator.C)}{layout_of(problem)}"
-    return text if estimator.drift_cov is None else f"{text}, with drift"
+def _estimate(now: Estimator, x: Array, report: Report) -> tuple[Estimate, Status]:
+    n = now.problem._sizes[0]
+    disturbance = None if now.drift_cov is None else x[..., n:]
+    return Estimate(x[..., :n], report.status.result, report.steps, disturbance), report.status
 
 
-def noise_of(estimator: Estimator) -> Table:
-    """C and the covariances, checked, with the axes (time, K, N, ...)."""
-    n, p = estimator.problem._sizes[0], rows_of_C(estimator.C)
-    origin = f"The size p is taken from C (p, n), and this problem has n = {n}."
-    shapes = dataclasses.replace(shapes_of(estimator.problem), origin=origin)
-    table = {"C": shapes.matrix("C", estimator.C, p, n, "T+1")}
-    for name, size, time in [
-        ("process_cov", n, "T"),
-        ("sensor_cov", p, "T+1"),
-        ("prior_cov", n, None),
-        ("drift_cov", n, "T"),
-        ("disturbance_cov", n, None),
-    ]:
-        if (value := getattr(estimator, name)) is not None:
-            table[name] = shapes.weight(name, value, size, time)
-    return table
-
-
-def _constant_noise(estimator: Estimator) -> Table:
-    for name, array in (noise := noise_of(estimator)).items():
-        if len(array) > 1:
-            raise ValueError(
-                f"{name}: expected no time axis, since a window moves and only `smooth` can use "
-                f"one; got shape {array.shape}."
-            )
-    return noise
-
-
-def _on_tiles(
-    function: Any, estimator: Estimator, model: Motion, given: Table, window: Window | None = None
-) -> tuple[Any, Any, Any]:
-    """`function(model, given, window)` on each device, with the grid last, in one precision."""
-    states = [given[name] for name in given.keys() & {"y", "u", "prior"}]
-    dtype = working_dtype(estimator, *states, *([] if window is None else [window.x]))
-    dtype = model.precision(dtype)
-
-    def local(gridded: tuple[Motion, Table], dynamics: Any, window: Window | None) -> tuple:
-        model, given = gridded
-        table, given = jax.tree.map(lambda a: grid_last(a.astype(dtype)), (model.table, given))
-        model = with_fields(model, table=table | {"u": given["u"]}, dynamics=dynamics)
-        return function(*vary((model, given, window)))
-
-    problem, gridded = estimator.problem, (with_fields(model, dynamics=None), given)
-    return on_tiles(local, halo_of(problem), problem.mesh, gridded, model.dynamics, window)
-
-
-def _first_mean(given: Table) -> Array:
-    """The disturbance starts from zero."""
-    return grown(given["prior"], given["prior"].shape[1] * ("drift_cov" in given))
-
-
-def _estimate(estimator: Estimator, x: Array, report: Report) -> tuple[Estimate, Status]:
-    n = estimator.problem._sizes[0]
-    disturbance = None if estimator.drift_cov is None else x[..., n:]
-    estimate = Estimate(x[..., :n], report.status.result, report.steps, disturbance)
-    return estimate, report.status
+def _on_record(
+    function: Callable, now: Estimator, record: tuple, options: Options, shared: Any = None
+) -> tuple:
+    model = Motion.of(now.problem, now.problem.horizon)
+    return on_devices(function, now, model, record_of(now, *record), options, None, shared)
 
 
 def _smooth(
-    estimator: Estimator, y: Array, u: Array, prior: Array, options: Options
+    now: Estimator, y: Array, u: Array, prior: Array, options: Options
 ) -> tuple[Estimate, Status]:
-    problem = estimator.problem
-    halo, u = halo_of(problem), shapes_of(problem).vector("u", u, problem._sizes[1], "T")
+    def smooth(setting: Setting, *_: None) -> tuple:
+        y = setting.halo.spread(setting.noise["y"])
+        plan, report, _ = most_likely(setting, y, first_prior(setting.noise))
+        return grid_first(plan["x"][1:]), report
 
-    def smooth(model: Motion, given: Table, _: None) -> tuple:
-        noise, checks = checked(given, halo)
-        first = Prior(_first_mean(given), first_covariance(noise), 0)
-        record = model, noise, halo.spread(given["y"])
-        plan, report = most_likely(
-            *record, first, None, checks, halo=halo, solver=estimator.solver, options=options
-        )
-        return plan["x"][1:], report, None
-
-    given = noise_of(estimator) | {"y": y, "u": u, "prior": initial_state(problem, "prior", prior)}
-    x, report, _ = _on_tiles(smooth, estimator, Motion.of(problem, problem.horizon), given)
-    return _estimate(estimator, x, report)
+    return _estimate(now, *_on_record(smooth, now, (y, u, prior), options))
 
 
-@compiled
-def first_state(
-    estimator: Estimator, prior: Array, changing: tuple[Motion, Any] | None = None
-) -> EstimatorState:
-    """`changing` is what `Motion.following` will be given, if anything."""
-    problem = estimator.problem
-    halo, T = halo_of(problem), problem.horizon
-    own = Motion.of(problem, T)
-    model = own if changing is None else own.following(*changing)
-    timed = [k for k, a in model.table.items() if len(a) > 1 or a is not own.table.get(k)]
+def _sample(
+    now: Estimator, y: Array, u: Array, prior: Array, key: Array, count: int, options: Options
+) -> tuple[Array, Status]:
+    def sample(setting: Setting, _: None, key: Array) -> tuple:
+        return sampled(setting, key, count)
 
-    def start(model: Motion, given: Table, _: None) -> tuple:
-        noise = checked(given, halo)[0]
-        return None, None, empty_window(model, timed, noise, _first_mean(given), T, halo)
-
-    given = {"u": shapes_of(problem).vector("u", 0, problem._sizes[1], None)}
-    given |= _constant_noise(estimator) | {"prior": initial_state(problem, "prior", prior)}
-    return EstimatorState(_on_tiles(start, estimator, model, given)[2], _outline(estimator))
+    x, status = _on_record(sample, now, (y, u, prior), options, key)
+    return jnp.moveaxis(x, 3, 0), status
 
 
 def _step(
-    estimator: Estimator, y: Array, u: Array, state: EstimatorState, options: Options
+    now: Estimator, y: Array, u: Array, state: EstimatorState, options: Options
 ) -> tuple[tuple[Array, EstimatorState, Estimate], Status]:
-    return estimation_step(estimator, Motion.of(estimator.problem, 1), y, u, state, options)[:2]
-
-
-def estimation_step(
-    estimator: Estimator, model: Motion, y: Array, u: Array, state: EstimatorState, options: Options
-) -> tuple[tuple[Array, EstimatorState, Estimate], Status, Array | None]:
-    """`model` is that of one step. The last result is the present disturbance."""
-    halo, n = halo_of(estimator.problem), estimator.problem._sizes[0]
-
-    def step(model: Motion, given: Table, old: Window) -> tuple:
-        found, kept = ([a.shape[3:] for a in part.forecast] for part in (model, old))
-        if found != kept:
-            raise ValueError(
-                f"forecast: expected the shapes {kept} for each cell and time, as in the "
-                f"estimator's own problem; got {found}."
-            )
-        noise, checks = checked(given, halo)
-        y = halo.spread(given["y"])
-        window = jax.tree.map(lambda a: a.astype(y.dtype) if eqx.is_inexact_array(a) else a, old)
-        window = window._replace(forecast=old.forecast)
-        window, x, report = advance(
-            window, model, noise, y, checks, halo=halo, solver=estimator.solver, options=options
-        )
-        following = jax.tree.map(lambda a, b: a.astype(b.dtype), window, old)
-        return (grid_first(window.x), x), report, following
-
-    given = _constant_noise(estimator) | {"y": y[None], "u": u[None]}
-    (now, x), report, window = _on_tiles(step, estimator, model, given, state._window)
-    estimate, status = _estimate(estimator, x, report)
-    disturbance = None if estimator.drift_cov is None else now[0, ..., n:]
-    return (now[0, ..., :n], EstimatorState(window, state._outline), estimate), status, disturbance
+    present, state, *found = estimation_step(now, Motion.of(now.problem, 1), y, u, state, options)
+    estimate, status = _estimate(now, *found)
+    return (present[..., : now.problem._sizes[0]], state, estimate), status

@@ -1,56 +1,137 @@
 """One device's part of the search for the most likely trajectory, posed as a control problem.
 
-Its inputs are the noise in each step, and its cost is minus the log-likelihood. It has one step
-more than the record, which leads from the prior's mean to the first state. Index k of its steps
-therefore ends at the record's time k.
+Its inputs are the noise in each step, in standard deviations, and its cost is minus the
+log-likelihood. It has one step more than the record, which leads from the prior's mean to the first
+state. Index k of its steps therefore ends at the record's time k.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
-from .._grid.blocks import Field, invert, matvec, pad_time
+from .._grid.blocks import Blocks, Field, identity, matvec, root, transpose
 from .._grid.halo import Halo
-from .._lq.solve import Options, Report, Task
+from .._linear.factorisation import Factorisation
+from .._lq.solve import Answer, Options, Task, set_up
 from .._methods.auto import expecting_tiles
+from .._nonlinear.idle import inside, range_of
 from .._problem.plans import Plan
 from .._problem.results import RESULTS, Checks
 from .._problem.stages import grid_first, grown, masked, repeated, times
-from .._problem.table import Table
-from .motion import Motion, Prior
-from .noise import reading_costs, step_covariance
+from .._problem.table import Table, absent_value
+from .motion import Motion, Noise, Prior
+from .noise import step_covariance
+from .sensors import SensorFunction, Sensors
+
+BOUNDS = ("x_min", "x_max", "x_penalty")
+
+
+class Setting(NamedTuple):
+    """An estimator on one device, with the grid last."""
+
+    model: Motion
+    sensors: Sensors
+    noise: Table  # the covariances, and any bounds
+    checks: Checks
+    halo: Halo
+    solver: Any
+    options: Options
+
+    @property
+    def states(self) -> int:
+        """n, which leaves out any disturbance."""
+        return self.noise["process_cov"].shape[1]
+
+
+def step_covariances(noise: Table, prior: Prior, T: int) -> Blocks:
+    """Of what each of the T+1 steps adds."""
+    k, W = times(T + 1), repeated(step_covariance(noise), 1, 0)
+    return masked(k > prior.first, W, masked(k == prior.first, prior.covariance, 0))
+
+
+def _bounds(noise: Table, more: int) -> Table:
+    """A disturbance has none."""
+    return {k: grown(noise[k], more, fill=absent_value(k)) for k in BOUNDS if k in noise}
+
+
+def within_bounds(x: Field, noise: Table) -> Field:
+    """On the nearest hard bound, if it is beyond one."""
+    bounds = _bounds(noise, x.shape[1] - noise["process_cov"].shape[1])
+    if not bounds:
+        return x
+    hard = jnp.isinf(bounds.get("x_penalty", jnp.inf))
+    return jnp.where(hard, jnp.clip(x, *range_of(bounds, "x")), x)
+
+
+def _posed(setting: Setting, y: Field, prior: Prior) -> tuple[Motion, Task, Field]:
+    """The model that solves it, the problem with the grid last, and the origin of its states."""
+    model, sensors, noise, checks, halo, solver, _ = setting
+    T, n, V = len(y) - 1, setting.states, noise["sensor_cov"]
+    model = model.as_functions(halo) if isinstance(sensors, SensorFunction) else model
+    W, bounds = step_covariances(noise, prior, T), _bounds(noise, prior.mean.shape[1] - n)
+    rest = inside(prior.mean, *range_of(jax.tree.map(lambda a: a[:1], bounds), "x"))
+    given = Noise(root(lax.stop_gradient(W))[0], sensors.cost_data(V, y), lax.stop_gradient(rest))
+    steps = sensors.with_cost(model.steps(prior, given, n, halo), V, y, n)
+    table = steps.table | {"R": identity(W), "compliance": W - lax.stop_gradient(W)}
+    started = times(T + 2) > prior.first
+    for name, bound in bounds.items():
+        bound = repeated(bound, 1, 0) - (0 if name == "x_penalty" else steps.origin)
+        table[name] = masked(started, bound, absent_value(name))
+    checks = [*checks, (halo.all(~jnp.isinf(y)), RESULTS.infinite_reading)]
+    # Sparse sensors make Q singular, and accurate ones make it large.
+    task = Task(table, halo, T + 1, expecting_tiles(solver), checks=checks)
+    task = task._replace(functions=steps.functions, data=steps.data)
+    return model, task, masked(started, steps.origin, 0)
+
+
+def no_factors(setting: Setting, y: Field, prior: Prior) -> Factorisation | None:
+    """Room for what one solve keeps for the next, if anything. The first solve fills it."""
+
+    def factors() -> Factorisation | None:
+        task = _posed(setting, y, prior)[1]
+        return set_up(task._replace(table=jax.tree.map(grid_first, task.table)))
+
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(factors))
+
+
+def no_guess(noise: Table, mean: Field, T: int, halo: Halo) -> Plan:
+    """Zeros, which ask for a cold start."""
+    lengths = {"x": T + 2, "u": T + 1, "costate": T + 2}
+    lengths |= {"x_multiplier": T + 2} if noise.keys() & BOUNDS else {}
+    return {
+        k: jnp.zeros((size, mean.shape[1], *halo.tile), mean.dtype) for k, size in lengths.items()
+    }
+
+
+def noise_at(costate: Field, covariances: Blocks) -> Field:
+    """The inputs that go with these costates, at an optimum."""
+    return -matvec(transpose(root(covariances)[0]), costate[1:])
 
 
 def most_likely(
-    model: Motion,
-    noise: Table,
+    setting: Setting,
     y: Field,
     prior: Prior,
-    guess: Plan | None,
-    checks: Checks,
+    guess: Plan | None = None,
     *,
-    halo: Halo,
-    solver: Any,
-    options: Options,
-) -> tuple[Plan, Report]:
-    """For data with the grid last. The plan has the grid first, as a guess does."""
-    T, n = len(y) - 1, noise["C"].shape[2]
-    steps, more = model.steps(prior, n, T, halo), prior.mean.shape[1] - n
-    Q, q = reading_costs(noise, y - matvec(noise["C"], steps.origin[:, :n]))
-    R = repeated(invert(step_covariance(noise))[0], 1, 0)
-    cost = {
-        "Q": pad_time(grown(Q, more, more), 1, 0),
-        "q": pad_time(grown(q, more), 1, 0),
-        "R": masked(times(T + 1) == prior.first, invert(prior.covariance)[0], R),
-    }
-    checks = [*checks, (halo.all(~jnp.isinf(y)), RESULTS.infinite_reading)]
-    table = jax.tree.map(grid_first, cost | steps.table)
-    shift = grid_first(masked(times(T + 2) > prior.first, steps.origin, 0))
-    guess = None if guess is None else guess | {"x": guess["x"] - shift}
-    # Sparse sensors make Q singular, and accurate ones make it large.
-    task = Task(table, halo, T + 1, expecting_tiles(solver), guess, checks=checks)
-    plan, report, _ = model.solve(
-        task._replace(functions=steps.functions, data=steps.data), options
+    pushed: Field | None = None,
+    kept: Factorisation | None = None,
+) -> Answer:
+    """The plan has the grid last, as the guess does. Each step may be `pushed` by a known noise."""
+    model, task, origin = _posed(setting, y, prior)
+    table = task.table if pushed is None else task.table | {"offset": task.table["offset"] + pushed}
+    if guess is not None:
+        blank = setting.halo.all(guess["x"] == 0) & setting.halo.all(guess["u"] == 0)
+        guess = guess | {"x": guess["x"] - jnp.where(blank, 0, origin)}
+    table, guess = jax.tree.map(grid_first, (table, guess))
+    plan, report, kept = model.solve(
+        task._replace(table=table, guess=guess, kept=kept), setting.options
     )
-    return plan | {"x": plan["x"] + shift}, report
+    plan = {name: jnp.moveaxis(a, (1, 2), (-2, -1)) for name, a in plan.items()}
+    x = plan["x"] + origin
+    if setting.noise.keys() & BOUNDS:
+        # Adding the origin back can leave a state just beyond its bound.
+        x = x.at[1:].add(lax.stop_gradient(within_bounds(x[1:], setting.noise) - x[1:]))
+    return plan | {"x": x}, report, kept

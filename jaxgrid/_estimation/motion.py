@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._grid.blocks import Blocks, Field, identity, matmul
-from .._grid.halo import Halo
+from .._grid.blocks import Blocks, Field, identity, matmul, total
+from .._grid.halo import Halo, Offset
 from .._grid.inverse import inverse_of
 from .._grid.loops import vary
-from .._grid.stencil import LINKS, NEIGHBOURS, Stencil
-from .._grid.traced import full_precision, trace
+from .._grid.stencil import CENTRE, LINKS, NEIGHBOURS, Stencil
+from .._grid.traced import Traced, full_precision, trace
 from .._grid.trees import with_fields
 from .._linear.slowest_mode import smooth_mode
 from .._lq.problem import Problem, table_of
@@ -63,10 +63,22 @@ class Moved(NamedTuple):
 
     @staticmethod
     def implicitly(x: Field, slopes: dict[str, Blocks], E: Stencil) -> "Moved":
-        """Every cell then acts on every other. The blocks are those of a smooth error."""
+        """With links, every cell acts on every other.
+
+        The blocks then add up to that of a smooth error, and are shared out as the links are.
+        """
         gain = inverse_of(smooth_mode(E))
+        if len(E.blocks) == 1:
+            return Moved(x, {name: matmul(gain, M) for name, M in slopes.items()}, gain)
         A = matmul(gain, smooth_mode(stencil_of(slopes, ON_STATES, E.halo)))
-        return Moved(x, {"A": A}, gain)
+        links = E.within_grid().blocks
+        sizes = {
+            name: jnp.sum(jnp.abs(links[at]), 2, keepdims=True)
+            for name, at in ON_STATES.items()
+            if at in links
+        }
+        whole = total(sizes.values())
+        return Moved(x, {name: size / whole * A for name, size in sizes.items()}, gain)
 
 
 class Steps(NamedTuple):
@@ -76,6 +88,14 @@ class Steps(NamedTuple):
     origin: Field  # their states are the model's less this
     functions: Functions | None
     data: list[Array]
+
+
+class Noise(NamedTuple):
+    """How the inputs of `Steps` act, and what else their functions must take or keep to."""
+
+    gain: Blocks  # for each of the T+1 steps
+    data: list[Array]
+    rest: Field  # a state near the prior's mean, at which the functions have values
 
 
 def check_known_inputs(problem: Problem) -> None:
@@ -147,8 +167,11 @@ class Motion(eqx.Module):
         """Of one implicit step, which ends at this state."""
 
     @abc.abstractmethod
-    def steps(self, prior: Prior, n: int, T: int, halo: Halo) -> Steps:
-        """For a record of T steps."""
+    def as_functions(self, halo: Halo) -> "Motion":
+        """For a nonlinear solve."""
+
+    @abc.abstractmethod
+    def steps(self, prior: Prior, noise: Noise, n: int, halo: Halo) -> Steps: ...
 
     @staticmethod
     @abc.abstractmethod
@@ -179,19 +202,41 @@ class _LinearMotion(Motion):
             return Moved.implicitly(x, self._slopes, self.left(x, halo))
         return Moved(x, self._slopes)
 
-    def steps(self, prior: Prior, n: int, T: int, halo: Halo) -> Steps:
+    def as_functions(self, halo: Halo) -> Motion:
+        u = halo.spread(self.table["u"])
+        x = jnp.zeros((1, self.table["A"].shape[1], *halo.tile), u.dtype)
+        known = next_state(with_edges_moved(self.table, halo), halo, x, u)
+        names = [name for name in (*ON_STATES, *ON_NEXT) if name in self.table]
+        data = [grid_first(a) for a in (known, *map(self.table.get, names))]
+
+        def product(side: dict[str, Offset], x: Array, _: Array, *rest: Array) -> Array:
+            states = dict(zip((CENTRE, *NEIGHBOURS.values()), (x, *rest), strict=False))
+            blocks = zip(names, rest[5:], strict=True)
+            return total(jnp.sum(M * states[side[k]][None], 1) for k, M in blocks if k in side)
+
+        def leaving(*arguments: Array) -> Array:
+            return product(ON_STATES, *arguments) + arguments[6]
+
+        def arriving(*arguments: Array) -> Array:
+            return arguments[0] - product(ON_NEXT, *arguments)
+
+        state = x[0, :, 0, 0]
+        types = tuple(vary([state, u[0, :, 0, 0], *[state] * 4, *(a[0, 0, 0] for a in data)]))
+        halves = Halves(trace(leaving, types), trace(arriving, types) if self.is_implicit else None)
+        return _NonlinearMotion({"u": u[:1]}, [], data, halves)
+
+    def steps(self, prior: Prior, noise: Noise, n: int, halo: Halo) -> Steps:
         """The states are zero until the prior comes in, whatever A is."""
         # Tolerances are relative, so it is solved about the prior's mean, not about zero.
-        origin, more, k = lax.stop_gradient(prior.mean), prior.mean.shape[1] - n, times(T + 1)
+        origin, more = lax.stop_gradient(prior.mean), prior.mean.shape[1] - n
+        k = times(len(noise.gain))
         x, u = origin[:, :n], halo.spread(self.table["u"])
         known = next_state(with_edges_moved(self.table, halo), halo, x, u)
         known -= self.left(x, halo)(halo.spread(x)) if self.is_implicit else x
         known = grown(repeated(known + origin[:, n:] if more else known, 1, 0), more)
         offset = masked(k > prior.first, known, masked(k == prior.first, prior.mean - origin, 0))
         slopes = {name: repeated(M, 1, 0) for name, M in self._slopes.items()}
-        B = identity(prior.covariance)
-        B = B if isinstance(prior.first, int) else masked(k >= prior.first, B, 0)
-        table = {"B": B, "offset": offset, "x0": jnp.zeros_like(prior.mean)}
+        table = {"B": noise.gain, "offset": offset, "x0": jnp.zeros_like(prior.mean)}
         for name, M in with_more_states(self.table, more).items():
             table[name] = masked(k > prior.first, repeated(M, 1, 0), identity(M) * (name == "E"))
         return Steps(table | (with_drift(slopes) if more else slopes), origin, None, [])
@@ -230,40 +275,48 @@ class _NonlinearMotion(Motion):
         x = implicit_step(arriving, x, given)[0]
         return Moved.implicitly(x, slopes, self.left(x, halo))
 
-    def steps(self, prior: Prior, n: int, T: int, halo: Halo) -> Steps:
-        """States wait at the prior's mean, which is also where a cold solve starts."""
-        given, more = self.table, prior.mean.shape[1] - n
+    def as_functions(self, halo: Halo) -> Motion:
+        return self
+
+    def steps(self, prior: Prior, noise: Noise, n: int, halo: Halo) -> Steps:
+        """States wait beside the prior's mean, which is also where a cold solve starts."""
+        given, more, k = self.table, prior.mean.shape[1] - n, times(len(noise.gain))
         data, u = [*self.cell_data, *self.forecast], given["u"]
         if takes_neighbour_inputs(Halves.of(self.dynamics).leaving, data):
             beside = [
                 masked(halo.inside(at)[None], halo.neighbour(u, at), 0) for at in LINKS.values()
             ]
             data = [*map(grid_first, beside), *data]
-        data = [repeated(a, 1, 0) for a in [*data, grid_first(u)]]
-        data.append(times(T + 1) - prior.first)
+        data = [repeated(a, 1, 0) for a in [grid_first(u), *data]]
+        data = [k - prior.first, grid_first(noise.gain), *data, *noise.data]
         functions = _with_noise(Halves.of(self.dynamics), n, prior.mean[0, :, 0, 0], data)
         edges = {name: grown(repeated(given[name], 1, 0), more) for name in _EDGES if name in given}
-        zero = 0 * identity(prior.covariance)
-        table = edges | {"A": zero, "B": zero, "x0": prior.mean}
+        zero, offset = (
+            0 * identity(noise.gain),
+            masked(k == prior.first, prior.mean - noise.rest, 0),
+        )
+        table = edges | {"A": zero, "B": zero, "x0": noise.rest, "offset": offset}
         return Steps(table, jnp.zeros_like(prior.mean), functions, data)
 
 
 def _with_noise(dynamics: Halves, n: int, state: Array, data: list[Array]) -> Functions:
-    """The step of a cell with this state, whose data ends with its input and its phase."""
+    """The step of a cell with this state. Its data is its phase, the gain, u and the model's."""
 
-    def called(function: Any, state: Array, rest: tuple[Array, ...]) -> tuple[Array, Array]:
-        sides, (*given, u, phase) = rest[:4], rest[4:]
-        return function(state[:n], u, *(side[:n] for side in sides), *given), phase
+    def called(function: Traced, state: Array, rest: tuple[Array, ...]) -> Array:
+        sides, (u, *given) = rest[:4], rest[6:]
+        arguments = state[:n], u, *(side[:n] for side in sides), *given
+        return function(*arguments[: len(function.argument_types)])
 
     def arriving(state: Array, _: Array, *rest: Array) -> Array:
-        x, phase = called(dynamics.arriving, state, rest)
-        return jnp.pad(jnp.where(phase > 0, x, 0), (0, len(state) - n))
+        assert dynamics.arriving is not None
+        x = called(dynamics.arriving, state, rest)
+        return jnp.pad(jnp.where(rest[4] > 0, x, 0), (0, len(state) - n))
 
     def moved(state: Array, noise: Array, *rest: Array) -> Array:
-        x, phase = called(dynamics.leaving, state, rest)
+        x, (phase, gain) = called(dynamics.leaving, state, rest), rest[4:6]
         if len(state) > n:
             x = jnp.concatenate([x + state[n:], state[n:]])
-        return jnp.where(phase > 0, x, state) + jnp.where(phase >= 0, noise, 0)
+        return jnp.where(phase > 0, x, state) + jnp.sum(gain * noise[None], 1)
 
     arguments = vary([state] * 6 + [leaf[0, 0, 0] for leaf in data], like=dynamics)
     later = None if dynamics.arriving is None else trace(arriving, tuple(arguments))

@@ -12,7 +12,7 @@ from collections.abc import Iterable
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .loops import fori_loop
 
@@ -177,9 +177,34 @@ def whitened(V: Blocks, rows: Blocks) -> Blocks:
     return jnp.concatenate(found, 1)
 
 
-def scattered(like: Field) -> Field:
+def root(M: Blocks) -> tuple[Blocks, Bool[Array, "*time K N"]]:
+    """G with G G' = M, for symmetric blocks; and whether each is semidefinite, to rounding.
+
+    It is Cholesky's method, which takes first the variable that the others explain least. Its
+    last columns are zero if M is singular.
+    """
+    size, own = M.shape[-3], diagonal(M)
+    rounding = 4 * size * jnp.finfo(M.dtype).eps
+    place = lax.broadcasted_iota(jnp.int32, own.shape, own.ndim - 3)
+
+    def column(left: Blocks, _: None) -> tuple[Blocks, Field]:
+        unexplained = diagonal(left) / jnp.where(own > 0, own, 1)
+        chosen = (place == jnp.argmax(unexplained, -3, keepdims=True)) & (unexplained > rounding)
+        entries = jnp.sum(jnp.where(chosen[..., None, :, :, :], left, 0), -3)
+        pivot = jnp.sum(jnp.where(chosen, entries, 0), -3, keepdims=True)
+        g = materialise(entries / jnp.sqrt(jnp.where(pivot > 0, pivot, 1)))
+        return left - g[..., None, :, :] * g[..., None, :, :, :], g
+
+    left, columns = lax.scan(column, M, length=size)
+    scale = jnp.sqrt(lax.stop_gradient(own))
+    allowed = 2 * rounding * scale[..., None, :, :] * scale[..., None, :, :, :]
+    return jnp.moveaxis(columns, 0, -3), jnp.all(jnp.abs(left) <= allowed, (-4, -3))
+
+
+def scattered(like: Field, places: Int[Array, "..."] | None = None) -> Field:
     """Numbers of size 0.5 to 1 and either sign, without a pattern: a hash of their places."""
-    bits = lax.iota(jnp.uint32, like.size).reshape(like.shape) + jnp.uint32(1)
+    places = lax.iota(jnp.uint32, like.size).reshape(like.shape) if places is None else places
+    bits = places.astype(jnp.uint32) + jnp.uint32(1)
     for _ in range(2):
         bits *= jnp.uint32(2654435761)  # Knuth's multiplier
         bits ^= bits >> 15

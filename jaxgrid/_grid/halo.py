@@ -48,6 +48,13 @@ class Halo:
             return jnp.int32(0)
         return lax.axis_index(self.names[axis]) * self.tile[axis]
 
+    def places(self) -> Int[Array, "K N"]:
+        """Each cell's number in the whole grid, counted row by row."""
+        row, column = (
+            self.start(k) + lax.broadcasted_iota(jnp.int32, self.tile, k) for k in (0, 1)
+        )
+        return row * self.grid[1] + column
+
     def inside(self, offset: Offset = (0, 0)) -> Bool[Array, "K N"]:
         """Whether the cell at `offset` from each cell is in the grid."""
         masks = []

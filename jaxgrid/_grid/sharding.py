@@ -84,6 +84,11 @@ def _constrain(array: Array, mesh: Mesh, spec: PartitionSpec) -> Array:
     return jax.sharding.reshard(array, NamedSharding(mesh, PartitionSpec(*explicit)))
 
 
+def replicated(array: Array, mesh: Mesh | None) -> Array:
+    """Whole on every device, where its type says how it is laid out."""
+    return array if mesh is None else _constrain(array, mesh, PartitionSpec())
+
+
 def place(array: Array, axes: Axes, halo: Halo, mesh: Mesh) -> Array:
     spec = _spec(array.shape, axes, halo)
     if isinstance(array, Tracer):

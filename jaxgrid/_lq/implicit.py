@@ -54,10 +54,11 @@ def _bound(limit: Limit, multiplier: Field) -> Field:
     return jnp.where(_active(limit, multiplier), side, 0)
 
 
-def _conditions(system: System, limits: Limits, active: dict[str, Array], z: Optimum) -> Optimum:
+def _conditions(program: Program, active: dict[str, Array], z: Optimum) -> Optimum:
     """The symmetric KKT matrix at a fixed active set, times z."""
-    point, multipliers = z
-    rows, bound_rows = system(point), {}
+    (point, multipliers), limits = z, program.limits
+    rows, bound_rows = program.system(point), {}
+    rows = rows._replace(costate=rows.costate - program.yielded(point.costate))
     for key, y in multipliers.items():
         rows = rows._replace(**{key: getattr(rows, key) + jnp.where(active[key], y, 0)})
         bound_rows[key] = jnp.where(active[key], getattr(point, key) - limits[key].softness * y, y)
@@ -121,7 +122,7 @@ def _attach_jvp(solver: Solver, throw: bool, primals: tuple, tangents: tuple) ->
 
     def residual(program: Program) -> Optimum:
         bounds = {key: _bound(program.limits[key], y) for key, y in signs.items()}
-        rows = _conditions(program.system, program.limits, active, z)
+        rows = _conditions(program, active, z)
         return jax.tree.map(jnp.subtract, (program.rhs_at(z[0]), bounds), rows)
 
     # JAX cannot transpose a solve whose right-hand side is a pytree with some constant leaves, as
@@ -130,7 +131,7 @@ def _attach_jvp(solver: Solver, throw: bool, primals: tuple, tangents: tuple) ->
     limits, forward = vary((lax.stop_gradient(program.limits), forward))
 
     def multiply(v: Array) -> Array:
-        rows, bound_rows = _conditions(program.system, program.limits, active, unravel(v))
+        rows, bound_rows = _conditions(program, active, unravel(v))
         if program.nonlinear is not None:
             more = jax.jvp(jax.grad(program.nonlinear), z[:1], unravel(v)[:1])[1]
             rows = jax.tree.map(jnp.add, rows, more)
@@ -170,6 +171,7 @@ def _optimal_cost_jvp(primals: tuple, tangents: tuple) -> tuple:
         defects = map(jnp.add, program.system.equations(*point.primal), program.known)
         value = program.cost_terms(*point.primal)
         value += total(map(jnp.sum, map(jnp.multiply, point.dual, defects)))
+        value -= 0.5 * jnp.sum(point.costate * program.yielded(point.costate))
         for key, y in multipliers.items():
             limit = program.limits[key]
             value -= jnp.sum(y * (_bound(limit, y) + 0.5 * limit.softness * y))

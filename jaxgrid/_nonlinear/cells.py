@@ -48,7 +48,7 @@ class Arguments(NamedTuple):
     v: Float[Array, "time k 1 1"] | None = None
 
 
-def _over_cells(function: Callable[..., Any], fields: tuple[Field, ...], data: list[Array]) -> Any:
+def over_cells(function: Callable[..., Any], fields: tuple[Field, ...], data: list[Array]) -> Any:
     """`function(*vectors, *data)` at every time and cell, with the grid last.
 
     `data` has the axes (time, K, N, ...), of which any may be 1.
@@ -127,11 +127,11 @@ class Cells(eqx.Module):
         return vectors | dict(zip([SHARED_B], v, strict=False))
 
     def _at_the_end(self, function: Callable[..., Any], x: Field) -> Any:
-        return _over_cells(function, (self._padded(x[-1:]),), [leaf[-1:] for leaf in self.data])
+        return over_cells(function, (self._padded(x[-1:]),), [leaf[-1:] for leaf in self.data])
 
     def next_state(self, x: Field, u: Field, v: Field | None = None) -> Field:
         vectors = tuple(self._vectors(Arguments(x, u, v)).values())
-        return self._real(_over_cells(self.functions.dynamics, vectors, self.data))
+        return self._real(over_cells(self.functions.dynamics, vectors, self.data))
 
     def at_time(self, t: Int[Array, ""]) -> "Cells":
         timed = {"data": self.data, "edges": self.edges, "idle": self.idle}
@@ -141,9 +141,7 @@ class Cells(eqx.Module):
         cost, final = self.functions.cost, self.functions.final_cost
         found = jnp.zeros_like(x[:, 0])
         if cost is not None:
-            found += pad_time(
-                _over_cells(cost, self._own(Arguments(x[:-1], u, v)), self.data), 0, 1
-            )
+            found += pad_time(over_cells(cost, self._own(Arguments(x[:-1], u, v)), self.data), 0, 1)
         if final is not None:
             found += pad_time(self._at_the_end(final, x), len(u), 0)
         return self._real(found)
@@ -164,7 +162,7 @@ class Cells(eqx.Module):
         used = [name for name in vectors if name in sides or name not in _BESIDE]
         # In reverse mode, an infinite slope at a state outside the grid spoils no other block.
         slopes = jax.jacrev(self.functions.dynamics, tuple(map(list(vectors).index, used)))
-        blocks = _over_cells(slopes, tuple(vectors.values()), self.data)
+        blocks = over_cells(slopes, tuple(vectors.values()), self.data)
         return {
             name: self._real(masked(self.halo.inside(_BESIDE.get(name, CENTRE))[None], M, 0))
             for name, M in zip(used, blocks, strict=True)
@@ -202,7 +200,7 @@ class Cells(eqx.Module):
             def of_cell(moving: Array, *rest: Array) -> Array:
                 return jnp.stack(jax.grad(lagrangian)(list(moving), *rest))
 
-            return _over_cells(of_cell, (moving, costate, *vectors.values()), self.data)
+            return over_cells(of_cell, (moving, costate, *vectors.values()), self.data)
 
         moving = vary(self._moving(vectors), like=(costate, self))
         product, size = jax.linearize(gradient, moving)[1], moving.shape[1]

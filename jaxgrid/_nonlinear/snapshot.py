@@ -18,7 +18,7 @@ from .functions import traced_cell
 from .theta import Halves, Implicit, halves
 
 
-def _one_cell(name: str, tree: Any, sizes: dict[str, int]) -> Any:
+def one_cell(name: str, tree: Any, sizes: dict[str, int]) -> Any:
     """The types of what a function gets of it."""
 
     def item(path: tuple, leaf: Array) -> jax.ShapeDtypeStruct:
@@ -33,6 +33,15 @@ def _one_cell(name: str, tree: Any, sizes: dict[str, int]) -> Any:
         return jax.ShapeDtypeStruct(shape[len(sizes) :], leaf.dtype)
 
     return jax.tree.map_with_path(item, tree)
+
+
+def varying_like(types: dict[str, Any], others: Any) -> dict[str, Any]:
+    """Inside a user's `shard_map`, these types as they are beside `others`."""
+    if not varying_axes(others):
+        return types
+    zeros = jax.tree.map(jnp.zeros_like, types)
+    varied = jax.eval_shape(lambda: vary(zeros, like=others))
+    return {key: varied[key] for key in types}
 
 
 def _output_names(problem: Any) -> dict[str, Any]:
@@ -55,7 +64,7 @@ def traced_functions(problem: Any, states: tuple[Array, ...], more_data: Any) ->
     dtype, (K, N) = working_dtype((problem, more_data), *states), problem.grid
     x, u = (jax.ShapeDtypeStruct((size,), dtype) for size in (problem.states, problem.inputs))
     data = {
-        name: _one_cell(name, tree, times | {"K": K, "N": N})
+        name: one_cell(name, tree, times | {"K": K, "N": N})
         for name, times in [("cell_data", {}), ("forecast", {"T": problem.horizon})]
         if (tree := getattr(problem, name)) is not None
     }
@@ -77,11 +86,7 @@ def traced_functions(problem: Any, states: tuple[Array, ...], more_data: Any) ->
         found = {}
         for name, function in named_functions(problem).items():
             vectors, *result = kinds[name]
-            types = vectors | data
-            if varying_axes(others):
-                zeros = jax.tree.map(jnp.zeros_like, types)
-                varied = jax.eval_shape(lambda zeros=zeros: vary(zeros, like=others))
-                types = {key: varied[key] for key in types}
+            types = varying_like(vectors | data, others)
             if name == "dynamics" and isinstance(function, Implicit):
                 derivative = traced_cell("derivative", function.derivative, types, *result)
                 found[name] = halves(function, derivative, jax.tree.leaves(list(types.values())))

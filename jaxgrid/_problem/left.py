@@ -87,6 +87,9 @@ def divided(given: Stages) -> tuple[Stages, Division, Checks]:
     division = _division(E)
     for name in data.keys() & {*ON_NEXT, *ON_STATES, *ON_INPUTS, SHARED_B}:
         data[name] = materialise(matmul(division.factor, data[name]))
+    if "compliance" in data:
+        half = matmul(division.factor, data["compliance"])
+        data["compliance"] = matmul(half, transpose(division.factor))
     if "offset" in data:
         data["offset"] = matvec(division.factor, data["offset"])
     if len(E.blocks) == 1:

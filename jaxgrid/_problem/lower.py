@@ -8,7 +8,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._grid.blocks import Field, contiguous, materialise, pad_time, symmetric, total
+from .._grid.blocks import (
+    Blocks,
+    Field,
+    contiguous,
+    materialise,
+    matvec,
+    pad_time,
+    symmetric,
+    total,
+)
 from .._grid.halo import Halo
 from .._grid.stencil import CENTRE, LINKS, NEIGHBOURS
 from .input_copy import needs_previous, with_input_copy
@@ -65,6 +74,9 @@ class Program(eqx.Module):
     # This device's share of further terms of the Lagrangian, as a function of a `Point`.
     nonlinear: Any = None
     border: BorderTerms | None = None
+    # A change of B R^-1 B' in each step. It is zero, and is here for its derivative: unlike the B
+    # that stands for a covariance, it has one where that covariance is singular.
+    compliance: Blocks | None = None
 
     @property
     def known(self) -> tuple[Field, ...]:
@@ -84,6 +96,12 @@ class Program(eqx.Module):
         if self.nonlinear is None:
             return self.rhs()
         return jax.tree.map(jnp.subtract, self.rhs(), jax.grad(self.nonlinear)(point))
+
+    def yielded(self, costate: Field) -> Field | float:
+        """What the `compliance` takes from the dynamics."""
+        return (
+            0 if self.compliance is None else pad_time(matvec(self.compliance, costate[1:]), 1, 0)
+        )
 
     def cost_terms(self, x: Field, u: Field, *border: Field) -> Float[Array, ""]:
         """This device's share of J, without the penalties of soft bounds."""
@@ -221,7 +239,8 @@ def program_of(stages: Stages, added: Added = Added()) -> tuple[Program, Checks]
         constant = jnp.sum(full(_vector(stages, "constant"), T))
     limits, checks = _limits(stages)
     linear = _vector(stages, "q"), _vector(stages, "r")
-    return Program(system, known, linear, reference, limits, constant), checks
+    parts = system, known, linear, reference, limits, constant
+    return Program(*parts, compliance=data.get("compliance")), checks
 
 
 def lower(

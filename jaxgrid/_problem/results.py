@@ -43,7 +43,8 @@ class RESULTS(eqx.Enumeration):
         "No inputs within their bounds and rate limits keep the state within x_min and x_max, and "
         "the outputs and totals within y_min and y_max. Widen the bounds, or make them soft with "
         "Bounds(x_penalty=...) or Outputs(penalty=...). For a GridNLP this holds of the plans near "
-        "the last one, and a guess may lead to others."
+        "the last one, and a guess may lead to others. For an Estimator, the model cannot stay "
+        "within its bounds, since some of its states have no process noise."
     )
     crossed_u_bounds = "Bounds: u_min exceeds u_max somewhere. Expected u_min <= u_max."
     crossed_x_bounds = "Bounds: x_min exceeds x_max somewhere. Expected x_min <= x_max."
@@ -61,8 +62,8 @@ class RESULTS(eqx.Enumeration):
         "within u_min and u_max. Check u_previous, which is 0 unless given, or widen the limits."
     )
     invalid_process_cov = (
-        "Estimator: process_cov is not finite and positive definite in every cell. Give a state "
-        "that has no noise a small variance."
+        "Estimator: process_cov is not finite and positive semidefinite in every cell. If it has "
+        "the form G G', compute that product in the precision of the solve."
     )
     invalid_sensor_cov = (
         "Estimator: sensor_cov is not finite and positive definite in every cell. Where there is "
@@ -70,8 +71,7 @@ class RESULTS(eqx.Enumeration):
     )
     invalid_prior_cov = "Estimator: prior_cov is not finite and positive definite in every cell."
     invalid_drift_cov = (
-        "Estimator: drift_cov is not finite and positive definite in every cell. Give a "
-        "disturbance that does not drift a small variance."
+        "Estimator: drift_cov is not finite and positive semidefinite in every cell."
     )
     infinite_reading = "Estimator: y holds an infinite reading. Give a missing one as NaN."
     invalid_disturbance_cov = (
@@ -88,6 +88,11 @@ class RESULTS(eqx.Enumeration):
         "A step of the implicit dynamics found no next state. Check that the left side is far from "
         "singular in this precision. With jg.Implicit, check that the derivative is smooth and "
         "finite around the state, and try a shorter dt, over which the state cannot blow up."
+    )
+    unsettled_fit = (
+        "Estimator.fit_noise did not converge, so the readings barely determine the covariances. "
+        "Use a longer record, or fit fewer numbers, as with one covariance for all cells. To take "
+        "the fit as it is after so many iterations, give iterations=."
     )
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 _BATCH_HINT = "For a batch, use jax.vmap (or eqx.filter_vmap over stacked problems)."
 
@@ -201,3 +201,13 @@ def as_sample_time(dt: Float[ArrayLike, ""]) -> Float[Array, ""]:
     if step.ndim or not (isinstance(dt, Tracer) or 0 < float(dt) < jnp.inf):  # pyright: ignore
         raise ValueError(f"dt: expected one positive number, got {dt!r}.")
     return step
+
+
+def as_key(key: Any) -> PRNGKeyArray:
+    """One random key, from either of the forms that JAX has for it."""
+    if isinstance(key, jax.Array) and key.dtype == jnp.uint32 and key.ndim == 1:
+        key = jax.random.wrap_key_data(key)
+    typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    if not typed or key.ndim:
+        raise TypeError(f"key: expected a JAX key such as jax.random.key(0), got {key!r}.")
+    return key

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .. import Cost, Dynamics, GridLQ, discretise
 from .._grid.blocks import materialise
 from .._grid.programs import compiled
-from .._problem.shapes import as_count, as_sample_time
+from .._problem.shapes import as_count, as_key, as_sample_time
 
 Grid = tuple[int, int]
 # From the grid, a key and any further sizes: the continuous-time dynamics, and the cost.
@@ -36,8 +36,7 @@ def model(
 
 def checked(K: int, N: int, key: Any, dt: float) -> tuple[Grid, Float[Array, ""]]:
     grid = as_count("K", K), as_count("N", N)
-    if not isinstance(key, jax.Array):
-        raise TypeError(f"key: expected a JAX key such as jax.random.key(0), got {key!r}.")
+    as_key(key)
     return grid, as_sample_time(dt)
 
 

@@ -1,0 +1,242 @@
+"""The covariances that make a record most likely.
+
+The slope of the log-likelihood in a covariance is half of `seen - expected`: the squared forces on
+that noise in the estimate, less their mean over records that the model itself makes. A few draws
+give that mean, with no matrix of the whole grid. Each iteration multiplies a covariance by about
+their ratio (MacKay, 1992), with the step length of Barzilai and Borwein (1988).
+
+Covariances are held as roots G, and a step X makes G G' into G exp(X) G'. So each stays
+semidefinite, what has no variance gets none, and units do not matter. Arrays have the grid last.
+"""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.sparse.linalg import gmres
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from .._grid.blocks import (
+    Blocks,
+    add_diagonal,
+    diagonal,
+    identity,
+    invert,
+    largest,
+    matmul,
+    root,
+    symmetric,
+    total,
+    transpose,
+)
+from .._grid.halo import Halo
+from .._grid.loops import vary, while_loop
+from .._grid.sharding import replicated
+from .._lq.errors import after, raise_unless_zero
+from .._lq.solve import Options, Status
+from .._problem.results import MESSAGES, RESULTS, code_of
+from .._problem.stages import grid_first, grid_last, masked, repeated, times
+from .._problem.table import Table
+from .draws import Draw, each_draw
+from .likelihood import Setting
+from .motion import Motion, block_diagonal
+from .noise import checked, first_covariance
+from .setting import on_devices, precision_of, record_of
+
+if TYPE_CHECKING:
+    from .estimator import Estimator
+
+FITTED = ("process_cov", "sensor_cov")
+# Each draw is another record, so k of them add 1/sqrt(k) of the error that the fit has anyway. A
+# small record has a large error and cheap draws, so it gets enough to make so many cells and times.
+_DRAWS, _DRAWN = (8, 256), 2**19
+# A fit ends when the forces agree to this share, or fails after so many iterations.
+_TOLERANCE, _ITERATIONS = 1e-3, 200
+# The most that one step changes the logarithm of a variance, and the range of its length.
+_STRIDE, _LENGTHS = 2.0, (0.5, 50.0)
+
+Roots = dict[str, Blocks]
+
+
+def _sandwich(G: Blocks, M: Blocks) -> Blocks:
+    return matmul(matmul(transpose(G), M), G)
+
+
+def _inner(a: Roots, b: Roots) -> Float[Array, ""]:
+    return total(jnp.sum(a[name] * b[name]) for name in FITTED)
+
+
+def _stepped(roots: Roots, X: Roots) -> Roots:
+    """Cayley's approximation stands for exp(X/2)."""
+
+    def step(G: Blocks, X: Blocks) -> Blocks:
+        return matmul(G, matmul(identity(X) + X / 4, invert(identity(X) - X / 4)[0]))
+
+    return jax.tree.map(step, roots, X)
+
+
+class _Fit(eqx.Module):
+    now: Any
+    record: Table
+    key: PRNGKeyArray
+    options: Options
+
+    def _pooled(self, name: str, M: Blocks, setting: Setting) -> Blocks:
+        """Summed over the times and cells that share a covariance, and whole on every device."""
+        halo, shape = setting.halo, self.record[name].shape
+        M = masked(halo.inside()[None], M, 0)
+        axes = tuple(axis for axis in (0, 1) if shape[1 + axis] == 1)
+        M = jnp.sum(M, 0, keepdims=True) if shape[0] == 1 else M
+        if len(axes) == 2:
+            return halo.sum_along(M, axes)
+        whole = halo.gathered(M)[..., : halo.grid[0], : halo.grid[1]]
+        return jnp.sum(whole, [axis - 2 for axis in axes], keepdims=True)
+
+    def _moments(self, setting: Setting, roots: Roots, key: PRNGKeyArray) -> tuple:
+        noise, n, halo = setting.noise, setting.states, setting.halo
+        T, G = len(noise["y"]) - 1, roots["process_cov"]
+        count = min(max(_DRAWN // (math.prod(halo.grid) * (T + 1)), _DRAWS[0]), _DRAWS[1])
+        G = block_diagonal(G, root(noise["drift_cov"])[0]) if "drift_cov" in noise else G
+        G = masked(times(T + 1) > 0, repeated(G, 1, 0), root(first_covariance(noise))[0])
+
+        def take(carry: tuple, draw: Draw, is_first: Array) -> tuple[tuple, None]:
+            surprise = setting.sensors.surprise(noise["sensor_cov"], draw.y, draw.plan["x"][1:, :n])
+            forces = dict(zip(FITTED, (draw.plan["costate"][2:, :n], surprise), strict=True))
+            own = {k: jnp.where(is_first, forces[k], carry[0][k]) for k in FITTED}
+            return (own, {k: carry[1][k] + squared(k, forces[k] - own[k]) for k in FITTED}), None
+
+        def squared(name: str, force: Array) -> Blocks:
+            return self._pooled(name, force[:, :, None] * force[:, None], setting)
+
+        zero = (
+            halo.spread(jnp.zeros((T, n, 1, 1), G.dtype)),
+            jnp.zeros_like(halo.spread(noise["y"])),
+        )
+        zero = dict(zip(FITTED, zero, strict=True))
+        start = zero, {k: squared(k, a) for k, a in zero.items()}
+        # Signs have the same mean square as normal numbers do, and less scatter in it.
+        drawn = (G, roots["sensor_cov"]), jax.random.rademacher, key, count
+        (own, squares), _, status = each_draw(setting, *drawn, take, start)
+        return {k: (squared(k, own[k]), squares[k] / count) for k in FITTED}, status
+
+    def _in_form(self, name: str, M: Blocks) -> Blocks:
+        """A scalar or a diagonal covariance stays one."""
+        rank = getattr(self.now, name).ndim
+        if rank > 1:
+            return symmetric(M)
+        return identity(M) * (M if rank else jnp.mean(diagonal(M), 1)[:, None, None])
+
+    def ascent(self, roots: Roots) -> tuple[Roots, Roots, Roots, Status]:
+        """The slope of the log-likelihood, the step that it asks for, and the curvature assumed."""
+
+        def local(setting: Setting, roots: Roots, key: PRNGKeyArray) -> tuple:
+            roots = {k: grid_last(G) for k, G in roots.items()}
+            # A covariance that fails its test has no root, and has left its fault in the checks.
+            noise = setting.noise | {k: matmul(G, transpose(G)) for k, G in roots.items()}
+            return None, self._moments(setting._replace(noise=noise), roots, key)
+
+        model = Motion.of(self.now.problem, self.now.problem.horizon)
+        given = self.record, self.options, jax.tree.map(grid_first, roots), self.key
+        moments, status = on_devices(local, self.now, model, *given)[1]
+        slope, step, curvature = {}, {}, {}
+        for name, G in roots.items():
+            seen, expected = (self._in_form(name, _sandwich(G, M)) for M in moments[name])
+            slope[name], curvature[name] = seen - expected, (seen + expected) / 2
+            # These are counts of readings. A variance that explains less than one has no need to
+            # fall further, and the rest keeps what no reading tells of where it is.
+            floor = jnp.finfo(G.dtype).eps ** 0.5 * diagonal(curvature[name])
+            floor += jnp.where(diagonal(slope[name]) > 0, 0, 1)
+            inverse = invert(add_diagonal(curvature[name], floor))[0]
+            step[name] = symmetric(matmul(inverse, slope[name]))
+        return slope, step, curvature, status
+
+
+class _Iterate(NamedTuple):
+    roots: Roots
+    last: tuple[Roots, Roots]  # the step that led here, and the slope before it
+    settled: Bool[Array, ""]
+    status: Status
+    count: Int[Array, ""]
+
+
+def _climbed(fit: _Fit, start: Roots, limit: int) -> _Iterate:
+    def turn(state: _Iterate) -> _Iterate:
+        (X, before), (slope, step, curvature, status) = state.last, fit.ascent(state.roots)
+        assumed = _inner(X, jax.tree.map(matmul, curvature, X))
+        met = _inner(X, before) - _inner(X, slope)
+        length = jnp.clip(assumed / jnp.maximum(met, assumed / _LENGTHS[1]), *_LENGTHS)
+        length = jnp.where(assumed > 0, length, 1)
+
+        def limited(step: Blocks) -> Blocks:
+            size = length * largest(jnp.sum(jnp.abs(step), 2, keepdims=True), 1, keepdims=True)
+            return step * length / jnp.maximum(size / _STRIDE, 1)
+
+        X = jax.tree.map(limited, step)
+        misfits = [jnp.mean(diagonal(matmul(M, M))) for M in step.values()]
+        settled = largest(jnp.stack(misfits)) < _TOLERANCE**2
+        roots = jax.tree.map(
+            lambda a, b: jnp.where(settled, a, b), state.roots, _stepped(state.roots, X)
+        )
+        return _Iterate(roots, (X, slope), settled, status, state.count + 1)
+
+    def going(state: _Iterate) -> Bool[Array, ""]:
+        return ~(state.settled | state.status.failed | state.status.stranded) & (
+            state.count < limit
+        )
+
+    zero, no = jax.tree.map(jnp.zeros_like, start), jnp.array(False)
+    status = jax.tree.map(jnp.asarray, Status(RESULTS.successful, jnp.int32(0), no))
+    return while_loop(
+        going, turn, vary(_Iterate(start, (zero, zero), no, status, jnp.int32(0)), like=fit)
+    )
+
+
+@eqx.filter_custom_jvp
+def _at_maximum(fit: _Fit, roots: Roots) -> Roots:
+    """Return `roots`, with the derivatives that keep the slope at zero."""
+    return roots
+
+
+@_at_maximum.def_jvp
+def _at_maximum_jvp(primals: tuple, tangents: tuple) -> tuple[Roots, Roots]:
+    fit, roots = primals[0], _at_maximum(*primals)
+    zero = jax.tree.map(jnp.zeros_like, roots)
+    pushed = eqx.filter_jvp(lambda fit: fit.ascent(roots)[1], (fit,), tangents[:1])[1]
+    response: Callable = jax.linearize(lambda X: fit.ascent(_stepped(roots, X))[1], zero)[1]
+    tolerance = float(jnp.finfo(zero[FITTED[0]].dtype).eps) ** 0.5
+    X = gmres(response, pushed, tol=tolerance, maxiter=10, solve_method="incremental")[0]
+    return roots, jax.tree.map(lambda G, X: -matmul(G, X) / 2, roots, X)
+
+
+def fitted(
+    now: "Estimator",
+    y: Array,
+    u: Array,
+    prior: Array,
+    key: PRNGKeyArray,
+    iterations: int | None,
+    options: Options,
+) -> tuple[Table, Status]:
+    """In the shapes that the estimator's own have, or NaN after a failure."""
+    fit = _Fit(now, record := record_of(now, y, u, prior), key, options)
+    model = Motion.of(now.problem, now.problem.horizon)
+    dtype = precision_of(now, model, record)
+    own = {k: grid_last(replicated(record[k], now.problem.mesh).astype(dtype)) for k in FITTED}
+    frozen, own = lax.stop_gradient((fit, checked(own, Halo((1, 1)))[0]))
+    found = _climbed(frozen, {k: root(M)[0] for k, M in own.items()}, iterations or _ITERATIONS)
+    status = found.status
+    if iterations is None:
+        result = RESULTS.where(found.settled | status.failed, status.result, RESULTS.unsettled_fit)
+        if options.throw:
+            result = after(raise_unless_zero(code_of(result), MESSAGES), result)
+        status = status._replace(result=result)
+    covariances = {}
+    for name, G in _at_maximum(fit, found.roots).items():
+        M, like = grid_first(matmul(G, transpose(G))), getattr(now, name)
+        M = M if like.ndim > 1 else jnp.diagonal(M[0, 0, 0])[: like.size]
+        covariances[name] = jnp.where(status.failed, jnp.nan, M.reshape(like.shape))
+    return covariances, status

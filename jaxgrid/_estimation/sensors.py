@@ -1,0 +1,134 @@
+"""What the sensors read, and the cost that their readings put on a state.
+
+The two kinds hold all that differs between a matrix C and a function. Arrays have the grid last.
+"""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._grid.blocks import (
+    Blocks,
+    Field,
+    identity,
+    matmul,
+    matvec,
+    pad_time,
+    transpose,
+    whitened,
+)
+from .._grid.loops import vary
+from .._grid.traced import Traced, full_precision, trace
+from .._nonlinear.cells import over_cells
+from .._problem.stages import grid_first, grown
+from .._problem.table import Table
+from .motion import Steps
+
+
+def whitening(V: Blocks, y: Field) -> Blocks:
+    """It makes the finite readings' noises independent and of variance 1, and drops the rest."""
+    seen = jnp.isfinite(y)[:, :, None]
+    # A missing reading becomes one of nothing, whose noise is independent of the others'.
+    return whitened(jnp.where(seen & transpose(seen), V, identity(V)), identity(V) * seen)
+
+
+def _finite(y: Field) -> Field:
+    return jnp.where(jnp.isfinite(y), y, 0)
+
+
+class Sensors(eqx.Module):
+    data: list[Array]  # with the axes (time, K, N, ...), as they come
+    function: Any = None
+
+    @abc.abstractmethod
+    def read(self, x: Field) -> Field: ...
+
+    @abc.abstractmethod
+    def slopes(self, x: Field) -> Blocks: ...
+
+    @abc.abstractmethod
+    def cost_data(self, V: Blocks, y: Field) -> list[Array]:
+        """What the functions of `with_cost` take, after the model's own data."""
+
+    @abc.abstractmethod
+    def with_cost(self, steps: Steps, V: Blocks, y: Field, n: int) -> Steps:
+        """With minus the log-likelihood of the readings, each at the end of its step."""
+
+    def rows(self, V: Blocks, y: Field, x: Field) -> Blocks:
+        """The slopes at `x` of the whitened readings."""
+        return matmul(whitening(V, y), _finite(self.slopes(x)))
+
+    def surprise(self, V: Blocks, y: Field, x: Field) -> Field:
+        """V^-1 times what the readings have beyond those of `x`, or zero where they are missing."""
+        W = whitening(V, y)
+        return matvec(transpose(W), matvec(W, jnp.where(jnp.isfinite(y), y - self.read(x), 0)))
+
+
+class LinearSensors(Sensors):
+    @property
+    def _C(self) -> Blocks:
+        return jnp.moveaxis(self.data[0], (1, 2), (-2, -1))
+
+    def read(self, x: Field) -> Field:
+        return matvec(self._C, x)
+
+    def slopes(self, x: Field) -> Blocks:
+        return self._C
+
+    def cost_data(self, V: Blocks, y: Field) -> list[Array]:
+        return []
+
+    def with_cost(self, steps: Steps, V: Blocks, y: Field, n: int) -> Steps:
+        W, more = whitening(V, y), steps.origin.shape[1] - n
+        rows = matmul(W, jnp.where(jnp.isfinite(y)[:, :, None], self._C, 0))
+        q = -matvec(transpose(rows), matvec(W, _finite(y - self.read(steps.origin[:, :n]))))
+        cost: Table = {"Q": grown(matmul(transpose(rows), rows), more, more), "q": grown(q, more)}
+        return steps._replace(table=steps.table | {k: pad_time(a, 1, 0) for k, a in cost.items()})
+
+
+class SensorFunction(Sensors):
+    """Its data is the problem's `cell_data`."""
+
+    function: Traced
+
+    @full_precision()
+    def read(self, x: Field) -> Field:
+        return over_cells(self.function, (x,), self.data)
+
+    @full_precision()
+    def slopes(self, x: Field) -> Blocks:
+        return over_cells(jax.jacrev(self.function), (x,), self.data)
+
+    def cost_data(self, V: Blocks, y: Field) -> list[Array]:
+        at_the_end = [grid_first(whitening(V, y)), grid_first(_finite(y))]
+        return [*(pad_time(a[:-1], 1, 0) for a in at_the_end), *at_the_end, *self.data]
+
+    def with_cost(self, steps: Steps, V: Blocks, y: Field, n: int) -> Steps:
+        def misfit(state: Array, W: Array, y: Array, cell_data: tuple[Array, ...]) -> Array:
+            seen = jnp.any(W != 0, 0)
+            # Where nothing is read, the function need have no slope.
+            x = jnp.where(seen.any(), state, lax.stop_gradient(state))[:n]
+            error = jnp.where(seen, self.function(x, *cell_data) - y, 0)
+            return 0.5 * jnp.sum(jnp.sum(W * error[None], 1) ** 2)
+
+        first = len(steps.data) - len(self.data) - 4
+
+        def cost(state: Array, _: Array, *data: Array) -> Array:
+            return misfit(state, data[first], data[first + 1], data[first + 4 :])
+
+        def final_cost(state: Array, *data: Array) -> Array:
+            return misfit(state, data[first + 2], data[first + 3], data[first + 4 :])
+
+        assert steps.functions is not None
+        types = [steps.origin[0, :, 0, 0], *(leaf[0, 0, 0] for leaf in steps.data)]
+        state, *data = vary(types, like=(self, steps.functions))
+        functions = steps.functions._replace(
+            cost=trace(cost, (state, state, *data)), final_cost=trace(final_cost, (state, *data))
+        )
+        table = steps.table | {"Q": jnp.zeros_like(steps.table["A"])}
+        return steps._replace(table=table, functions=functions)

@@ -110,3 +110,47 @@ def sparse_sensors(size, n=1, spacing=3):
     C = np.zeros((size, size, 1, n))
     C[spacing // 2 :: spacing, spacing // 2 :: spacing, 0, 0] = 1
     return C
+
+
+class Joint:
+    """All of a record's states and finite readings as one Gaussian, for a model without drift."""
+
+    def __init__(self, estimator, y, u, prior=0.0):
+        start, steps = Filter(estimator, prior), transitions(estimator.problem)
+        size, self.shape = len(start.x), (len(y), *start.shape)
+        # Each state is its mean, plus `response` times the first state's error and every noise.
+        means, rows = [start.x], [np.eye(size, size * len(y))]
+        for t, (A, B, c, E) in enumerate(steps):
+            means.append(np.linalg.solve(E.toarray(), A @ means[-1] + B @ np.ravel(u[t]) + c))
+            noise = np.eye(size, size * len(y), size * (t + 1))
+            rows.append(np.linalg.solve(E.toarray(), A @ rows[-1] + noise))
+        self.mean, self.response = np.concatenate(means), np.concatenate(rows)
+        self.seen = np.flatnonzero(~np.isnan(np.ravel(y)))
+        self.C = self._over_time(start, "C", start.p, len(y))[self.seen]
+        self.surprise, self.gain = (
+            np.ravel(y)[self.seen] - self.C @ self.mean,
+            self.C @ self.response,
+        )
+
+    @staticmethod
+    def _over_time(start, name, rows, count):
+        return sp.block_diag([start.whole(name, rows, t) for t in range(count)], "csr")
+
+    def _covariances(self, estimator):
+        """Of all that `response` takes, and of the readings."""
+        start, count = Filter(estimator), self.shape[0]
+        W = sp.block_diag([start.P, self._over_time(start, "process_cov", start.n, count - 1)])
+        V = self._over_time(start, "sensor_cov", start.p, count)[self.seen][:, self.seen]
+        return W, self.gain @ (W @ self.gain.T) + V.toarray()
+
+    def posterior(self, estimator):
+        """The states' mean, and their covariance as one matrix."""
+        W, S = self._covariances(estimator)
+        cross, P = self.gain @ (W @ self.response.T), self.response @ (W @ self.response.T)
+        K = np.linalg.solve(S, cross).T
+        return (self.mean + K @ self.surprise).reshape(self.shape), P - K @ cross
+
+    def log_likelihood(self, estimator):
+        root = np.linalg.cholesky(self._covariances(estimator)[1])
+        white = scipy.linalg.solve_triangular(root, self.surprise, lower=True)
+        return -0.5 * white @ white - np.log(np.diag(root)).sum()

@@ -143,6 +143,18 @@ def animate(
     return FuncAnimation(figure, draw, frames=len(values), interval=interval)
 
 
+def _band(draws: Any, shape: tuple[int, ...], component: int) -> Float[np.ndarray, "2 time K N"]:
+    draws = _numbers(draws)
+    if draws.shape[1:] != shape or len(draws) < 2:
+        raise ValueError(
+            f"draws: expected two or more of the field's shape {shape}, along a first axis; got "
+            f"shape {draws.shape}."
+        )
+    # With this rule, a further draw falls within the band 95% of the time, from 39 draws on.
+    ends = np.quantile(draws, [0.025, 0.975], axis=0, method="weibull")
+    return np.stack([_component(end, component) for end in ends])
+
+
 def trajectories(
     field: Float[ArrayLike, "time K N a"],
     component: int = 0,
@@ -150,10 +162,11 @@ def trajectories(
     cells: Sequence[tuple[int, int]] | None = None,
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
+    draws: Float[ArrayLike, "count time K N a"] | None = None,
     label: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """One component of each cell over time, with its bounds dashed.
+    """One component of each cell over time, with its bounds dashed and any error band shaded.
 
     Args:
         field: Such as `sol.x` or `sol.u`.
@@ -161,6 +174,8 @@ def trajectories(
         cells: The (row, column) pairs to draw and name; by default all, unnamed.
         lower: A bound in any shape that `Bounds` takes, such as `problem.bounds.u_min`.
         upper: Likewise.
+        draws: From `Estimator.sample`. Each cell then gets a band that holds 95% of its
+            distribution, which takes 39 draws or more; fewer give their whole range.
         label: The vertical axis' label.
         ax: Where to draw.
     """
@@ -184,14 +199,15 @@ def trajectories(
             limits += [
                 np.where(np.isfinite(v), v, np.nan) for v in distinct if np.isfinite(v).any()
             ]
-    ax = _new_axes(ax)
+    band = None if draws is None else _band(draws, np.shape(field), component)
+    ax, alpha = _new_axes(ax), max(len(rows) ** -0.3, 0.1)
     if cells is None:
-        ax.plot(
-            values[:, rows, columns], color="C0", linewidth=0.8, alpha=max(len(rows) ** -0.3, 0.1)
-        )
+        lines = ax.plot(values[:, rows, columns], color="C0", linewidth=0.8, alpha=alpha)
     else:
-        for i, j in chosen:
-            ax.plot(values[:, i, j], label=f"cell ({i}, {j})")
+        lines = [ax.plot(values[:, i, j], label=f"cell ({i}, {j})")[0] for i, j in chosen]
+    for line, (i, j) in zip(lines, chosen, strict=True) if band is not None else ():
+        style = {"color": line.get_color(), "alpha": 0.3 * alpha, "linewidth": 0}
+        ax.fill_between(np.arange(len(values)), band[0, :, i, j], band[1, :, i, j], **style)
     for index, limit in enumerate(limits):
         ax.plot(limit, "--", color="black", linewidth=1, label=None if index else "bounds")
     ax.set(xlabel="time step", ylabel=label or f"component {component}")

@@ -5,8 +5,8 @@ begins with covariance intersection (Julier and Uhlmann, 1997), which takes neig
 correlated in the worst way. That bound is safe, but can be a hundred times too large, so it is
 scaled down for two things that it overlooks:
 
-- An error that neighbours share is seen by the sensors of any of them. So their standard deviations
-  are averaged harmonically, where the bound would average them arithmetically.
+- An error that neighbours share is seen by the sensors of any of them. The bound takes the
+  arithmetic mean of their standard deviations, and here a mean that favours the least replaces it.
 - The worst correlation cannot hold at every step, unless the blocks are all positive. So no error
   is let grow faster than the model can make it.
 """
@@ -34,6 +34,12 @@ from .._problem.stages import grown, joined
 from .._problem.table import Table
 from .growth import growth
 from .noise import first_covariance, step_covariance
+
+# Of that mean. With -2, cells pool their information as if their errors were equal, which is right
+# for strong links. With -1, a weak link passes on what it should, the square of its strength.
+_POWER = -1.5
+# Without links the recursion is exact, and a standard deviation may pass its ceiling by this factor.
+_ROOM = 100
 
 
 class Spread(NamedTuple):
@@ -69,12 +75,13 @@ def _scaled(P: Blocks, factors: Field) -> Blocks:
 def after_step(spread: Spread, A: Stencil, W: Blocks, ceiling: Field) -> Spread:
     """For a step with these slopes and this noise."""
     tiny = jnp.finfo(W.dtype).tiny ** 0.4
+    room = _ROOM if len(A.blocks) == 1 or A.halo.grid == (1, 1) else 1
 
     def deviations(P: Blocks) -> Field:
         return materialise(jnp.sqrt(jnp.maximum(diagonal(P) / ceiling, 0) + tiny))
 
     def capped(P: Blocks) -> Blocks:
-        return _scaled(P, jnp.minimum(1 / deviations(P), 1))
+        return _scaled(P, jnp.minimum(room / deviations(P), 1))
 
     # The three covariances take the step side by side, in the place of three times.
     around = A.halo.around(jnp.concatenate(spread[:3]))
@@ -89,13 +96,14 @@ def after_step(spread: Spread, A: Stencil, W: Blocks, ceiling: Field) -> Spread:
     P, unread, shape = jnp.split(materialise(bound), 3)
 
     shares = parts / jnp.sum(parts, 0, keepdims=True)
-    harmonic = 1 / jnp.sum(shares[:, 1:2] ** 2 / shares[:, :1], 0)
+    weights, relative = shares[:, 1:2], shares[:, :1] / shares[:, 1:2]
+    pooled = jnp.sum(weights * relative**_POWER, 0) ** (1 / _POWER)
     rate, probe = growth(A, jnp.sqrt(ceiling), spread.probe)
     size = deviations(shape)
     excess = jnp.maximum(size / rate, 1)
     # Independent errors would grow by this much, and on a single cell that is all there is.
     least = jnp.sqrt(jnp.sum(parts[:, 2:] ** 2, 0)) / size
-    P = _scaled(P, harmonic * jnp.clip(least, 1 / excess, 1))
+    P = _scaled(P, pooled * jnp.clip(least, 1 / excess, 1))
     found = capped(P + W), capped(unread + W), _scaled(shape, 1 / jnp.maximum(size, rate))
     # Where the model has no slope, nothing is known.
     fallback = add_diagonal(jnp.zeros_like(P), ceiling)

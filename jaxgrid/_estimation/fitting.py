@@ -3,7 +3,7 @@
 The slope of the log-likelihood in a covariance is half of `seen - expected`: the squared forces on
 that noise in the estimate, less their mean over records that the model itself makes. A few draws
 give that mean, with no matrix of the whole grid. Each iteration multiplies a covariance by about
-their ratio (MacKay, 1992), with the step length of Barzilai and Borwein (1988).
+their ratio, and L-BFGS corrects that for the one noise passing for the other.
 
 Covariances are held as roots G, and a step X makes G G' into G exp(X) G'. So each stays
 semidefinite, what has no variance gets none, and units do not matter. Arrays have the grid last.
@@ -41,7 +41,7 @@ from .._lq.solve import Options, Status
 from .._problem.results import MESSAGES, RESULTS, code_of
 from .._problem.stages import grid_first, grid_last, masked, repeated, times
 from .._problem.table import Table
-from .draws import Draw, each_draw
+from .draws import Draw, balanced_signs, each_draw
 from .likelihood import Setting
 from .motion import Motion, block_diagonal
 from .noise import checked, first_covariance
@@ -51,13 +51,13 @@ if TYPE_CHECKING:
     from .estimator import Estimator
 
 FITTED = ("process_cov", "sensor_cov")
-# Each draw is another record, so k of them add 1/sqrt(k) of the error that the fit has anyway. A
-# small record has a large error and cheap draws, so it gets enough to make so many cells and times.
-_DRAWS, _DRAWN = (8, 256), 2**19
+# The number of draws is 2 to a power in this range. A small record needs more, since its likelihood
+# is flatter, and they are cheap: it gets as many as make 2 to the last power cells and times.
+_BITS, _DRAWN = (3, 8), 18
 # A fit ends when the forces agree to this share, or fails after so many iterations.
-_TOLERANCE, _ITERATIONS = 1e-3, 200
-# The most that one step changes the logarithm of a variance, and the range of its length.
-_STRIDE, _LENGTHS = 2.0, (0.5, 50.0)
+_TOLERANCE, _ITERATIONS = 1e-2, 200
+# The most that one step changes the logarithm of a variance, and how many steps are remembered.
+_STRIDE, _MEMORY = 2.0, 4
 
 Roots = dict[str, Blocks]
 
@@ -99,7 +99,8 @@ class _Fit(eqx.Module):
     def _moments(self, setting: Setting, roots: Roots, key: PRNGKeyArray) -> tuple:
         noise, n, halo = setting.noise, setting.states, setting.halo
         T, G = len(noise["y"]) - 1, roots["process_cov"]
-        count = min(max(_DRAWN // (math.prod(halo.grid) * (T + 1)), _DRAWS[0]), _DRAWS[1])
+        bits = _DRAWN - round(math.log2(math.prod(halo.grid) * (T + 1)))
+        count = 2 ** (bits := min(max(bits, _BITS[0]), _BITS[1]))
         G = block_diagonal(G, root(noise["drift_cov"])[0]) if "drift_cov" in noise else G
         G = masked(times(T + 1) > 0, repeated(G, 1, 0), root(first_covariance(noise))[0])
 
@@ -118,8 +119,7 @@ class _Fit(eqx.Module):
         )
         zero = dict(zip(FITTED, zero, strict=True))
         start = zero, {k: squared(k, a) for k, a in zero.items()}
-        # Signs have the same mean square as normal numbers do, and less scatter in it.
-        drawn = (G, roots["sensor_cov"]), jax.random.rademacher, key, count
+        drawn = (G, roots["sensor_cov"]), balanced_signs(setting, key, bits), count
         (own, squares), _, status = each_draw(setting, *drawn, take, start)
         return {k: (squared(k, own[k]), squares[k] / count) for k in FITTED}, status
 
@@ -131,7 +131,7 @@ class _Fit(eqx.Module):
         return identity(M) * (M if rank else jnp.mean(diagonal(M), 1)[:, None, None])
 
     def ascent(self, roots: Roots) -> tuple[Roots, Roots, Roots, Status]:
-        """The slope of the log-likelihood, the step that it asks for, and the curvature assumed."""
+        """The slope of the log-likelihood, the step that it asks for, and what makes that."""
 
         def local(setting: Setting, roots: Roots, key: PRNGKeyArray) -> tuple:
             roots = {k: grid_last(G) for k, G in roots.items()}
@@ -142,22 +142,48 @@ class _Fit(eqx.Module):
         model = Motion.of(self.now.problem, self.now.problem.horizon)
         given = self.record, self.options, jax.tree.map(grid_first, roots), self.key
         moments, status = on_devices(local, self.now, model, *given)[1]
-        slope, step, curvature = {}, {}, {}
+        slope, step, inverse = {}, {}, {}
         for name, G in roots.items():
             seen, expected = (self._in_form(name, _sandwich(G, M)) for M in moments[name])
-            slope[name], curvature[name] = seen - expected, (seen + expected) / 2
+            slope[name], curvature = seen - expected, (seen + expected) / 2
             # These are counts of readings. A variance that explains less than one has no need to
             # fall further, and the rest keeps what no reading tells of where it is.
-            floor = jnp.finfo(G.dtype).eps ** 0.5 * diagonal(curvature[name])
+            floor = jnp.finfo(G.dtype).eps ** 0.5 * diagonal(curvature)
             floor += jnp.where(diagonal(slope[name]) > 0, 0, 1)
-            inverse = invert(add_diagonal(curvature[name], floor))[0]
-            step[name] = symmetric(matmul(inverse, slope[name]))
-        return slope, step, curvature, status
+            inverse[name] = invert(add_diagonal(curvature, floor))[0]
+            step[name] = symmetric(matmul(inverse[name], slope[name]))
+        return slope, step, inverse, status
+
+
+def _plus(a: Roots, factor: Array | float, b: Roots) -> Roots:
+    return jax.tree.map(lambda a, b: a + factor * b, a, b)
+
+
+def _slope_lost(X: Blocks, before: Blocks, after: Blocks) -> Blocks:
+    """Over the step X, with damping that vanishes at the maximum.
+
+    The log-likelihood is convex in the logarithm of a variance that is far too small, with a
+    curvature equal to its slope, and straight in one that is far too large. With this damping, both
+    ask for a full stride.
+    """
+    slope = diagonal(before + after)[:, None] / 2
+    return before - after + symmetric((jnp.maximum(slope, 0) + jnp.abs(slope) / _STRIDE) * X)
+
+
+def _quasi_newton(slope: Roots, inverse: Roots, pairs: list[tuple[Roots, Roots]]) -> Roots:
+    """The step of L-BFGS. Each pair, the newest first, is a step and the slope that it lost."""
+    if not pairs:
+        return jax.tree.map(lambda M, slope: symmetric(matmul(M, slope)), inverse, slope)
+    (X, lost), *older = pairs
+    scale = jnp.where((met := _inner(X, lost)) > 0, 1 / jnp.where(met > 0, met, 1), 0)
+    share = scale * _inner(X, slope)
+    step = _quasi_newton(_plus(slope, -share, lost), inverse, older)
+    return _plus(step, share - scale * _inner(lost, step), X)
 
 
 class _Iterate(NamedTuple):
     roots: Roots
-    last: tuple[Roots, Roots]  # the step that led here, and the slope before it
+    pairs: list[tuple[Roots, Roots]]  # the first has the slope before its step, for now
     settled: Bool[Array, ""]
     status: Status
     count: Int[Array, ""]
@@ -165,34 +191,39 @@ class _Iterate(NamedTuple):
 
 def _climbed(fit: _Fit, start: Roots, limit: int) -> _Iterate:
     def turn(state: _Iterate) -> _Iterate:
-        (X, before), (slope, step, curvature, status) = state.last, fit.ascent(state.roots)
-        assumed = _inner(X, jax.tree.map(matmul, curvature, X))
-        met = _inner(X, before) - _inner(X, slope)
-        length = jnp.clip(assumed / jnp.maximum(met, assumed / _LENGTHS[1]), *_LENGTHS)
-        length = jnp.where(assumed > 0, length, 1)
-
-        def limited(step: Blocks) -> Blocks:
-            size = length * largest(jnp.sum(jnp.abs(step), 2, keepdims=True), 1, keepdims=True)
-            return step * length / jnp.maximum(size / _STRIDE, 1)
-
-        X = jax.tree.map(limited, step)
-        misfits = [jnp.mean(diagonal(matmul(M, M))) for M in step.values()]
-        settled = largest(jnp.stack(misfits)) < _TOLERANCE**2
-        roots = jax.tree.map(
-            lambda a, b: jnp.where(settled, a, b), state.roots, _stepped(state.roots, X)
+        ((X, before), *older), (slope, plain, inverse, status) = (
+            state.pairs,
+            fit.ascent(state.roots),
         )
-        return _Iterate(roots, (X, slope), settled, status, state.count + 1)
+        pairs = [(X, jax.tree.map(_slope_lost, X, before, slope)), *older]
+        step = _quasi_newton(slope, inverse, pairs)
+
+        def size(X: Blocks) -> Blocks:
+            return largest(jnp.sum(jnp.abs(X), 2, keepdims=True), 1, keepdims=True)
+
+        X = {name: M / jnp.maximum(size(M) / _STRIDE, 1) for name, M in step.items()}
+        misfits = [jnp.mean(size(M) ** 2) for M in (*plain.values(), *step.values())]
+        settled = largest(jnp.stack(misfits)) < _TOLERANCE**2
+        pairs = [(X, slope), *pairs[:-1]]
+        return _Iterate(_stepped(state.roots, X), pairs, settled, status, state.count + 1)
 
     def going(state: _Iterate) -> Bool[Array, ""]:
-        return ~(state.settled | state.status.failed | state.status.stranded) & (
-            state.count < limit
-        )
+        ended = state.settled | state.status.failed | state.status.stranded
+        return ~ended & (state.count < limit)
 
     zero, no = jax.tree.map(jnp.zeros_like, start), jnp.array(False)
     status = jax.tree.map(jnp.asarray, Status(RESULTS.successful, jnp.int32(0), no))
-    return while_loop(
-        going, turn, vary(_Iterate(start, (zero, zero), no, status, jnp.int32(0)), like=fit)
-    )
+    first = _Iterate(start, [(zero, zero)] * _MEMORY, no, status, jnp.int32(0))
+    return while_loop(going, turn, vary(first, like=fit))
+
+
+def _solved(product: Callable[[Roots], Roots], b: Roots) -> Roots:
+    """Or NaN, if the readings do not determine the derivative."""
+    tolerance = float(jnp.finfo(b[FITTED[0]].dtype).eps) ** 0.25
+    X = gmres(product, b, tol=tolerance**2, maxiter=10, solve_method="incremental")[0]
+    missed = _plus(b, -1, product(X))
+    solved = _inner(missed, missed) <= tolerance**2 * _inner(b, b)
+    return jax.tree.map(lambda M: jnp.where(solved, M, jnp.nan), X)
 
 
 @eqx.filter_custom_jvp
@@ -207,8 +238,7 @@ def _at_maximum_jvp(primals: tuple, tangents: tuple) -> tuple[Roots, Roots]:
     zero = jax.tree.map(jnp.zeros_like, roots)
     pushed = eqx.filter_jvp(lambda fit: fit.ascent(roots)[1], (fit,), tangents[:1])[1]
     response: Callable = jax.linearize(lambda X: fit.ascent(_stepped(roots, X))[1], zero)[1]
-    tolerance = float(jnp.finfo(zero[FITTED[0]].dtype).eps) ** 0.5
-    X = gmres(response, pushed, tol=tolerance, maxiter=10, solve_method="incremental")[0]
+    X = lax.custom_linear_solve(response, pushed, _solved, _solved)
     return roots, jax.tree.map(lambda G, X: -matmul(G, X) / 2, roots, X)
 
 

@@ -7,14 +7,14 @@ from .._grid.blocks import Field, materialise, scattered
 from .._grid.loops import fori_loop
 from .._grid.stencil import CENTRE, Stencil
 
-# Over this many steps, a transient that magnifies an error threefold passes for 3% of growth.
-_STEPS = 32
+# Over this many steps, a transient that magnifies an error threefold passes for 2% of growth.
+_STEPS = 64
 # A probe comes to lie where growth is fastest. This much of it lies everywhere, in case that moves.
 _SEED = 1e-3
 
 
 def growth(A: Stencil, units: Field, probe: Field) -> tuple[Float[Array, ""], Field]:
-    """The 32nd root of the norm of A^32, for errors in these units, and the next call's probe.
+    """The 64th root of the norm of A^64, for errors in these units, and the next call's probe.
 
     One pass forwards and back gives a little less than that, and each call improves on the last.
     """

@@ -205,9 +205,10 @@ def trajectories(
         lines = ax.plot(values[:, rows, columns], color="C0", linewidth=0.8, alpha=alpha)
     else:
         lines = [ax.plot(values[:, i, j], label=f"cell ({i}, {j})")[0] for i, j in chosen]
-    for line, (i, j) in zip(lines, chosen, strict=True) if band is not None else ():
-        style = {"color": line.get_color(), "alpha": 0.3 * alpha, "linewidth": 0}
-        ax.fill_between(np.arange(len(values)), band[0, :, i, j], band[1, :, i, j], **style)
+    if band is not None:
+        for line, (i, j) in zip(lines, chosen, strict=True):
+            style = {"color": line.get_color(), "alpha": 0.3 * alpha, "linewidth": 0}
+            ax.fill_between(np.arange(len(values)), band[0, :, i, j], band[1, :, i, j], **style)
     for index, limit in enumerate(limits):
         ax.plot(limit, "--", color="black", linewidth=1, label=None if index else "bounds")
     ax.set(xlabel="time step", ylabel=label or f"component {component}")

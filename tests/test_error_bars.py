@@ -70,7 +70,7 @@ def test_draws_are_the_same_on_four_devices_and_have_derivatives():
     with jax.set_mesh(mesh()):
         value, slope = jax.value_and_grad(spread)(1.0, estimator.problem.shard(mesh()))
     value, slope = float(value), float(slope)
-    above, below = (spread(scale, estimator.problem) for scale in (1.0001, 0.9999))
+    above, below = (float(spread(scale, estimator.problem)) for scale in (1.0001, 0.9999))
     assert value == pytest.approx((above + below) / 2, rel=1e-7)
     assert slope == pytest.approx((above - below) / 2e-4, rel=1e-5)
 

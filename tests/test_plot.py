@@ -102,9 +102,9 @@ def test_without_matplotlib_it_says_what_to_install(monkeypatch):
 def test_a_band_holds_95_in_100_of_each_cells_draws():
     field = np.arange(24.0).reshape(3, 2, 2, 2)
     draws = field + np.linspace(-1, 1, 401)[1:-1].reshape(-1, 1, 1, 1, 1)
-    ax = plot.trajectories(field, 1, cells=[(0, 1), (1, 0)], draws=draws)
+    ax = jg.plot.trajectories(field, 1, cells=[(0, 1), (1, 0)], draws=draws)
     for band, (i, j) in zip(ax.collections, [(0, 1), (1, 0)], strict=True):
         t, height = band.get_paths()[0].vertices.T
         np.testing.assert_allclose(np.abs(height - field[t.astype(int), i, j, 1]), 0.95)
     with pytest.raises(ValueError, match=r"draws: expected two or more .* \(3, 2, 2, 2\)"):
-        plot.trajectories(field, draws=field)
+        jg.plot.trajectories(field, draws=field)

@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._estimation.estimator import Estimator, as_reading, check_fits
+from .._estimation.estimator import Estimator, as_reading, check_fits, next_estimate
 from .._estimation.motion import Motion
 from .._estimation.setting import exact_reading, snapshot
-from .._estimation.state import EstimatorState, estimation_step, first_state
+from .._estimation.state import EstimatorState, first_state
+from .._grid.programs import compiled
 from .._grid.traced import Traced, trace
 from .._grid.trees import is_traced, select
 from .._lq.problem import check_same, layout
-from .._lq.solve import Options, Status
+from .._lq.solve import Status
 from .._nonlinear.grid_nlp import AnyProblem
 from .._problem.shapes import check_type
 
@@ -38,6 +39,26 @@ def _time() -> jax.ShapeDtypeStruct:
 
 def _models(schedule: Traced) -> Traced:
     return trace(lambda t: Motion.of(schedule(t), 1), (_time(),))
+
+
+@compiled
+def _blank(models: Traced) -> Motion:
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda t: models(t), _time()))
+
+
+@compiled
+def _read(sensor: Traced, x: Array, t: Time) -> Array:
+    return sensor(x, t)
+
+
+@compiled
+def _scheduled_model(
+    own: AnyProblem, problem: AnyProblem, last: Motion, t: Time, schedule: Traced
+) -> tuple[Motion, Motion]:
+    """The estimator's for the step before `t`, and the controller's for the one after it."""
+    present = jax.tree.map(lambda a, b: a.astype(b.dtype), Motion.of(problem, 1), last)
+    moves = _models(schedule).moves()
+    return Motion.of(own, 1).following(select(t > 0, last, present), moves), present
 
 
 class Observer(NamedTuple):
@@ -69,7 +90,7 @@ class Observer(NamedTuple):
         if schedule is None:
             return first_state(self.estimator, self.prior), None
         models = _models(schedule)
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda t: models(t), _time()))
+        blank = _blank(models)
         return first_state(self.estimator, self.prior, (blank, models.moves())), blank
 
     def step(
@@ -80,16 +101,13 @@ class Observer(NamedTuple):
         t: Time,
         problem: AnyProblem,
         schedule: Traced | None,
-        options: Options,
+        throw: bool,
     ) -> tuple[Array, Array | None, Memory, Status]:
         """The estimates of `x` and of the disturbance. `problem` is the controller's, for `t`."""
         estimator, (state, last) = self.estimator, memory
-        y = exact_reading(estimator, x) if self.sensor is None else self.sensor(x, t)
-        model, present = Motion.of(estimator.problem, 1), None
+        y = exact_reading(estimator, x) if self.sensor is None else _read(self.sensor, x, t)
+        model = present = None
         if schedule is not None and last is not None:
-            present = Motion.of(problem, 1)
-            model = model.following(select(t > 0, last, present), _models(schedule).moves())
-        both, state, _, report = estimation_step(estimator, model, y, u_last, state, options)
-        n = x.shape[-1]
-        disturbance = None if estimator.drift_cov is None else both[..., n:]
-        return both[..., :n], disturbance, (state, present), report.status
+            model, present = _scheduled_model(estimator.problem, problem, last, t, schedule)
+        found, status = next_estimate(estimator, model, y, u_last, state, throw)
+        return found[0], found[3], (found[1], present), status

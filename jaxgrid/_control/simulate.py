@@ -97,7 +97,7 @@ def simulate(
         u_previous: The input before the first, for a rate penalty or rate limits.
         estimator: If given, the controller gets its estimates of the state and the disturbance, and
             never the state itself. Its model follows whatever `schedule` moves with `t`.
-        sensor: `sensor(x, t)` returns the estimator's reading, `(K, N, p)`. The default is C x.
+        sensor: `sensor(x, t)` returns the estimator's reading, `(K, N, p)`. By default it is exact.
         prior: The estimator's first guess at `x0`; by default 0.
     """
     check_type("mpc", mpc, MPC)
@@ -132,7 +132,7 @@ def simulate(
     if around.has_effects:
         # Side effects must happen once, and never after a failure.
         return eqx.filter_jit(_scanned)(*data, Options(throw))[0]
-    if estimator is None and loops_from_python(steps, now, x0, previous, around):
+    if loops_from_python(steps, now, x0, previous, around):
         return _step_by_step(*data)
     return launch(_scanned, throw, *data)[0]
 
@@ -210,8 +210,7 @@ def _advance(
     problem = mpc.problem if schedule is None else _scheduled(schedule, t)
     estimate = disturbance = seen = None
     if observer is not None:
-        options = Options(throw and observer.estimator.throw)
-        known = x, state.u_previous, t, problem, schedule, options
+        known = x, state.u_previous, t, problem, schedule, throw and observer.estimator.throw
         estimate, disturbance, memory, seen = observer.step(memory, *known)
     given = with_fields(mpc, problem=problem), x if estimate is None else estimate, state
     (u, state, plan), status = control_step(*given, disturbance, throw and mpc.throw)
@@ -242,7 +241,7 @@ def _step_by_step(
     mpc: MPC, x0: Array, u_previous: Array, steps: int, around: _Surroundings
 ) -> Rollout:
     x, state = _start(mpc, x0, u_previous)
-    carry, runs = (x, state, None), []
+    carry, runs = (x, state, around.observer and around.observer.start(around.schedule)), []
     for t in np.arange(steps, dtype=jnp.result_type(int)):
         carry, (run, _) = _advance(mpc, around, True, carry, t)
         runs.append(run)

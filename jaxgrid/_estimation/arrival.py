@@ -38,7 +38,7 @@ from .noise import first_covariance, step_covariance
 # Of that mean. With -2, cells pool their information as if their errors were equal, which is right
 # for strong links. With -1, a weak link passes on what it should, the square of its strength.
 _POWER = -1.5
-# Without links the recursion is exact, and a standard deviation may pass its ceiling by this factor.
+# Without links the recursion is exact, so a standard deviation may be this many times its ceiling.
 _ROOM = 100
 
 

@@ -21,6 +21,7 @@ from .._nonlinear.functions import check_differentiable
 from .._nonlinear.grid_nlp import AnyProblem
 from .._nonlinear.sqp import SQP
 from .._problem.parts import Bounds, Data
+from .._problem.plans import Plan
 from .._problem.precision import strongly_typed
 from .._problem.results import RESULTS
 from .._problem.shapes import as_count, as_key, as_real, check_type, masked_as_nan, optional_real
@@ -29,7 +30,7 @@ from .draws import sampled
 from .fitting import fitted
 from .likelihood import BOUNDS, Setting, most_likely
 from .motion import Motion, check_known_inputs
-from .setting import first_prior, noise_of, on_devices, record_of, sensor_count, snapshot
+from .setting import Known, first_prior, noise_of, on_devices, record_of, sensor_count, snapshot
 from .state import EstimatorState, described, estimation_step, first_state, outline_of
 
 
@@ -147,7 +148,7 @@ class Estimator(eqx.Module):
             u: The inputs between them, `(T, K, N, m)`, or one that is held.
             prior: The mean of the first state, `(K, N, n)`; or `(n,)` or a scalar for every cell.
         """
-        return launch(_smooth, self.throw, *self._record(y, u, prior))[0]
+        return launch(_smooth, self.throw, *self._record(y, u, prior), recall=_smooth)[0][0]
 
     def sample(
         self, y: Data, u: Data, *, key: PRNGKeyArray, count: int, prior: Data = 0.0
@@ -192,7 +193,7 @@ class Estimator(eqx.Module):
         given = *self._record(y, u, prior), as_key(key), limit
         return with_fields(self, **launch(fitted, self.throw, *given)[0])
 
-    def _record(self, y: Data, u: Data, prior: Data) -> tuple["Estimator", Array, Array, Array]:
+    def _record(self, y: Data, u: Data, prior: Data) -> tuple:
         given = as_real("y", masked_as_nan(y)), as_real("u", u), as_real("prior", prior)
         now = snapshot(self, *(given := strongly_typed(self, *given)))
         check_fits(self, as_reading("y", given[0], now, self.problem.horizon + 1))
@@ -236,7 +237,7 @@ class Estimator(eqx.Module):
                 f"state: expected one for {described(outline)}; got one for "
                 f"{described(state._outline)}."
             )
-        return launch(_step, self.throw, now, as_reading("y", y, now), u, state)[0]
+        return next_estimate(now, None, as_reading("y", y, now), u, state, self.throw)[0][:3]
 
 
 def as_reading(name: str, y: Any, now: Estimator, *times: int) -> Array:
@@ -254,28 +255,32 @@ def check_fits(estimator: Estimator, data: Array) -> None:
     check_memory(problem.grid, problem.horizon + 1, (size, size), estimator, data, problem.mesh)
 
 
-def _estimate(now: Estimator, x: Array, report: Report) -> tuple[Estimate, Status]:
+def _estimate(now: Estimator, x: Array, report: Report) -> Estimate:
+    states, disturbance = _apart(now, x)
+    return Estimate(states, report.status.result, report.steps, disturbance)
+
+
+def _apart(now: Estimator, x: Array) -> tuple[Array, Array | None]:
     n = now.problem._sizes[0]
-    disturbance = None if now.drift_cov is None else x[..., n:]
-    return Estimate(x[..., :n], report.status.result, report.steps, disturbance), report.status
+    return x[..., :n], None if now.drift_cov is None else x[..., n:]
 
 
-def _on_record(
-    function: Callable, now: Estimator, record: tuple, options: Options, shared: Any = None
-) -> tuple:
-    model = Motion.of(now.problem, now.problem.horizon)
-    return on_devices(function, now, model, record_of(now, *record), options, None, shared)
+def _known(earlier: tuple | None) -> Known:
+    """From what a program has returned, which ends with its plan."""
+    return earlier and (earlier[0][-1], earlier[1])
 
 
 def _smooth(
-    now: Estimator, y: Array, u: Array, prior: Array, options: Options
-) -> tuple[Estimate, Status]:
+    now: Estimator, y: Array, u: Array, prior: Array, options: Options, earlier: Any = None
+) -> tuple[tuple[Estimate, Plan], Status]:
     def smooth(setting: Setting, *_: None) -> tuple:
         y = setting.halo.spread(setting.noise["y"])
-        plan, report, _ = most_likely(setting, y, first_prior(setting.noise))
-        return grid_first(plan["x"][1:]), report
+        plan, report = most_likely(setting, y, first_prior(setting.noise))[:2]
+        return jax.tree.map(grid_first, plan), report
 
-    return _estimate(now, *_on_record(smooth, now, (y, u, prior), options))
+    given = Motion.of(now.problem, now.problem.horizon), record_of(now, y, u, prior), options
+    plan, report = on_devices(smooth, now, *given, known=_known(earlier))
+    return (_estimate(now, plan["x"][1:], report), plan), report.status
 
 
 def _sample(
@@ -284,13 +289,28 @@ def _sample(
     def sample(setting: Setting, _: None, key: Array) -> tuple:
         return sampled(setting, key, count)
 
-    x, status = _on_record(sample, now, (y, u, prior), options, key)
+    given = Motion.of(now.problem, now.problem.horizon), record_of(now, y, u, prior), options
+    x, status = on_devices(sample, now, *given, shared=key)
     return jnp.moveaxis(x, 3, 0), status
 
 
 def _step(
-    now: Estimator, y: Array, u: Array, state: EstimatorState, options: Options
-) -> tuple[tuple[Array, EstimatorState, Estimate], Status]:
-    present, state, *found = estimation_step(now, Motion.of(now.problem, 1), y, u, state, options)
-    estimate, status = _estimate(now, *found)
-    return (present[..., : now.problem._sizes[0]], state, estimate), status
+    now: Estimator,
+    model: Motion | None,
+    y: Array,
+    u: Array,
+    state: EstimatorState,
+    options: Options,
+    earlier: Any = None,
+) -> tuple[tuple, Status]:
+    given = Motion.of(now.problem, 1) if model is None else model, y, u, state, options
+    present, state, x, plan, report = estimation_step(now, *given, _known(earlier))
+    present, disturbance = _apart(now, present)
+    return (present, state, _estimate(now, x, report), disturbance, plan), report.status
+
+
+def next_estimate(
+    now: Estimator, model: Motion | None, y: Array, u: Array, state: EstimatorState, throw: bool
+) -> tuple[tuple, Status]:
+    """What `step` returns, and then the present disturbance. `model` replaces the estimator's."""
+    return launch(_step, throw, now, model, y, u, state, recall=_step)

@@ -186,7 +186,7 @@ class _Iterate(NamedTuple):
     pairs: list[tuple[Roots, Roots]]  # the first has the slope before its step, for now
     settled: Bool[Array, ""]
     status: Status
-    count: Int[Array, ""]
+    taken: Int[Array, ""]
 
 
 def _climbed(fit: _Fit, start: Roots, limit: int) -> _Iterate:
@@ -205,11 +205,11 @@ def _climbed(fit: _Fit, start: Roots, limit: int) -> _Iterate:
         misfits = [jnp.mean(size(M) ** 2) for M in (*plain.values(), *step.values())]
         settled = largest(jnp.stack(misfits)) < _TOLERANCE**2
         pairs = [(X, slope), *pairs[:-1]]
-        return _Iterate(_stepped(state.roots, X), pairs, settled, status, state.count + 1)
+        return _Iterate(_stepped(state.roots, X), pairs, settled, status, state.taken + 1)
 
     def going(state: _Iterate) -> Bool[Array, ""]:
         ended = state.settled | state.status.failed | state.status.stranded
-        return ~ended & (state.count < limit)
+        return ~ended & (state.taken < limit)
 
     zero, no = jax.tree.map(jnp.zeros_like, start), jnp.array(False)
     status = jax.tree.map(jnp.asarray, Status(RESULTS.successful, jnp.int32(0), no))

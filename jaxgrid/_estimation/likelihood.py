@@ -14,12 +14,12 @@ from jax import lax
 from .._grid.blocks import Blocks, Field, identity, matvec, root, transpose
 from .._grid.halo import Halo
 from .._linear.factorisation import Factorisation
-from .._lq.solve import Answer, Options, Task, set_up
+from .._lq.solve import Answer, Options, Status, Task, set_up
 from .._methods.auto import expecting_tiles
 from .._nonlinear.idle import inside, range_of
 from .._problem.plans import Plan
 from .._problem.results import RESULTS, Checks
-from .._problem.stages import grid_first, grown, masked, repeated, times
+from .._problem.stages import grid_first, grown, masked, moved_last, repeated, times
 from .._problem.table import Table, absent_value
 from .motion import Motion, Noise, Prior
 from .noise import step_covariance
@@ -38,6 +38,7 @@ class Setting(NamedTuple):
     halo: Halo
     solver: Any
     options: Options
+    known: tuple[Plan, Status] | None  # the answer, if it needs only its derivatives
 
     @property
     def states(self) -> int:
@@ -67,7 +68,7 @@ def within_bounds(x: Field, noise: Table) -> Field:
 
 def _posed(setting: Setting, y: Field, prior: Prior) -> tuple[Motion, Task, Field]:
     """The model that solves it, the problem with the grid last, and the origin of its states."""
-    model, sensors, noise, checks, halo, solver, _ = setting
+    model, sensors, noise, checks, halo, solver, *_ = setting
     T, n, V = len(y) - 1, setting.states, noise["sensor_cov"]
     model = model.as_functions(halo) if isinstance(sensors, SensorFunction) else model
     W, bounds = step_covariances(noise, prior, T), _bounds(noise, prior.mean.shape[1] - n)
@@ -122,14 +123,15 @@ def most_likely(
     """The plan has the grid last, as the guess does. Each step may be `pushed` by a known noise."""
     model, task, origin = _posed(setting, y, prior)
     table = task.table if pushed is None else task.table | {"offset": task.table["offset"] + pushed}
+    guess, known = setting.known or (guess, None)
     if guess is not None:
         blank = setting.halo.all(guess["x"] == 0) & setting.halo.all(guess["u"] == 0)
         guess = guess | {"x": guess["x"] - jnp.where(blank, 0, origin)}
     table, guess = jax.tree.map(grid_first, (table, guess))
     plan, report, kept = model.solve(
-        task._replace(table=table, guess=guess, kept=kept), setting.options
+        task._replace(table=table, guess=guess, kept=kept, known=known), setting.options
     )
-    plan = {name: jnp.moveaxis(a, (1, 2), (-2, -1)) for name, a in plan.items()}
+    plan = jax.tree.map(moved_last, plan)
     x = plan["x"] + origin
     if setting.noise.keys() & BOUNDS:
         # Adding the origin back can leave a state just beyond its bound.

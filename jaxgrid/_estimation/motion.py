@@ -207,7 +207,7 @@ class _LinearMotion(Motion):
         x = jnp.zeros((1, self.table["A"].shape[1], *halo.tile), u.dtype)
         known = next_state(with_edges_moved(self.table, halo), halo, x, u)
         names = [name for name in (*ON_STATES, *ON_NEXT) if name in self.table]
-        data = [grid_first(a) for a in (known, *map(self.table.get, names))]
+        data = [grid_first(a) for a in (known, *(self.table[name] for name in names))]
 
         def product(side: dict[str, Offset], x: Array, _: Array, *rest: Array) -> Array:
             states = dict(zip((CENTRE, *NEIGHBOURS.values()), (x, *rest), strict=False))

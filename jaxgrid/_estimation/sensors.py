@@ -23,9 +23,9 @@ from .._grid.blocks import (
     whitened,
 )
 from .._grid.loops import vary
-from .._grid.traced import Traced, full_precision, trace
+from .._grid.traced import full_precision, trace
 from .._nonlinear.cells import over_cells
-from .._problem.stages import grid_first, grown
+from .._problem.stages import grid_first, grown, moved_last
 from .._problem.table import Table
 from .motion import Steps
 
@@ -72,7 +72,7 @@ class Sensors(eqx.Module):
 class LinearSensors(Sensors):
     @property
     def _C(self) -> Blocks:
-        return jnp.moveaxis(self.data[0], (1, 2), (-2, -1))
+        return moved_last(self.data[0])
 
     def read(self, x: Field) -> Field:
         return matvec(self._C, x)
@@ -92,9 +92,7 @@ class LinearSensors(Sensors):
 
 
 class SensorFunction(Sensors):
-    """Its data is the problem's `cell_data`."""
-
-    function: Traced
+    """Its data is the problem's `cell_data`, and its function is `Traced`."""
 
     @full_precision()
     def read(self, x: Field) -> Field:

@@ -9,17 +9,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._grid.loops import vary, varying_axes
+from .._grid.programs import compiled
 from .._grid.sharding import on_tiles
 from .._grid.traced import Traced
 from .._grid.trees import traceable, with_fields
 from .._lq.arguments import halo_of, initial_state
 from .._lq.problem import shapes_of
-from .._lq.solve import Options
+from .._lq.solve import Options, Status
 from .._nonlinear.functions import traced_cell
 from .._nonlinear.snapshot import one_cell, varying_like
 from .._problem.parts import rows_of_C
+from .._problem.plans import Plan
 from .._problem.precision import working_dtype
-from .._problem.stages import grid_first, grid_last, grown
+from .._problem.stages import grid_first, grid_last, grown, moved_last
 from .._problem.table import Table
 from .likelihood import BOUNDS, Setting
 from .motion import Motion, Prior
@@ -28,6 +30,9 @@ from .sensors import LinearSensors, SensorFunction, Sensors
 
 if TYPE_CHECKING:
     from .estimator import Estimator
+
+# An earlier run's plan, with the grid first, and how it ended.
+Known = tuple[Plan, Status] | None
 
 
 def _traced_sensor(estimator: "Estimator", states: tuple[Array, ...]) -> Traced:
@@ -107,6 +112,7 @@ def on_devices(
     options: Options,
     gridded: Any = None,
     shared: Any = None,
+    known: Known = None,
 ) -> tuple[Any, Any]:
     """`function(setting, gridded, shared)` on each device; it returns two more of those kinds.
 
@@ -118,17 +124,23 @@ def on_devices(
     sensor_data = [given.pop("C").astype(dtype)] if sensor is None else cell_data
 
     def local(on_cells: tuple, everywhere: tuple, _: None) -> tuple:
-        (model, data, given, gridded), (dynamics, sensor, shared) = vary((on_cells, everywhere))
+        on_cells, (dynamics, sensor, shared, status) = vary((on_cells, everywhere))
+        model, data, given, gridded, plan = on_cells
+        answer = plan and (jax.tree.map(moved_last, plan), status)
         table, given = jax.tree.map(lambda a: grid_last(a.astype(dtype)), (model.table, given))
         model = with_fields(model, table=table | {"u": given["u"]}, dynamics=dynamics)
         sensors: Sensors = LinearSensors(data) if sensor is None else SensorFunction(data, sensor)
-        setting = Setting(model, sensors, *checked(given, halo), halo, now.solver, options)
+        setting = Setting(model, sensors, *checked(given, halo), halo, now.solver, options, answer)
         return *function(setting, gridded, shared), None
 
-    on_cells = with_fields(model, dynamics=None), sensor_data, given, gridded
-    return on_tiles(local, halo, problem.mesh, on_cells, (model.dynamics, sensor, shared))[:2]
+    plan, status = jax.lax.stop_gradient(known) or (None, None)
+    on_cells = with_fields(model, dynamics=None), sensor_data, given, gridded, plan
+    return on_tiles(local, halo, problem.mesh, on_cells, (model.dynamics, sensor, shared, status))[
+        :2
+    ]
 
 
+@compiled
 def exact_reading(now: "Estimator", x: Float[Array, "K N n"]) -> Float[Array, "K N p"]:
     """What the sensors would read if they had no noise."""
 

@@ -4,7 +4,6 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._grid.programs import compiled
@@ -13,12 +12,13 @@ from .._grid.stencil import NEIGHBOURS, axis_of
 from .._lq.arguments import initial_state
 from .._lq.problem import shapes_of
 from .._lq.solve import Options, Report
-from .._problem.stages import grid_first
+from .._problem.plans import Plan
+from .._problem.stages import grid_first, moved_last
 from .._problem.table import EDGES, Table, following
 from .arrival import Spread
 from .likelihood import Setting
 from .motion import Motion
-from .setting import first_prior, noise_of, on_devices, sensor_count
+from .setting import Known, first_prior, noise_of, on_devices, sensor_count
 from .window import Window, advance, empty_window
 
 if TYPE_CHECKING:
@@ -49,10 +49,6 @@ def described(outline: Outline) -> str:
     return f"{text}, with {' and '.join(used)}" if used else text
 
 
-def _grid_last(array: Array) -> Array:
-    return jnp.moveaxis(array, (1, 2), (-2, -1))
-
-
 def _leaving_a_device(window: Window) -> dict[str, Any]:
     fields = window._asdict() | {"spread": window.spread._asdict(), "readings": None}
     return jax.tree.map(grid_first, fields)
@@ -64,7 +60,7 @@ def _state(now: "Estimator", fields: dict[str, Any], readings: Array) -> Estimat
     for edge, at in zip(EDGES, NEIGHBOURS.values(), strict=True):
         for name in table.keys() & {edge, following(edge)}:
             table[name] = narrowed(table[name], (K, 1) if axis_of(at) else (1, N))
-    fields = jax.tree.map(_grid_last, fields | {"table": table})
+    fields = jax.tree.map(moved_last, fields | {"table": table})
     return EstimatorState(fields | {"readings": readings}, outline_of(now))
 
 
@@ -97,8 +93,14 @@ def first_state(
 
 
 def estimation_step(
-    now: "Estimator", model: Motion, y: Array, u: Array, state: EstimatorState, options: Options
-) -> tuple[Float[Array, "K N size"], EstimatorState, Float[Array, "T+1 K N size"], Report]:
+    now: "Estimator",
+    model: Motion,
+    y: Array,
+    u: Array,
+    state: EstimatorState,
+    options: Options,
+    known: Known,
+) -> tuple[Float[Array, "K N size"], EstimatorState, Float[Array, "T+1 K N size"], Plan, Report]:
     """The present state and the window's, with any disturbance. `model` is that of one step."""
     stored = jax.tree.map(grid_first, state._window | {"readings": None})
     found, kept = ([a.shape[3:] for a in part] for part in (model.forecast, stored["forecast"]))
@@ -109,15 +111,16 @@ def estimation_step(
         )
 
     def step(setting: Setting, stored: dict[str, Any], readings: Array) -> tuple:
-        fields, y = jax.tree.map(_grid_last, stored), setting.halo.spread(setting.noise["y"])
+        fields, y = jax.tree.map(moved_last, stored), setting.halo.spread(setting.noise["y"])
         old = Window(**fields | {"spread": Spread(**fields["spread"]), "readings": readings})
         window = jax.tree.map(lambda a: a.astype(y.dtype) if eqx.is_inexact_array(a) else a, old)
-        window, x, report = advance(window._replace(forecast=old.forecast), setting, y)
+        window, x, plan, report = advance(window._replace(forecast=old.forecast), setting, y)
         new = jax.tree.map(lambda a, b: a.astype(b.dtype), window, old)
-        return (grid_first(window.x), grid_first(x), _leaving_a_device(new)), (new.readings, report)
+        found = jax.tree.map(grid_first, (window.x, x, plan))
+        return (*found, _leaving_a_device(new)), (new.readings, report)
 
     given = _constant_noise(now) | {"y": y[None], "u": u[None], "prior": stored["x"]}
-    (present, x, fields), (readings, report) = on_devices(
-        step, now, model, given, options, stored, state._window["readings"]
+    (present, x, plan, fields), (readings, report) = on_devices(
+        step, now, model, given, options, stored, state._window["readings"], known
     )
-    return present[0], _state(now, fields, readings), x, report
+    return present[0], _state(now, fields, readings), x, plan, report

@@ -13,7 +13,7 @@ from .._grid.trees import select, with_fields
 from .._lq.solve import Report
 from .._problem.plans import Plan
 from .._problem.results import RESULTS
-from .._problem.stages import ON_STATES, grid_first, masked, stencil_of, times
+from .._problem.stages import ON_STATES, grid_first, masked, moved_last, stencil_of, times
 from .._problem.table import EDGES, Table, following
 from .arrival import Spread, after_reading, after_step, first_ceiling, next_ceiling
 from .likelihood import Setting, most_likely, no_guess, noise_at, step_covariances, within_bounds
@@ -92,8 +92,9 @@ def _shifted_guess(window: Window, expected: Field, prior: Prior, noise: Table) 
     return jax.tree.map(lambda a: jnp.where(window.readings > 0, a, 0), guess)
 
 
-def advance(window: Window, setting: Setting, y: Field) -> tuple[Window, Field, Report]:
-    """Take in a reading, and the step of the model that led to it. Also returns the trajectory.
+def advance(window: Window, setting: Setting, y: Field) -> tuple[Window, Field, Plan, Report]:
+    """Take in a reading, and the step of the model that led to it. Also returns the trajectory,
+    and the plan that it is from.
 
     Data that is not finite fails this solve, and is not remembered.
     """
@@ -101,7 +102,7 @@ def advance(window: Window, setting: Setting, y: Field) -> tuple[Window, Field, 
     T, n, old = len(window.y) - 1, setting.states, (window.table, window.forecast)
     new = (
         {k: model.table.get(k, jnp.zeros_like(a[:1])) for k, a in window.table.items()},
-        [jnp.moveaxis(a, (1, 2), (-2, -1)) for a in model.forecast],
+        list(map(moved_last, model.forecast)),
     )
 
     def with_times(table: Table, forecast: list[Array]) -> Motion:
@@ -152,4 +153,4 @@ def advance(window: Window, setting: Setting, y: Field) -> tuple[Window, Field, 
         spread=select(found, read, spread),
         guess=lax.stop_gradient(kept),
     )
-    return new_window, masked(times(T + 1) < first, at_time(x, first)[None], x), report
+    return new_window, masked(times(T + 1) < first, at_time(x, first)[None], x), plan, report

@@ -53,8 +53,13 @@ class Stages(NamedTuple):
         return jnp.zeros((1, rows, columns, 1, 1), self.data["B"].dtype)
 
 
+def moved_last(array: Array) -> Array:
+    """The inverse of `grid_first`, with which it cancels."""
+    return jnp.moveaxis(array, (1, 2), (-2, -1))
+
+
 def grid_last(array: Array) -> Array:
-    return contiguous(jnp.moveaxis(array, (1, 2), (-2, -1)))
+    return contiguous(moved_last(array))
 
 
 def grid_first(array: Array) -> Array:

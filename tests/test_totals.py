@@ -178,6 +178,27 @@ def test_dull_cases():
         assert tanks(*arguments).solve(0.0, throw=False).result == getattr(jg.RESULTS, result)
 
 
+@slow
+def test_derivatives_where_limits_and_a_supply_fix_every_input():
+    plate = jg.models.heat(3, 3, 4, key=jax.random.key(0), spacing=1)
+    plate, x0 = plate.replace(bounds=jg.Bounds(u_min=0, u_max=1)), np.linspace(0, 8, 9)
+
+    def first_inputs(x0, R, supply):
+        feeder = jg.Outputs(C=[[0]], D=[[1]], sum_over=CELLS, y_max=supply)
+        problem = plate.replace(cost=jg.Cost(1.0, R, x_ref=5.0), outputs=feeder)
+        u = problem.solve(x0.reshape(3, 3, 1)).u[0].ravel()
+        return u @ jnp.arange(9.0), u
+
+    for R in np.array([1e-3, 1e-7]):
+        # With a whole number, the supply and the limits are dependent too.
+        for supply in np.array([2.5, 3.0, 3.7, 4.0, 4.2]):
+            (on_x0, on_supply), u = jax.grad(first_inputs, (0, 2), has_aux=True)(x0, R, supply)
+            np.testing.assert_allclose(on_x0, 0, atol=1e-9)
+            if supply % 1:
+                (marginal,) = np.flatnonzero((u > 0) & (u < 1))
+                assert on_supply == pytest.approx(marginal)
+
+
 def test_what_is_wrong_with_shared_inputs():
     def result(R=1.0, r=1.0, v_min=-np.inf, v_max=np.inf):
         shared = jg.SharedInputs(size=1, R=R, r=r, v_min=v_min, v_max=v_max, constant=True)

@@ -152,6 +152,7 @@ class _Gap(NamedTuple):
     size: Scalar
     cost: Scalar | float  # the size of its terms
     shares: Sizes | float  # of each component in the point
+    border: Array | None = None  # those of a border's variables, and of its prices
 
 
 def _judged(
@@ -176,10 +177,10 @@ def _judged(
 
 
 def _with_border(
-    grid: Accuracy, border: Border, errors: Point, terms: Point, data: DataSize
+    grid: Accuracy, border: Border, errors: Point, terms: Point, gap: _Gap, data: DataSize
 ) -> Accuracy:
     """The same test for each of a border's entries, with its row of v or y for the component."""
-    assert data.border is not None
+    assert data.border is not None and gap.border is not None
     own = terms.border, terms.price
     sizes, each, peaks = (
         jnp.stack(pair).reshape(2, -1)
@@ -189,6 +190,12 @@ def _with_border(
     most = jnp.minimum(most, jnp.maximum(grid.halo.max(peaks, 1), 1)[:, None])
     scale = jnp.maximum(jnp.minimum(peaks, _LOCAL * jnp.maximum(each, quietest)), _FLOOR * most)
     sound = grid.finite & grid.halo.all(jnp.isfinite(sizes) & jnp.isfinite(scale))
+    # The gap may hold what the least residuals add to it, as for the grid. Where limits and a total
+    # fix every input, the prices can be all there is to a derivative's solution.
+    more = jnp.where(sound, _FLOOR * grid.halo.sum(gap.border * most), 0)
+    grid = dataclasses.replace(
+        grid, scale=grid.scale.at[-1].add(more), peaks=grid.peaks.at[-1].add(more)
+    )
     tiny, n = jnp.finfo(scale.dtype).tiny, terms.x.shape[1]
 
     def rows(pair: Array, gap: Array) -> Groups:
@@ -242,7 +249,14 @@ def _duality_gap(
     size = jnp.maximum(jnp.sum(amounts), jnp.finfo(amounts.dtype).tiny ** 0.5)
     # The terms can all vanish, as where a steady input offsets a load at no cost.
     cost = cost / size + data.disturbance * (data.disturbance / size)
-    return _Gap((jnp.abs(halo.sum(gap)) + unseen) / size, cost, amounts[: len(data.largest)] / size)
+    found = _Gap(
+        (jnp.abs(halo.sum(gap)) + unseen) / size, cost, amounts[: len(data.largest)] / size
+    )
+    if point.border is None:
+        return found
+    return found._replace(
+        border=jnp.abs(jnp.stack([point.border, point.price])).reshape(2, -1) / size
+    )
 
 
 @eqx.filter_jit
@@ -280,5 +294,7 @@ def accuracy_of(
     gap = _duality_gap(rhs, data, point, residual, reactions, unseen, halo)
     found = _judged(grouped(errors, halo), terms, gap, data, point, halo)
     return (
-        found if system.border is None else _with_border(found, system.border, errors, fields, data)
+        found
+        if system.border is None
+        else _with_border(found, system.border, errors, fields, gap, data)
     )

@@ -6,17 +6,18 @@ nav:
   - Overview: index.md
   - A first controller: first_controller.md
   - The problem: problem.md
-  - Networks: networks.md
-  - Totals and shared inputs: totals.md
-  - Nonlinear problems: nonlinear.md
-  - Implicit dynamics: implicit.md
-  - Choosing a solver: solvers.md
-  - Results: results.md
-  - Derivatives: derivatives.md
-  - Batches and tiles: batches.md
   - Control: control.md
   - Estimation: estimation.md
+  - Derivatives: derivatives.md
+  - Nonlinear problems: nonlinear.md
+  - Networks: networks.md
+  - Totals and shared inputs: totals.md
+  - Implicit dynamics: implicit.md
+  - Modelling recipes: recipes.md
+  - Results: results.md
+  - Choosing a solver: solvers.md
   - Compiling: compiling.md
+  - Batches and tiles: batches.md
   - Devices: devices.md
   - Interchange: interchange.md
   - Plots: plots.md

@@ -1,4 +1,4 @@
-"""Run benchmarks, check every answer, and rewrite their tables and plots in docs/."""
+"""Run benchmarks, check every answer, and rewrite any of their tables and plots in docs/."""
 
 import argparse
 import importlib
@@ -11,7 +11,7 @@ MODULES = {
     "speed.totals": "total_peers total_scaling",
     "speed.implicit": "implicit_steps implicit_peers",
     "speed.nonlinear": "nonlinear_peer nonlinear_size long_horizons",
-    "speed.estimation": "estimator_peer window_lengths",
+    "speed.estimation": "estimator_peer window_lengths error_bars noise_fit",
     "speed.differentiable": "differentiable_peers",
     "speed.devices": "devices",
     "speed.paper": "paper_case_1 paper_case_2",

@@ -1,7 +1,10 @@
 """The Kalman filter and the Rauch-Tung-Striebel smoother, on the whole grid's dense covariance."""
 
+import types
+
 import numpy as np
 import scipy.linalg
+import scipy.optimize
 import scipy.sparse as sp
 
 from cases import reference
@@ -154,3 +157,14 @@ class Joint:
         root = np.linalg.cholesky(self._covariances(estimator)[1])
         white = scipy.linalg.solve_triangular(root, self.surprise, lower=True)
         return -0.5 * white @ white - np.log(np.diag(root)).sum()
+
+
+def most_likely_noise(estimator, y, u, covariances, start):
+    """`covariances` makes the two from a vector of free numbers."""
+    joint = Joint(estimator, y, u)
+
+    def cost(free):
+        noise = dict(zip(("process_cov", "sensor_cov"), covariances(free), strict=True))
+        return -joint.log_likelihood(types.SimpleNamespace(**vars(estimator) | noise))
+
+    return covariances(scipy.optimize.minimize(cost, start, method="BFGS", tol=1e-3).x)

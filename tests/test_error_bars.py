@@ -1,13 +1,10 @@
 """Draws and fitted noise, against the dense Gaussian of a whole record."""
 
-import types
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.optimize
 from test_estimation import FEEDBACK, case, changed, mesh
 
 import jaxgrid as jg
@@ -75,17 +72,6 @@ def test_draws_are_the_same_on_four_devices_and_have_derivatives():
     assert slope == pytest.approx((above - below) / 2e-4, rel=1e-5)
 
 
-def most_likely_noise(estimator, y, u, covariances, start):
-    """`covariances` makes the two from a vector of free numbers."""
-    joint = kalman.Joint(estimator, y, u)
-
-    def cost(free):
-        noise = dict(zip(("process_cov", "sensor_cov"), covariances(free), strict=True))
-        return -joint.log_likelihood(types.SimpleNamespace(**vars(estimator) | noise))
-
-    return covariances(scipy.optimize.minimize(cost, start, method="BFGS", tol=1e-3).x)
-
-
 def test_fitted_variances_are_the_most_likely_ones_from_any_start():
     estimator = plate(4, 20)
     for seed, start in enumerate([(1, 1), (1e-7, 1.0), (10, 1e-5)]):
@@ -94,7 +80,7 @@ def test_fitted_variances_are_the_most_likely_ones_from_any_start():
             estimator, process_cov=np.float64(start[0]), sensor_cov=np.float64(start[1])
         )
         fit = guess.fit_noise(y, u, key=KEY)
-        expected = most_likely_noise(estimator, y, u, np.exp, np.log([1e-2, 1e-2]))
+        expected = kalman.most_likely_noise(estimator, y, u, np.exp, np.log([1e-2, 1e-2]))
         assert fit.process_cov.shape == fit.sensor_cov.shape == ()
         np.testing.assert_allclose([fit.process_cov, fit.sensor_cov], expected, rtol=0.1)
 
@@ -124,7 +110,7 @@ def test_a_fit_keeps_shapes_and_zero_variances():
     W, V = covariances(start)
     estimator = jg.Estimator(problem, np.eye(2, 3), process_cov=W, sensor_cov=V, solver=FEEDBACK)
     fit = estimator.fit_noise(y, u, key=KEY)
-    expected = most_likely_noise(estimator, y, u, covariances, start)
+    expected = kalman.most_likely_noise(estimator, y, u, covariances, start)
     assert not np.any(np.asarray(fit.process_cov)[2])
     for found, best in zip((fit.process_cov, fit.sensor_cov), expected, strict=True):
         assert found.shape == best.shape

@@ -128,6 +128,28 @@ def test_a_gradient_outside_jit_matches_differences(kind, announced):
     assert announced().count("the solver") == 1
 
 
+@pytest.mark.slow
+def test_a_loop_with_an_estimator_has_two_programs_and_two_derivatives(announced):
+    problem = jg.models.heat(1, 3, 2, key=jax.random.key(0), spacing=1)
+    noise = jnp.asarray(np.random.default_rng(0).normal(size=(5, 1, 3, 1)))
+
+    def effort(scale):
+        estimator = jg.Estimator(problem, [[1]], process_cov=0.1, sensor_cov=scale, drift_cov=0.01)
+        around = {
+            "schedule": lambda t: problem.replace(boundary=jg.Boundary(west=0.1 * t)),
+            "sensor": lambda x, t: x + 0.1 * noise[t],
+        }
+        run = jg.simulate(
+            jg.MPC(problem, rate_penalty=scale), 1.0, 5, estimator=estimator, **around
+        )
+        return jnp.sum(run.u**2)
+
+    scale = jnp.float64(0.1)
+    expected = (effort(scale + 1e-5) - effort(scale - 1e-5)) / 2e-5
+    assert jax.grad(effort)(scale) == pytest.approx(float(expected), rel=1e-6)
+    assert len(announced()) == 4
+
+
 def test_a_derivative_gets_methods_that_its_solve_did_not_need(announced):
     problem, x0 = cheap_control(3, 4, 8, 1, 1.1, 0.6)
     first = jax.grad(lambda x0: problem.solve(x0).u[0, 0, 0, 0])(0 * x0)

@@ -10,9 +10,8 @@ import jax
 import numpy as np
 
 import jaxgrid as jg
-from benchmarks.tools import released
-from benchmarks.tools.measure import in_turns
-from benchmarks.tools.report import number, publish, table
+from benchmarks.tools.measure import default_solve, timed
+from benchmarks.tools.report import publish, show, table
 from cases import edge_problems, implicit
 from cases import random_totals as totals
 from cases.applications import APPLICATIONS
@@ -102,6 +101,14 @@ def _by_trait(solve: Callable, *arguments: Iterable) -> dict[str, list[list]]:
     return {trait: group for (_, trait), group in sorted(groups.items())}
 
 
+def _publish_total(name: str, header: list[str], rows: list[list]) -> None:
+    """The manual keeps all the draws together, and the kind that float32 solves least often."""
+    show(table(header, rows))
+    column = next(k for k, title in enumerate(header) if title.startswith("float32"))
+    worst = min(rows[:-1], key=lambda row: float(row[column].rstrip("%")))
+    publish(name, table(header, [rows[-1], worst]))
+
+
 def _publish_draws(name: str, counts: dict[Shape, int], drawn: Drawer) -> None:
     groups = _by_trait(_draws, counts, counts.values(), [drawn] * len(counts))
 
@@ -116,7 +123,7 @@ def _publish_draws(name: str, counts: dict[Shape, int], drawn: Drawer) -> None:
     ]
     columns = ["solved", "of which unconfirmed", "sensitive", "wrong"]
     header = ["Problems", "Drawn", f"float64: {columns[0]}", *columns[1:]]
-    publish(name, table([*header, f"float32: {columns[0]}", *columns[1:]], rows))
+    _publish_total(name, [*header, f"float32: {columns[0]}", *columns[1:]], rows)
 
 
 def random_problems() -> None:
@@ -159,11 +166,7 @@ def edge_cases() -> None:
     ]
     columns = ["values right", "false", "gradients right"]
     header = ["Problems", "Drawn", f"float64: {columns[0]}", *columns[1:]]
-    publish("edge cases", table([*header, f"float32: {columns[0]}", *columns[1:]], rows))
-
-
-def _solve(problem: jg.GridLQ, x0: jax.Array) -> jg.Solution:
-    return problem.solve(x0, throw=False)
+    _publish_total("edge cases", [*header, f"float32: {columns[0]}", *columns[1:]], rows)
 
 
 def quickest_clarabel(problem: jg.GridLQ, x0: np.ndarray) -> Optimum:
@@ -179,17 +182,12 @@ def hard_problems() -> None:
     rows = []
     for name, build in (HARD | APPLICATIONS).items():
         problem, x0 = build()
-        runs = [(_solve, problem, x0)]
-        # The release fails on the other hard problems, some after minutes.
-        if name.startswith("depots") and "R = 0" not in name:
-            runs.append((_solve, released.converted(problem, released.package(released.FIRST)), x0))
-        ours, *theirs = in_turns(*runs)
+        ours = timed(default_solve, problem, x0)
         peer = quickest_clarabel(problem, x0)
         found = verdict(problem, x0, ours.value, peer)
-        before = [number(timing.seconds) for timing in theirs] or [""]
-        seconds = [ours.seconds, peer.seconds, *before]
+        seconds = [ours.seconds, peer.seconds]
         rows.append([name, *seconds, ours.value.steps, ours.compile_seconds, found])
         print(rows[-1], flush=True)
-    header = ["Problem", "Seconds", "Clarabel", "Release", "Steps", "Compile (s)", "Verdict"]
+    header = ["Problem", "Seconds", "Clarabel (s)", "Iterations", "Compile (s)", "Verdict"]
     publish("hard", table(header, rows))
     assert all(row[-1] in ("solved", "unconfirmed") for row in rows)

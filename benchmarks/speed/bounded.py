@@ -32,7 +32,7 @@ def race(work: str, problem: jg.GridLQ, ours: Timing) -> tuple[list[list], float
                 work,
                 "jaxgrid",
                 ours.seconds,
-                f"{ours.value.steps} steps; {ours.compile_seconds:.0f} s to compile",
+                f"{ours.value.steps} iterations; {ours.compile_seconds:.0f} s to compile",
             ]
         ],
         np.inf,
@@ -98,7 +98,7 @@ def bounds() -> None:
             "inputs, 60",
             "jaxgrid",
             large.seconds,
-            f"{large.value.steps} steps; {large.megabytes:.0f} MB",
+            f"{large.value.steps} iterations; {large.megabytes:.0f} MB",
         ]
     )
     publish(
@@ -112,5 +112,11 @@ def closed_loop() -> None:
     model = jg.models.mass_spring_damper(10, 10, 20, key=jax.random.key(0))
     kinds = {"none": None, "inputs": INPUTS, "velocities": VELOCITIES}
     rows = [_closed_loop(name, model.replace(bounds=bounds)) for name, bounds in kinds.items()]
-    header = ["Bounds", "Steps, cold", "Steps, warm", "jaxgrid, warm (ms)", "OSQP, warm (ms)"]
+    header = [
+        "Bounds",
+        "Iterations, cold",
+        "Iterations, warm",
+        "jaxgrid, warm (ms)",
+        "OSQP, warm (ms)",
+    ]
     publish("closed loop", table(header, rows))

@@ -1,13 +1,15 @@
-"""The moving-horizon estimator against the dense Kalman filter: its time, and its error."""
+"""The estimator against the dense Kalman filter and smoother: its time, and its error."""
 
+import dataclasses
 import functools
 import time
+from collections.abc import Callable
 
 import jax
 import numpy as np
 
 import jaxgrid as jg
-from benchmarks.tools.report import publish, table
+from benchmarks.tools.report import measures, publish, table
 from cases import kalman
 
 NOISE = {"process_cov": 1e-3, "sensor_cov": 1e-2}
@@ -57,7 +59,7 @@ def estimator_peer() -> None:
         peer = [1e3 * theirs, _error_ratio([run], 20)] if size <= DENSE else ["", ""]
         rows.append([f"{size}x{size}", 1e3 * ours, *peer, round(steps), run["seconds"][0] - ours])
         print(rows[-1], flush=True)
-    header = ["Grid", "`step` (ms)", "Filter (ms)", "Error over the filter's", "Krylov steps"]
+    header = ["Grid", "`step` (ms)", "Filter (ms)", "Error over the filter's", "Iterations"]
     publish("estimator peer", table([*header, "Compile (s)"], rows))
 
 
@@ -72,13 +74,16 @@ def window_lengths() -> None:
     plate, lattice = kalman.sparse_sensors(9), kalman.sparse_sensors(9, 4)
     lattice = np.concatenate([lattice, np.roll(lattice, 2, -1)], -2)
     quiet, growing = NOISE | {"process_cov": 1e-6}, functools.partial(heat, growth=1.1)
+    exact = {"process_cov": 0.0, "sensor_cov": 1e-6}
     cases = {
         "the plate": (heat, plate, NOISE, 0),
         "with `process_cov=1e-6`": (heat, plate, quiet, 0),
         "made unstable, by a factor of 1.1": (growing, plate, NOISE, 0),
-        "both": (growing, plate, quiet, 0),
+        "unstable, and with `process_cov=1e-6`": (growing, plate, quiet, 0),
+        "with `process_cov=0` and `sensor_cov=1e-6`": (heat, plate, exact, 0),
         "with an unknown load, and `drift_cov=1e-5`": (heat, plate, NOISE | {"drift_cov": 1e-5}, 1),
-        "Case I, with positions read in one cell of nine": (springs, lattice, NOISE, 0),
+        "springs, with positions read in one cell of nine": (springs, lattice, NOISE, 0),
+        "the same with `process_cov=1e-6`": (springs, lattice, quiet, 0),
     }
     rows = []
     for name, (model, C, noise, load) in cases.items():
@@ -87,3 +92,81 @@ def window_lengths() -> None:
             rows[-1].append(_error_ratio([_run(estimator, 100, load, i) for i in range(8)], 40))
         print(rows[-1], flush=True)
     publish("window lengths", table(["Model", "T = 5", "T = 10", "T = 20"], rows))
+
+
+def _plate(size: int, T: int, seed: int = 0) -> tuple:
+    """An estimator, and the states, readings and inputs of a record from its own model."""
+    problem = jg.models.heat(size, size, T, key=jax.random.key(0))
+    estimator = jg.Estimator(problem, kalman.sparse_sensors(size), **NOISE)
+    x0 = np.random.default_rng([seed, 0]).normal(size=(size, size, 1))
+    return estimator, *kalman.record(estimator, x0, T, seed + 1)
+
+
+def _in_turns(*calls: Callable, turns: int = 5) -> np.ndarray:
+    """The seconds of each call's first turn, which compiles it, and of its best."""
+    seconds = np.zeros((turns, len(calls)))
+    for turn, index in np.ndindex(seconds.shape):
+        start = time.perf_counter()
+        jax.block_until_ready(calls[index]())
+        seconds[turn, index] = time.perf_counter() - start
+    return np.stack([seconds[0], seconds.min(0)], 1)
+
+
+def error_bars() -> None:
+    held = []
+    for seed in range(100):
+        estimator, x, y, u = _plate(9, 10, seed)
+        draws = estimator.sample(y, u, key=jax.random.key(seed), count=100)
+        held.append(np.abs(x - draws.mean(0)) < 1.96 * draws.std(0, ddof=1))
+    exact = np.diag(kalman.Joint(estimator, y, u).posterior(estimator)[1]) ** 0.5
+    found = estimator.sample(y, u, key=jax.random.key(0), count=4000).std(0).ravel()
+
+    estimator, _, y, u = _plate(DENSE, 10)
+    rough = dataclasses.replace(estimator, solver=jg.Auto(rtol=1e-5))
+    drawn = (
+        functools.partial(e.sample, y, u, key=jax.random.key(0), count=32)
+        for e in (estimator, rough)
+    )
+    smoothing, sampling, roughly = _in_turns(lambda: estimator.smooth(y, u), *drawn)
+    rows = [
+        ("9x9: true states within 1.96 standard deviations of 100 draws", 100 * np.mean(held), "%"),
+        (
+            "9x9: largest error in a standard deviation of 4,000 draws",
+            100 * float(np.abs(found / exact - 1).max()),
+            "%",
+        ),
+        ("80x80: `smooth`", smoothing[1], " s"),
+        ("80x80: 32 draws, in smoothings", sampling[1] / smoothing[1], "x"),
+        ("The same with `solver=jg.Auto(rtol=1e-5)` for the draws", roughly[1] / smoothing[1], "x"),
+        ("Compiling `sample`", sampling[0] - sampling[1], " s"),
+    ]
+    publish("error bars", measures(rows))
+
+
+def noise_fit() -> None:
+    rows = []
+    for size, T, seed in [(6, 40, 0), (6, 40, 1), (9, 20, 2), (DENSE, 10, 3)]:
+        estimator, _, y, u = _plate(size, T, seed)
+        start, fits = dataclasses.replace(estimator, process_cov=0.1, sensor_cov=1.0), []
+
+        def fit(
+            start: jg.Estimator = start, record: tuple = (y, u), fits: list = fits
+        ) -> jg.Estimator:
+            fits.append(start.fit_noise(*record, key=jax.random.key(0)))
+            return fits[-1]
+
+        seconds, best = _in_turns(fit, turns=2)[0, 1], ["", ""]
+        if size < DENSE:
+            best = kalman.most_likely_noise(estimator, y, u, np.exp, np.log([*NOISE.values()]))
+            best = [f"{variance:.2e}" for variance in best]
+        ours = [f"{float(getattr(fits[-1], name)):.2e}" for name in NOISE]
+        rows.append([f"{size}x{size}x{T}", ours[0], best[0], ours[1], best[1], seconds])
+    header = [
+        "Record",
+        "`process_cov`",
+        "Dense maximum",
+        "`sensor_cov`",
+        "Dense maximum",
+        "Seconds",
+    ]
+    publish("noise fit", table(header, rows))

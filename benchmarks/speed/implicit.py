@@ -8,7 +8,7 @@ import numpy as np
 import jaxgrid as jg
 from benchmarks.reliability.linear import quickest_clarabel
 from benchmarks.tools import peers
-from benchmarks.tools.measure import AUTO, megabytes, timed
+from benchmarks.tools.measure import AUTO, default_solve, megabytes, timed
 from benchmarks.tools.report import publish, table
 from cases import reference
 from cases.implicit import plate
@@ -17,14 +17,10 @@ from cases.verdicts import verdict
 INPUTS = {"every cell": 1, "one cell in 16": 4}
 
 
-def _solve(problem: jg.GridLQ, x0: jax.Array) -> jg.Solution:
-    return problem.solve(x0, throw=False)
-
-
 def implicit_steps() -> None:
     cases, columns = [(name, R) for name in INPUTS for R in (1, 1e-2, 1e-4, 1e-6)], {}
     for size in (32, 96, 256):
-        program = jax.jit(_solve).lower(*plate(size, 1.0)).compile()
+        program = jax.jit(default_solve).lower(*plate(size, 1.0)).compile()
         plans = [program(*plate(size, float(R), INPUTS[name])) for name, R in cases]
         assert all(plan.result == jg.RESULTS.successful for plan in plans)
         alone = jax.jit(lambda p, x0: p.solve(x0, solver=jg.Multigrid(), throw=False))
@@ -63,5 +59,12 @@ def implicit_peers() -> None:
         seconds, cholmod = (ours.seconds, "") if most else _beside_cholmod(problem, x0, peer.cost)
         label = f"{size}x{size}, {name}" + ", bounded" * bool(most)
         rows.append([label, seconds, ours.value.steps, ours.compile_seconds, cholmod, peer.seconds])
-    header = ["Plate and inputs", "Seconds", "Steps", "Compile (s)", "CHOLMOD (s)", "Clarabel (s)"]
+    header = [
+        "Plate and inputs",
+        "Seconds",
+        "Iterations",
+        "Compile (s)",
+        "CHOLMOD (s)",
+        "Clarabel (s)",
+    ]
     publish("implicit peers", table(header, rows))

@@ -57,7 +57,7 @@ def network_scaling() -> None:
             each = 1e9 * timing.seconds / (steps * cells * problem.horizon)
             size = "{}x{}".format(*problem.grid)
             rows.append([name, size, timing.seconds, steps, float(each), timing.megabytes])
-    header = ["Limits", "Grid", "Seconds", "Steps", "ns for a cell, time and step", "MB"]
+    header = ["Limits", "Grid", "Seconds", "Iterations", "ns for a cell, time and iteration", "MB"]
     publish("network scaling", table(header, rows))
 
 
@@ -83,5 +83,7 @@ def network_models() -> None:
                 found,
             ]
         )
-    publish("network models", table(["Model", "Seconds", "Clarabel", "Steps", "Verdict"], rows))
+    publish(
+        "network models", table(["Model", "Seconds", "Clarabel", "Iterations", "Verdict"], rows)
+    )
     assert all(row[-1] in ("solved", "unconfirmed") for row in rows)

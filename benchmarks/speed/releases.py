@@ -8,10 +8,10 @@ import numpy as np
 import jaxgrid as jg
 from benchmarks.tools import released, workloads
 from benchmarks.tools.measure import Timing, in_turns, isolated
-from benchmarks.tools.report import number, publish, table
+from benchmarks.tools.report import number, publish, show, table
 from cases.families import FAMILIES, case_1, initial_state
 
-HEADER = ["Milliseconds", "Release", "Speed-up", "Steps", "Release", "Compile (s)", "Release"]
+HEADER = ["Milliseconds", "Release", "Speed-up", "Iterations", "Release", "Compile (s)", "Release"]
 
 
 def _race(workload: workloads.Workload, commit: str = released.LAST) -> tuple[Timing, Timing]:
@@ -32,8 +32,7 @@ def _row(name: str, ours: Timing, theirs: Timing) -> list[object]:
 def run_time() -> None:
     rows = [_row(name, *_race(workload)) for name, workload in workloads.WORKLOADS.items()]
     mean = statistics.geometric_mean(row[3] for row in rows)
-    publish(
-        "run time",
+    show(
         table(["Work", *HEADER], rows),
         f"The geometric mean of the speed-ups is {number(mean)}.",
     )
@@ -53,7 +52,7 @@ def peak_memory() -> None:
 def other_families() -> None:
     names = [name for name in FAMILIES if name not in workloads.WORKLOADS]
     rows = [_row(name, *_race(workloads.single(FAMILIES[name]), released.FIRST)) for name in names]
-    publish("other families", table(["Family", *HEADER], rows))
+    show(table(["Family", *HEADER], rows))
 
 
 def batches() -> None:
@@ -62,4 +61,4 @@ def batches() -> None:
         mapped, looped = in_turns(*(workloads.batch(jg, bounds=bounds, loop=b) for b in (0, 1)))
         np.testing.assert_allclose(mapped.value[0], looped.value[0], atol=1e-8)
         rows.append([name, mapped.seconds / looped.seconds])
-    publish("batches", table(["Bounds", "Time under `vmap` / under `lax.map`"], rows))
+    show(table(["Bounds", "Time under `vmap` / under `lax.map`"], rows))

@@ -5,7 +5,7 @@ import numpy as np
 
 import jaxgrid as jg
 from benchmarks.reliability.linear import quickest_clarabel
-from benchmarks.tools.measure import in_turns
+from benchmarks.tools.measure import default_solve, in_turns
 from benchmarks.tools.report import publish, table
 from cases.verdicts import verdict
 
@@ -24,33 +24,30 @@ def outbreak(kind: str, size: int) -> tuple[jg.GridLQ, jg.GridLQ, np.ndarray]:
     return shared, model.replace(bounds=jg.Bounds(u_min=-each, u_max=0)), x0
 
 
-def _solve(problem: jg.GridLQ, x0: jax.Array) -> jg.Solution:
-    return problem.solve(x0, throw=False)
-
-
 def total_peers() -> None:
     rows = []
     for kind in OUTBREAKS:
         shared, apart, x0 = outbreak(kind, 24)
-        ours, each = in_turns((_solve, shared, x0), (_solve, apart, x0))
+        ours, each = in_turns((default_solve, shared, x0), (default_solve, apart, x0))
         peer = quickest_clarabel(shared, x0)
         assert verdict(shared, x0, ours.value, peer) == "solved"
         assert np.all(ours.value.y_multiplier > 0) and each.value.result == jg.RESULTS.successful
         figures = [ours.seconds, ours.value.steps, ours.compile_seconds, peer.seconds]
         rows.append([kind, *figures, each.seconds, each.value.steps, each.compile_seconds])
-    header = ["Outbreak", "Seconds", "Steps", "Compile (s)", "Clarabel (s)"]
+    header = ["Outbreak", "Seconds", "Iterations", "Compile (s)", "Clarabel (s)"]
     publish(
-        "total peers", table([*header, "Limits in each cell (s)", "Steps", "Compile (s)"], rows)
+        "total peers",
+        table([*header, "Limits in each cell (s)", "Iterations", "Compile (s)"], rows),
     )
 
 
 def total_scaling() -> None:
     sizes, rows = (30, 100), []
-    timings = in_turns(*((_solve, *outbreak("slow", size)[::2]) for size in sizes))
+    timings = in_turns(*((default_solve, *outbreak("slow", size)[::2]) for size in sizes))
     for size, timing in zip(sizes, timings, strict=True):
         assert timing.value.result == jg.RESULTS.successful
         steps = int(timing.value.steps)
         each = 1e9 * timing.seconds / (steps * size**2 * 20)
         rows.append([f"{size}x{size}", timing.seconds, steps, each, timing.megabytes])
-    header = ["Grid", "Seconds", "Steps", "ns for a cell, time and step", "MB"]
+    header = ["Grid", "Seconds", "Iterations", "ns for a cell, time and iteration", "MB"]
     publish("total scaling", table(header, rows))

@@ -21,7 +21,7 @@ from benchmarks.tools.measure import (
     solved,
     timed,
 )
-from benchmarks.tools.report import DOCS, measures, number, publish, table
+from benchmarks.tools.report import DOCS, measures, number, publish, show, table
 from cases.families import FAMILIES, case_1, case_2, initial_state, random_blocks
 
 
@@ -87,7 +87,7 @@ def scaling() -> None:
             run = solve(jg.models.mass_spring_damper(*size, key=jax.random.key(0)), solver)
             costs = np.array([1e9 * run.seconds / run.value.steps, 1e6 * run.megabytes])
             rows.append([name, "x".join(map(str, size)), *(costs / np.prod(size))])
-    publish("scaling", table(["Method", "Size", "Nanoseconds for a step", "Bytes"], rows))
+    publish("scaling", table(["Method", "Size", "Nanoseconds for an iteration", "Bytes"], rows))
 
 
 def shapes() -> None:
@@ -99,7 +99,7 @@ def shapes() -> None:
     }
     runs = {name: solve(problem) for name, problem in problems.items()}
     rows = [[name, t.seconds, t.value.steps, t.compile_seconds] for name, t in runs.items()]
-    publish("shapes", table(["Problem", "Seconds", "Steps", "Compile (s)"], rows))
+    publish("shapes", table(["Problem", "Seconds", "Iterations", "Compile (s)"], rows))
 
 
 def _with_gradient(problem: jg.GridLQ, solver: jg.Solver) -> Timing:
@@ -149,8 +149,7 @@ def stencil() -> None:
                 f"{moved / bandwidth:.0%}",
             ]
         )
-    publish(
-        "stencil",
+    show(
         f"Updating a 268 MB array in place moves {bandwidth / 1e9:.1f} GB/s.",
         table(["Grid", "ns per cell", "GB/s", "Share of that bandwidth"], rows),
     )
@@ -163,4 +162,4 @@ def version() -> None:
         timing = solve(problem)
         rows.append([name, timing.seconds, timing.compile_seconds])
     header = [f"JAX {jax.__version__}", "Seconds", "Compile (s)"]
-    publish("oldest" if jax.__version__.startswith("0.10.") else "newest", table(header, rows))
+    show(table(header, rows))

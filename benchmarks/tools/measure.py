@@ -102,6 +102,10 @@ def solve(problem: jg.GridLQ, solver: jg.Solver = AUTO, *, may_fail: bool = Fals
     return timing
 
 
+def default_solve(problem: jg.GridLQ, x0: jax.Array) -> jg.Solution:
+    return problem.solve(x0, throw=False)
+
+
 def solved(timing: Timing) -> bool:
     return bool(timing.value.result == jg.RESULTS.successful)
 

@@ -22,9 +22,13 @@ def measures(rows: Iterable[tuple[str, float, str]]) -> str:
     return table(["Measure", "Result"], [[what, number(x) + unit] for what, x, unit in rows])
 
 
+def show(*parts: str) -> None:
+    """For figures that the manual does not keep."""
+    print("", *parts, "", sep="\n\n", flush=True)
+
+
 def publish(name: str, *parts: str) -> None:
-    text = "\n\n".join(parts)
-    print(f"\n{text}\n", flush=True)
+    show(text := "\n\n".join(parts))
     block = re.compile(f"(<!-- {re.escape(name)} -->\n).*?(<!-- end -->)", re.DOTALL)
     pages = [page for page in DOCS.glob("*.md") if block.search(page.read_text())]
     if not pages:

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.tools import released
-from benchmarks.tools.report import publish, table
+from benchmarks.tools.report import publish, show, table
 
 # For each: its title, and how many processes it is the best of.
 PLAIN = {
@@ -49,9 +49,10 @@ def first_answers() -> None:
     rows = [_row(title, name, [()], repeats) for name, (title, repeats) in PLAIN.items()]
     with tempfile.TemporaryDirectory() as cache:
         cached = [_wait("jaxgrid", "solve", cache)[0] for _ in range(2)][1]
+    show(table(["Outside `jit`", "Release (s)", "Now (s)", "Share"], rows))
     publish(
         "first answers",
-        table(["Outside `jit`", "Release (s)", "Now (s)", "Share"], rows),
+        table(["Outside `jit`", "Seconds"], [row[::2] for row in rows]),
         f"With the persistent cache filled, the first row takes {cached:.1f} s.",
     )
 
@@ -59,4 +60,5 @@ def first_answers() -> None:
 def first_answers_under_jit() -> None:
     rows = [_row(title, name, [(), ("chosen",)]) for name, title in JITTED.items()]
     header = ["Under `jit`", "Release (s)", "`Auto` (s)", "Share", "Chosen solver (s)", "Share"]
-    publish("first answers under jit", table(header, rows))
+    show(table(header, rows))
+    publish("first answers under jit", table(header[::2], [row[::2] for row in rows]))

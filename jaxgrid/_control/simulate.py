@@ -16,7 +16,7 @@ from .._grid.loops import vary, varying_axes
 from .._grid.programs import compiled
 from .._grid.sharding import place, refuse_explicit_batch
 from .._grid.traced import Traced, trace
-from .._grid.trees import is_traced, with_fields
+from .._grid.trees import is_traced, tied, with_fields
 from .._lq.arguments import check_fits, given_shared, halo_of, initial_state
 from .._lq.launch import launch, loops_from_python
 from .._lq.solve import Options, Status
@@ -241,9 +241,13 @@ def _step_by_step(
     mpc: MPC, x0: Array, u_previous: Array, steps: int, around: _Surroundings
 ) -> Rollout:
     x, state = _start(mpc, x0, u_previous)
-    carry, runs = (x, state, around.observer and around.observer.start(around.schedule)), []
+    first, memory, runs = x, around.observer and around.observer.start(around.schedule), []
     for t in np.arange(steps, dtype=jnp.result_type(int)):
-        carry, (run, _) = _advance(mpc, around, True, carry, t)
+        # A derivative is compiled for the arrays that take part in it. Tied to the loop's data and
+        # to its result, every step has the same ones, and so one program serves them all.
+        x, previous, memory = tied((x, state.u_previous, memory), (mpc, x0, u_previous, around))
+        carry = x, with_fields(state, u_previous=previous), memory
+        (x, state, memory), (run, _) = _advance(mpc, around, True, carry, t)
         runs.append(run)
     run = jax.tree.map(lambda *parts: jnp.stack(parts), *runs)
-    return with_fields(run, x=jnp.concatenate([x[None], run.x]))
+    return tied(with_fields(run, x=jnp.concatenate([first[None], run.x])), memory)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.core import Tracer
@@ -35,3 +36,27 @@ def with_fields(module: Tree, **changes: Any) -> Tree:
     for name, value in (vars(module) | changes).items():
         object.__setattr__(copy, name, value)
     return copy
+
+
+@jax.custom_jvp
+def _tied(values: list[Array], others: list[Array]) -> list[Array]:
+    return values
+
+
+@_tied.defjvp
+@jax.jit
+def _tied_jvp(primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
+    zero = jnp.where(False, sum(jnp.sum(each) for each in tangents[1]), 0)
+    return _tied(*primals), [each + zero.astype(each.dtype) for each in tangents[0]]
+
+
+def tied(tree: Tree, others: Any) -> Tree:
+    """The same values, with a derivative, if only of zero, in whatever of `others` is traced."""
+    traced = [
+        a for a in jax.tree.leaves(others) if isinstance(a, Tracer) and eqx.is_inexact_array(a)
+    ]
+    if not traced:
+        return tree
+    arrays, rest = eqx.partition(tree, eqx.is_inexact_array)
+    leaves, structure = jax.tree.flatten(arrays)
+    return eqx.combine(structure.unflatten(_tied(leaves, traced)), rest)

@@ -84,6 +84,10 @@ def test_fitted_variances_are_the_most_likely_ones_from_any_start():
         assert fit.process_cov.shape == fit.sensor_cov.shape == ()
         np.testing.assert_allclose([fit.process_cov, fit.sensor_cov], expected, rtol=0.1)
 
+    exact = guess.fit_noise(np.where(np.isnan(y), y, simulated(estimator, seed)[0]), u, key=KEY)
+    assert exact.sensor_cov < 0.1 * exact.process_cov
+    with pytest.raises(eqx.EquinoxRuntimeError, match="A record without any noise"):
+        guess.fit_noise(0 * y, 0 * u, key=KEY)
     with pytest.raises(eqx.EquinoxRuntimeError, match="process_cov is not finite"):
         changed(guess, process_cov=np.float64(-1)).fit_noise(y, u, key=KEY)
 

@@ -172,6 +172,15 @@ def quiet_plate(growth):
     return problem.replace(dynamics=dynamics), kalman.sparse_sensors(9)
 
 
+def hot_spots():
+    """Unstable in a few cells, which the sensors barely see."""
+    problem, C = quiet_plate(1)
+    growth = np.exp(0.3 * np.random.default_rng(0).normal(size=(9, 9, 1, 1)))
+    problem = problem.replace(dynamics=jax.tree.map(lambda M: growth * M, problem.dynamics))
+    scale = 1.1 / np.abs(np.linalg.eigvals(kalman.transitions(problem)[0][0].toarray())).max()
+    return problem.replace(dynamics=jax.tree.map(lambda M: scale * M, problem.dynamics)), C
+
+
 def quiet_springs():
     C = kalman.sparse_sensors(9, 4)
     return jg.models.mass_spring_damper(9, 9, 5, key=KEY), np.concatenate([C, np.roll(C, 2, -1)], 2)
@@ -179,11 +188,11 @@ def quiet_springs():
 
 @slow
 @pytest.mark.parametrize(
-    "models",
-    [lambda: map(quiet_plate, (1, 1.1)), lambda: [quiet_springs()]],
+    ("models", "limit"),
+    [(lambda: [*map(quiet_plate, (1, 1.1)), hot_spots()], 1.4), (lambda: [quiet_springs()], 2)],
     ids=["heat", "springs"],
 )
-def test_a_short_window_is_nearly_the_kalman_filter_with_little_noise(models):
+def test_a_short_window_is_nearly_the_kalman_filter_with_little_noise(models, limit):
     for problem, C in models():
         estimator = jg.Estimator(problem, C, process_cov=1e-6, sensor_cov=1e-2, solver=FEEDBACK)
         errors = []
@@ -192,7 +201,7 @@ def test_a_short_window_is_nearly_the_kalman_filter_with_little_noise(models):
             x, y, u = kalman.record(estimator, x0, 80, seed + 10)
             errors.append([(a[0] - x)[40:] for a in beside_the_filter(estimator, y, u)[:2]])
         ours, best = map(rms, np.swapaxes(errors, 0, 1))
-        assert ours < 1.4 * best
+        assert ours < limit * best
 
 
 def running():

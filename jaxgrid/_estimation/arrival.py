@@ -5,10 +5,14 @@ begins with covariance intersection (Julier and Uhlmann, 1997), which takes neig
 correlated in the worst way. That bound is safe, but can be a hundred times too large, so it is
 scaled down for two things that it overlooks:
 
-- An error that neighbours share is seen by the sensors of any of them. The bound takes the
-  arithmetic mean of their standard deviations, and here a mean that favours the least replaces it.
 - The worst correlation cannot hold at every step, unless the blocks are all positive. So no error
   is let grow faster than the model can make it.
+- An error that neighbours share is seen by the sensors of any of them. The bound takes the
+  arithmetic mean of their standard deviations, and here a geometric mean replaces it.
+
+If neighbours' errors were quite equal, the cells could pool their information, and the blocks would
+be smaller still. But an unstable patch that the sensors barely see would then go uncorrected. So
+that estimate is kept beside the cautious one, and may lower it only by a limited factor.
 """
 
 from typing import NamedTuple
@@ -35,9 +39,8 @@ from .._problem.table import Table
 from .growth import growth
 from .noise import first_covariance, step_covariance
 
-# Of that mean. With -2, cells pool their information as if their errors were equal, which is right
-# for strong links. With -1, a weak link passes on what it should, the square of its strength.
-_POWER = -1.5
+# The most by which pooling divides a variance. At 10, some unstable patches were lost.
+_POOLING = 5
 # Without links the recursion is exact, so a standard deviation may be this many times its ceiling.
 _ROOM = 100
 
@@ -45,7 +48,7 @@ _ROOM = 100
 class Spread(NamedTuple):
     """How uncertain the newest state is."""
 
-    P: Blocks
+    P: Blocks  # the cautious covariance and the pooled one, in the place of two times
     unread: Blocks  # the bound without any readings, by which neighbours are weighed
     shape: Blocks  # that without noise either, over the model's own growth
     probe: Field  # from which that growth is found
@@ -54,7 +57,7 @@ class Spread(NamedTuple):
     @staticmethod
     def first(noise: Table, T: int, halo: Halo) -> "Spread":
         P, ceiling = halo.spread(first_covariance(noise)), halo.spread(first_ceiling(noise, T))
-        return Spread(P, P, P, jnp.zeros_like(ceiling), ceiling)
+        return Spread(jnp.concatenate([P, P]), P, P, jnp.zeros_like(ceiling), ceiling)
 
 
 def after_reading(P: Blocks, rows: Blocks) -> Blocks:
@@ -72,18 +75,23 @@ def _scaled(P: Blocks, factors: Field) -> Blocks:
     return factors[:, :, None] * P * factors[:, None]
 
 
+def _deviations(P: Blocks, ceiling: Field) -> Field:
+    """The standard deviations over their ceilings', which are never quite zero."""
+    tiny = jnp.finfo(P.dtype).tiny ** 0.4
+    return materialise(jnp.sqrt(jnp.maximum(diagonal(P) / ceiling, 0) + tiny))
+
+
 def after_step(spread: Spread, A: Stencil, W: Blocks, ceiling: Field) -> Spread:
     """For a step with these slopes and this noise."""
-    tiny = jnp.finfo(W.dtype).tiny ** 0.4
     room = _ROOM if len(A.blocks) == 1 or A.halo.grid == (1, 1) else 1
 
     def deviations(P: Blocks) -> Field:
-        return materialise(jnp.sqrt(jnp.maximum(diagonal(P) / ceiling, 0) + tiny))
+        return _deviations(P, ceiling)
 
     def capped(P: Blocks) -> Blocks:
         return _scaled(P, jnp.minimum(room / deviations(P), 1))
 
-    # The three covariances take the step side by side, in the place of three times.
+    # All four covariances take the step side by side.
     around = A.halo.around(jnp.concatenate(spread[:3]))
     terms = [
         materialise(matmul(materialise(matmul(M, around(at))), transpose(M)))
@@ -93,22 +101,41 @@ def after_step(spread: Spread, A: Stencil, W: Blocks, ceiling: Field) -> Spread:
     # Shares in proportion to these sizes give the bound of least trace.
     sizes = jnp.sqrt(jnp.sum(parts**2, 2))[:, :, None, None]
     bound = jnp.sum(sizes, 0) * total(M / size for M, size in zip(terms, sizes, strict=True))
-    P, unread, shape = jnp.split(materialise(bound), 3)
+    P, unread, shape = jnp.split(materialise(bound), [2, 3])
 
     shares = parts / jnp.sum(parts, 0, keepdims=True)
-    weights, relative = shares[:, 1:2], shares[:, :1] / shares[:, 1:2]
-    pooled = jnp.sum(weights * relative**_POWER, 0) ** (1 / _POWER)
+    weights, relative = shares[:, 2:3], shares[:, :2] / shares[:, 2:3]
+    means = (
+        jnp.exp(jnp.sum(weights * jnp.log(relative[:, :1]), 0)),
+        jnp.sum(weights / relative[:, 1:] ** 2, 0) ** -0.5,
+    )
     rate, probe = growth(A, jnp.sqrt(ceiling), spread.probe)
     size = deviations(shape)
     excess = jnp.maximum(size / rate, 1)
     # Independent errors would grow by this much, and on a single cell that is all there is.
-    least = jnp.sqrt(jnp.sum(parts[:, 2:] ** 2, 0)) / size
-    P = _scaled(P, pooled * jnp.clip(least, 1 / excess, 1))
+    least = jnp.sqrt(jnp.sum(parts[:, 3:] ** 2, 0)) / size
+    P = _scaled(P, jnp.concatenate(means) * jnp.clip(least, 1 / excess, 1))
     found = capped(P + W), capped(unread + W), _scaled(shape, 1 / jnp.maximum(size, rate))
     # Where the model has no slope, nothing is known.
     fallback = add_diagonal(jnp.zeros_like(P), ceiling)
     found = (jnp.where(jnp.isfinite(M).all((1, 2), keepdims=True), M, fallback) for M in found)
     return Spread(*found, probe=probe, ceiling=spread.ceiling)
+
+
+def prior_covariance(spread: Spread, A: Stencil) -> Blocks:
+    """Errors are smooth only where a cell's blocks agree in sign, so only there is it pooled."""
+    units = jnp.sqrt(spread.ceiling)
+    blocks = [M * units[:, None] / units[:, :, None] for M in A.within_grid().blocks.values()]
+    net, gross = (
+        jnp.sum(M, (1, 2))[:, None] for M in (abs(total(blocks)), total(map(abs, blocks)))
+    )
+    agreement = jnp.where(usable := (gross > 0) & (gross < jnp.inf), net, 0) / jnp.where(
+        usable, gross, 1
+    )
+    # The high power lets through a few small entries of the other sign, and no more.
+    least = (1 + (_POOLING - 1) * agreement**16) ** -0.5
+    cautious, pooled = jnp.split(_deviations(spread.P, spread.ceiling), 2)
+    return _scaled(spread.P[:1], jnp.clip(pooled / cautious, least, 1))
 
 
 def first_ceiling(noise: Table, T: int) -> Field:

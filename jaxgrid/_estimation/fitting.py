@@ -36,6 +36,7 @@ from .._grid.blocks import (
 from .._grid.halo import Halo
 from .._grid.loops import vary, while_loop
 from .._grid.sharding import replicated
+from .._grid.trees import with_fields
 from .._lq.errors import after, raise_unless_zero
 from .._lq.solve import Options, Status
 from .._problem.results import MESSAGES, RESULTS, code_of
@@ -54,8 +55,9 @@ FITTED = ("process_cov", "sensor_cov")
 # The number of draws is 2 to a power in this range. A small record needs more, since its likelihood
 # is flatter, and they are cheap: it gets as many as make 2 to the last power cells and times.
 _BITS, _DRAWN = (3, 8), 18
-# A fit ends when the forces agree to this share, or fails after so many iterations.
-_TOLERANCE, _ITERATIONS = 1e-2, 200
+# A fit ends when the forces agree to this share, and a step either is as small or gains this much
+# log-likelihood for each covariance. It fails after so many iterations.
+_TOLERANCE, _GAIN, _ITERATIONS = 1e-2, 5e-4, 100
 # The most that one step changes the logarithm of a variance, and how many steps are remembered.
 _STRIDE, _MEMORY = 2.0, 4
 
@@ -202,8 +204,15 @@ def _climbed(fit: _Fit, start: Roots, limit: int) -> _Iterate:
             return largest(jnp.sum(jnp.abs(X), 2, keepdims=True), 1, keepdims=True)
 
         X = {name: M / jnp.maximum(size(M) / _STRIDE, 1) for name, M in step.items()}
-        misfits = [jnp.mean(size(M) ** 2) for M in (*plain.values(), *step.values())]
-        settled = largest(jnp.stack(misfits)) < _TOLERANCE**2
+
+        def is_small(steps: Roots) -> Bool[Array, ""]:
+            return (
+                largest(jnp.stack([jnp.mean(size(M) ** 2) for M in steps.values()])) < _TOLERANCE**2
+            )
+
+        # A variance whose best value is zero never stops falling, but soon it gains nothing.
+        gain = _inner(X, slope) / total(M[:, 0, 0].size for M in X.values())
+        settled = is_small(plain) & (is_small(X) | (jnp.abs(gain) < _GAIN))
         pairs = [(X, slope), *pairs[:-1]]
         return _Iterate(_stepped(state.roots, X), pairs, settled, status, state.taken + 1)
 
@@ -257,13 +266,14 @@ def fitted(
     dtype = precision_of(now, model, record)
     own = {k: grid_last(replicated(record[k], now.problem.mesh).astype(dtype)) for k in FITTED}
     frozen, own = lax.stop_gradient((fit, checked(own, Halo((1, 1)))[0]))
+    frozen = with_fields(frozen, options=Options(False))
     found = _climbed(frozen, {k: root(M)[0] for k, M in own.items()}, iterations or _ITERATIONS)
-    status = found.status
-    if iterations is None:
-        result = RESULTS.where(found.settled | status.failed, status.result, RESULTS.unsettled_fit)
-        if options.throw:
-            result = after(raise_unless_zero(code_of(result), MESSAGES), result)
-        status = status._replace(result=result)
+    # After the first iteration, a solve can fail only for where the covariances have gone.
+    astray = jnp.where(found.status.failed, found.taken > 1, ~found.settled & (iterations is None))
+    result = RESULTS.where(astray, RESULTS.unsettled_fit, found.status.result)
+    if options.throw:
+        result = after(raise_unless_zero(code_of(result), MESSAGES), result)
+    status = found.status._replace(result=result)
     covariances = {}
     for name, G in _at_maximum(fit, found.roots).items():
         M, like = grid_first(matmul(G, transpose(G))), getattr(now, name)

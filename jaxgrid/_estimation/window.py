@@ -15,7 +15,14 @@ from .._problem.plans import Plan
 from .._problem.results import RESULTS
 from .._problem.stages import ON_STATES, grid_first, masked, moved_last, stencil_of, times
 from .._problem.table import EDGES, Table, following
-from .arrival import Spread, after_reading, after_step, first_ceiling, next_ceiling
+from .arrival import (
+    Spread,
+    after_reading,
+    after_step,
+    first_ceiling,
+    next_ceiling,
+    prior_covariance,
+)
 from .likelihood import Setting, most_likely, no_guess, noise_at, step_covariances, within_bounds
 from .motion import Motion, Prior, with_drift
 from .noise import step_covariance
@@ -68,7 +75,7 @@ def _pushed(old: Array, new: Array) -> Array:
     return jnp.concatenate([old[1:], jnp.broadcast_to(new, old[:1].shape)])
 
 
-def _predicted(window: Window, setting: Setting) -> tuple[Field, Spread]:
+def _predicted(window: Window, setting: Setting) -> tuple[Field, Spread, Blocks]:
     """The first prior concerns the first reading itself, so no step comes before that."""
     x, n, noise, halo = window.x, setting.states, setting.noise, setting.halo
     drifts, ceiling = "drift_cov" in noise, window.spread.ceiling
@@ -81,7 +88,8 @@ def _predicted(window: Window, setting: Setting) -> tuple[Field, Spread]:
     A = stencil_of(slopes, ON_STATES, halo)
     spread = after_step(window.spread, A, step_covariance(noise), ceiling)
     moved, spread = select(window.readings > 0, (moved, spread), (x, window.spread))
-    return within_bounds(jnp.where(jnp.isfinite(moved), moved, x), noise), spread
+    expected = within_bounds(jnp.where(jnp.isfinite(moved), moved, x), noise)
+    return expected, spread, prior_covariance(spread, A)
 
 
 def _shifted_guess(window: Window, expected: Field, prior: Prior, noise: Table) -> Plan:
@@ -115,8 +123,8 @@ def advance(window: Window, setting: Setting, y: Field) -> tuple[Window, Field, 
         return jnp.where(window.readings > 1, _pushed(old, new), new)
 
     usable = jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(b), b, a[-1:]), old, new)
-    expected, spread = _predicted(window, setting._replace(model=with_times(*usable)))
-    covariances, first = _pushed(window.covariances, spread.P), jnp.maximum(T - window.readings, 0)
+    expected, spread, P = _predicted(window, setting._replace(model=with_times(*usable)))
+    covariances, first = _pushed(window.covariances, P), jnp.maximum(T - window.readings, 0)
     prior = Prior(window.mean, at_time(covariances, first)[None], first)
 
     guess = _shifted_guess(*lax.stop_gradient((window, expected, prior, noise)))

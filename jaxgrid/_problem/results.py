@@ -90,9 +90,9 @@ class RESULTS(eqx.Enumeration):
         "finite around the state, and try a shorter dt, over which the state cannot blow up."
     )
     unsettled_fit = (
-        "Estimator.fit_noise did not converge, so the readings barely determine the covariances. "
-        "Use a longer record, or fit fewer numbers, as with one covariance for all cells. To take "
-        "the fit as it is after so many iterations, give iterations=."
+        "Estimator.fit_noise did not converge. A record without any noise has no most likely "
+        "covariances. Otherwise use a longer record, or fit fewer numbers, as with one covariance "
+        "for all cells. To take the fit as it is after so many iterations, give iterations=."
     )
 
 

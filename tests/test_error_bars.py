@@ -84,8 +84,10 @@ def test_fitted_variances_are_the_most_likely_ones_from_any_start():
         assert fit.process_cov.shape == fit.sensor_cov.shape == ()
         np.testing.assert_allclose([fit.process_cov, fit.sensor_cov], expected, rtol=0.1)
 
-    exact = guess.fit_noise(np.where(np.isnan(y), y, simulated(estimator, seed)[0]), u, key=KEY)
-    assert exact.sensor_cov < 0.1 * exact.process_cov
+    # Readings that only drift are most likely to have no noise of their own.
+    drifting = np.where(np.isnan(y), y, np.linspace(1, 2, 21).reshape(-1, 1, 1, 1))
+    fit = guess.fit_noise(drifting, 0 * u, key=KEY)
+    assert 0 < fit.sensor_cov < 1e-3 * fit.process_cov
     with pytest.raises(eqx.EquinoxRuntimeError, match="A record without any noise"):
         guess.fit_noise(0 * y, 0 * u, key=KEY)
     with pytest.raises(eqx.EquinoxRuntimeError, match="process_cov is not finite"):

@@ -117,7 +117,7 @@ def after_step(spread: Spread, A: Stencil, W: Blocks, ceiling: Field) -> Spread:
     P = _scaled(P, jnp.concatenate(means) * jnp.clip(least, 1 / excess, 1))
     found = capped(P + W), capped(unread + W), _scaled(shape, 1 / jnp.maximum(size, rate))
     # Where the model has no slope, nothing is known.
-    fallback = add_diagonal(jnp.zeros_like(P), ceiling)
+    fallback = add_diagonal(jnp.zeros_like(shape), ceiling)
     found = (jnp.where(jnp.isfinite(M).all((1, 2), keepdims=True), M, fallback) for M in found)
     return Spread(*found, probe=probe, ceiling=spread.ceiling)
 
@@ -126,12 +126,10 @@ def prior_covariance(spread: Spread, A: Stencil) -> Blocks:
     """Errors are smooth only where a cell's blocks agree in sign, so only there is it pooled."""
     units = jnp.sqrt(spread.ceiling)
     blocks = [M * units[:, None] / units[:, :, None] for M in A.within_grid().blocks.values()]
-    net, gross = (
-        jnp.sum(M, (1, 2))[:, None] for M in (abs(total(blocks)), total(map(abs, blocks)))
-    )
-    agreement = jnp.where(usable := (gross > 0) & (gross < jnp.inf), net, 0) / jnp.where(
-        usable, gross, 1
-    )
+    net = jnp.sum(abs(total(blocks)), (1, 2))[:, None]
+    gross = jnp.sum(total(map(abs, blocks)), (1, 2))[:, None]
+    usable = (gross > 0) & (gross < jnp.inf)
+    agreement = jnp.where(usable, net, 0) / jnp.where(usable, gross, 1)
     # The high power lets through a few small entries of the other sign, and no more.
     least = (1 + (_POOLING - 1) * agreement**16) ** -0.5
     cautious, pooled = jnp.split(_deviations(spread.P, spread.ceiling), 2)

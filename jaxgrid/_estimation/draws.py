@@ -92,7 +92,7 @@ def sampled(setting: Setting, key: PRNGKeyArray, count: int) -> tuple[Field, Sta
     W = step_covariances(noise, first_prior(noise), len(noise["y"]) - 1)
 
     def take(_: None, draw: Draw, __: Any) -> tuple[None, Field]:
-        return None, jnp.where(draw.status.failed, jnp.nan, draw.plan["x"][1:, :n])
+        return None, draw.plan["x"][1:, :n] + jnp.where(draw.status.failed, jnp.nan, 0)
 
     def numbers(index: Array) -> Field:
         return _random(setting, jax.random.fold_in(key, index), jax.random.normal)

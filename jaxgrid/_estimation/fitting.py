@@ -4,21 +4,16 @@ The slope of the log-likelihood in a covariance is half of `seen - expected`: th
 that noise in the estimate, less their mean over records that the model itself makes. A few draws
 give that mean, with no matrix of the whole grid. Each iteration multiplies a covariance by about
 their ratio, and L-BFGS corrects that for the one noise passing for the other.
-
-Covariances are held as roots G, and a step X makes G G' into G exp(X) G'. So each stays
-semidefinite, what has no variance gets none, and units do not matter. Arrays have the grid last.
 """
 
 import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.sparse.linalg import gmres
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from .._grid.blocks import (
     Blocks,
@@ -26,7 +21,6 @@ from .._grid.blocks import (
     diagonal,
     identity,
     invert,
-    largest,
     matmul,
     root,
     symmetric,
@@ -34,14 +28,15 @@ from .._grid.blocks import (
     transpose,
 )
 from .._grid.halo import Halo
-from .._grid.loops import vary, while_loop
 from .._grid.sharding import replicated
 from .._grid.trees import with_fields
 from .._lq.errors import after, raise_unless_zero
+from .._lq.implicit import only_if
 from .._lq.solve import Options, Status
 from .._problem.results import MESSAGES, RESULTS, code_of
 from .._problem.stages import grid_first, grid_last, masked, repeated, times
 from .._problem.table import Table
+from .climb import Ascent, Roots, at_maximum, climbed
 from .draws import Draw, balanced_signs, each_draw
 from .likelihood import Setting
 from .motion import Motion, block_diagonal
@@ -55,33 +50,15 @@ FITTED = ("process_cov", "sensor_cov")
 # The number of draws is 2 to a power in this range. A small record needs more, since its likelihood
 # is flatter, and they are cheap: it gets as many as make 2 to the last power cells and times.
 _BITS, _DRAWN = (3, 8), 18
-# A fit ends when the forces agree to this share, and a step either is as small or gains this much
-# log-likelihood for each covariance. It fails after so many iterations.
-_TOLERANCE, _GAIN, _ITERATIONS = 1e-2, 5e-4, 100
-# The most that one step changes the logarithm of a variance, and how many steps are remembered.
-_STRIDE, _MEMORY = 2.0, 4
-
-Roots = dict[str, Blocks]
+# A fit that has not converged after so many iterations has failed.
+_ITERATIONS = 100
 
 
 def _sandwich(G: Blocks, M: Blocks) -> Blocks:
     return matmul(matmul(transpose(G), M), G)
 
 
-def _inner(a: Roots, b: Roots) -> Float[Array, ""]:
-    return total(jnp.sum(a[name] * b[name]) for name in FITTED)
-
-
-def _stepped(roots: Roots, X: Roots) -> Roots:
-    """Cayley's approximation stands for exp(X/2)."""
-
-    def step(G: Blocks, X: Blocks) -> Blocks:
-        return matmul(G, matmul(identity(X) + X / 4, invert(identity(X) - X / 4)[0]))
-
-    return jax.tree.map(step, roots, X)
-
-
-class _Fit(eqx.Module):
+class _Likelihood(eqx.Module):
     now: Any
     record: Table
     key: PRNGKeyArray
@@ -132,9 +109,7 @@ class _Fit(eqx.Module):
             return symmetric(M)
         return identity(M) * (M if rank else jnp.mean(diagonal(M), 1)[:, None, None])
 
-    def ascent(self, roots: Roots) -> tuple[Roots, Roots, Roots, Status]:
-        """The slope of the log-likelihood, the step that it asks for, and what makes that."""
-
+    def __call__(self, roots: Roots) -> Ascent:
         def local(setting: Setting, roots: Roots, key: PRNGKeyArray) -> tuple:
             roots = {k: grid_last(G) for k, G in roots.items()}
             # A covariance that fails its test has no root, and has left its fault in the checks.
@@ -144,7 +119,7 @@ class _Fit(eqx.Module):
         model = Motion.of(self.now.problem, self.now.problem.horizon)
         given = self.record, self.options, jax.tree.map(grid_first, roots), self.key
         moments, status = on_devices(local, self.now, model, *given)[1]
-        slope, step, inverse = {}, {}, {}
+        slope, inverse, sums = {}, {}, []
         for name, G in roots.items():
             seen, expected = (self._in_form(name, _sandwich(G, M)) for M in moments[name])
             slope[name], curvature = seen - expected, (seen + expected) / 2
@@ -153,102 +128,8 @@ class _Fit(eqx.Module):
             floor = jnp.finfo(G.dtype).eps ** 0.5 * diagonal(curvature)
             floor += jnp.where(diagonal(slope[name]) > 0, 0, 1)
             inverse[name] = invert(add_diagonal(curvature, floor))[0]
-            step[name] = symmetric(matmul(inverse[name], slope[name]))
-        return slope, step, inverse, status
-
-
-def _plus(a: Roots, factor: Array | float, b: Roots) -> Roots:
-    return jax.tree.map(lambda a, b: a + factor * b, a, b)
-
-
-def _slope_lost(X: Blocks, before: Blocks, after: Blocks) -> Blocks:
-    """Over the step X, with damping that vanishes at the maximum.
-
-    The log-likelihood is convex in the logarithm of a variance that is far too small, with a
-    curvature equal to its slope, and straight in one that is far too large. With this damping, both
-    ask for a full stride.
-    """
-    slope = diagonal(before + after)[:, None] / 2
-    return before - after + symmetric((jnp.maximum(slope, 0) + jnp.abs(slope) / _STRIDE) * X)
-
-
-def _quasi_newton(slope: Roots, inverse: Roots, pairs: list[tuple[Roots, Roots]]) -> Roots:
-    """The step of L-BFGS. Each pair, the newest first, is a step and the slope that it lost."""
-    if not pairs:
-        return jax.tree.map(lambda M, slope: symmetric(matmul(M, slope)), inverse, slope)
-    (X, lost), *older = pairs
-    scale = jnp.where((met := _inner(X, lost)) > 0, 1 / jnp.where(met > 0, met, 1), 0)
-    share = scale * _inner(X, slope)
-    step = _quasi_newton(_plus(slope, -share, lost), inverse, older)
-    return _plus(step, share - scale * _inner(lost, step), X)
-
-
-class _Iterate(NamedTuple):
-    roots: Roots
-    pairs: list[tuple[Roots, Roots]]  # the first has the slope before its step, for now
-    settled: Bool[Array, ""]
-    status: Status
-    taken: Int[Array, ""]
-
-
-def _climbed(fit: _Fit, start: Roots, limit: int) -> _Iterate:
-    def turn(state: _Iterate) -> _Iterate:
-        ((X, before), *older), (slope, plain, inverse, status) = (
-            state.pairs,
-            fit.ascent(state.roots),
-        )
-        pairs = [(X, jax.tree.map(_slope_lost, X, before, slope)), *older]
-        step = _quasi_newton(slope, inverse, pairs)
-
-        def size(X: Blocks) -> Blocks:
-            return largest(jnp.sum(jnp.abs(X), 2, keepdims=True), 1, keepdims=True)
-
-        X = {name: M / jnp.maximum(size(M) / _STRIDE, 1) for name, M in step.items()}
-
-        def is_small(steps: Roots) -> Bool[Array, ""]:
-            return (
-                largest(jnp.stack([jnp.mean(size(M) ** 2) for M in steps.values()])) < _TOLERANCE**2
-            )
-
-        # A variance whose best value is zero never stops falling, but soon it gains nothing.
-        gain = _inner(X, slope) / total(M[:, 0, 0].size for M in X.values())
-        settled = is_small(plain) & (is_small(X) | (jnp.abs(gain) < _GAIN))
-        pairs = [(X, slope), *pairs[:-1]]
-        return _Iterate(_stepped(state.roots, X), pairs, settled, status, state.taken + 1)
-
-    def going(state: _Iterate) -> Bool[Array, ""]:
-        ended = state.settled | state.status.failed | state.status.stranded
-        return ~ended & (state.taken < limit)
-
-    zero, no = jax.tree.map(jnp.zeros_like, start), jnp.array(False)
-    status = jax.tree.map(jnp.asarray, Status(RESULTS.successful, jnp.int32(0), no))
-    first = _Iterate(start, [(zero, zero)] * _MEMORY, no, status, jnp.int32(0))
-    return while_loop(going, turn, vary(first, like=fit))
-
-
-def _solved(product: Callable[[Roots], Roots], b: Roots) -> Roots:
-    """Or NaN, if the readings do not determine the derivative."""
-    tolerance = float(jnp.finfo(b[FITTED[0]].dtype).eps) ** 0.25
-    X = gmres(product, b, tol=tolerance**2, maxiter=10, solve_method="incremental")[0]
-    missed = _plus(b, -1, product(X))
-    solved = _inner(missed, missed) <= tolerance**2 * _inner(b, b)
-    return jax.tree.map(lambda M: jnp.where(solved, M, jnp.nan), X)
-
-
-@eqx.filter_custom_jvp
-def _at_maximum(fit: _Fit, roots: Roots) -> Roots:
-    """Return `roots`, with the derivatives that keep the slope at zero."""
-    return roots
-
-
-@_at_maximum.def_jvp
-def _at_maximum_jvp(primals: tuple, tangents: tuple) -> tuple[Roots, Roots]:
-    fit, roots = primals[0], _at_maximum(*primals)
-    zero = jax.tree.map(jnp.zeros_like, roots)
-    pushed = eqx.filter_jvp(lambda fit: fit.ascent(roots)[1], (fit,), tangents[:1])[1]
-    response: Callable = jax.linearize(lambda X: fit.ascent(_stepped(roots, X))[1], zero)[1]
-    X = lax.custom_linear_solve(response, pushed, _solved, _solved)
-    return roots, jax.tree.map(lambda G, X: -matmul(G, X) / 2, roots, X)
+            sums.append(jnp.stack([jnp.sum(diagonal(M)) for M in (seen, expected)]))
+        return Ascent(slope, inverse, jnp.divide(*total(sums)), status)
 
 
 def fitted(
@@ -261,22 +142,24 @@ def fitted(
     options: Options,
 ) -> tuple[Table, Status]:
     """In the shapes that the estimator's own have, or NaN after a failure."""
-    fit = _Fit(now, record := record_of(now, y, u, prior), key, options)
+    fit = _Likelihood(now, record := record_of(now, y, u, prior), key, options)
     model = Motion.of(now.problem, now.problem.horizon)
     dtype = precision_of(now, model, record)
     own = {k: grid_last(replicated(record[k], now.problem.mesh).astype(dtype)) for k in FITTED}
     frozen, own = lax.stop_gradient((fit, checked(own, Halo((1, 1)))[0]))
     frozen = with_fields(frozen, options=Options(False))
-    found = _climbed(frozen, {k: root(M)[0] for k, M in own.items()}, iterations or _ITERATIONS)
+    found = climbed(frozen, {k: root(M)[0] for k, M in own.items()}, iterations or _ITERATIONS)
+    unsettled = found.endless | (~found.settled & (iterations is None))
     # After the first iteration, a solve can fail only for where the covariances have gone.
-    astray = jnp.where(found.status.failed, found.taken > 1, ~found.settled & (iterations is None))
+    astray = jnp.where(found.status.failed, found.taken > 1, unsettled)
     result = RESULTS.where(astray, RESULTS.unsettled_fit, found.status.result)
     if options.throw:
         result = after(raise_unless_zero(code_of(result), MESSAGES), result)
     status = found.status._replace(result=result)
     covariances = {}
-    for name, G in _at_maximum(fit, found.roots).items():
+    for name, G in at_maximum(fit, found.roots).items():
         M, like = grid_first(matmul(G, transpose(G))), getattr(now, name)
         M = M if like.ndim > 1 else jnp.diagonal(M[0, 0, 0])[: like.size]
-        covariances[name] = jnp.where(status.failed, jnp.nan, M.reshape(like.shape))
+        blank = jnp.where(status.failed, jnp.nan, 0).astype(dtype)
+        covariances[name] = only_if(~status.failed, M.reshape(like.shape) + blank)
     return covariances, status

@@ -135,9 +135,8 @@ def on_devices(
 
     plan, status = jax.lax.stop_gradient(known) or (None, None)
     on_cells = with_fields(model, dynamics=None), sensor_data, given, gridded, plan
-    return on_tiles(local, halo, problem.mesh, on_cells, (model.dynamics, sensor, shared, status))[
-        :2
-    ]
+    everywhere = model.dynamics, sensor, shared, status
+    return on_tiles(local, halo, problem.mesh, on_cells, everywhere)[:2]
 
 
 @compiled

@@ -41,7 +41,7 @@ class Rollout(eqx.Module):
         u: The inputs applied.
         result: How each step ended: the estimator's result if that failed, or the controller's; or
             else that of the plant's implicit step.
-        steps: The Krylov steps of each of the controller's solves.
+        steps: The iterations of each of the controller's solves.
         x_estimate: With an estimator, the state from which each input was planned; or `None`.
         disturbance: With its `drift_cov`, the disturbance that each plan allowed for; or `None`.
         v: The shared inputs applied, or `None`.

@@ -41,7 +41,7 @@ class Estimate(eqx.Module):
         x: The states, up to the time of the last reading. While `step` has had fewer than T+1
             readings, the times before them repeat the first state.
         result: A `RESULTS` member. Only `successful` vouches for the other fields.
-        steps: All the Krylov steps taken.
+        steps: The iterations of the linear solver, in all.
         disturbance: With `drift_cov`, the offset that each time adds to the next state; or `None`.
     """
 

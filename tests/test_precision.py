@@ -75,6 +75,21 @@ def test_strict_promotion_in_float64(name):
         assert jax.eval_shape(jax.grad(everything), 0.1).dtype == np.float64
 
 
+@pytest.mark.slow
+def test_draws_and_fits_keep_to_float32_under_strict_promotion():
+    options = {"bounds": jg.Bounds(x_min=0), "solver": jg.SQP(jg.PCG(jg.Feedback()))}
+    problem, key = single(), jax.random.key(0)
+    estimator = jg.Estimator(problem, jnp.sin, process_cov=1, sensor_cov=1, **options)
+
+    def both(y):
+        fit = estimator.fit_noise(y, 0, key=key)
+        return fit.sensor_cov, fit.sample(y, 0, key=key, count=2)
+
+    y = jax.ShapeDtypeStruct((problem.horizon + 1, *problem.grid, problem._sizes[0]), jnp.float32)
+    with jax.numpy_dtype_promotion("strict"):
+        assert all(a.dtype == jnp.float32 for a in jax.eval_shape(both, y))
+
+
 def test_a_closed_loop_asks_for_no_64_bit_type(float32):
     problem = single()
 

@@ -34,7 +34,8 @@ def whitening(V: Blocks, y: Field) -> Blocks:
     """It makes the finite readings' noises independent and of variance 1, and drops the rest."""
     seen = jnp.isfinite(y)[:, :, None]
     # A missing reading becomes one of nothing, whose noise is independent of the others'.
-    return whitened(jnp.where(seen & transpose(seen), V, identity(V)), identity(V) * seen)
+    V = jnp.where(seen & transpose(seen), V, identity(V))
+    return whitened(V, jnp.where(seen, identity(V), 0))
 
 
 def _finite(y: Field) -> Field:

@@ -189,7 +189,8 @@ def root(M: Blocks) -> tuple[Blocks, Bool[Array, "*time K N"]]:
 
     def column(left: Blocks, _: None) -> tuple[Blocks, Field]:
         unexplained = diagonal(left) / jnp.where(own > 0, own, 1)
-        chosen = (place == jnp.argmax(unexplained, -3, keepdims=True)) & (unexplained > rounding)
+        first = jnp.argmax(unexplained, -3, keepdims=True).astype(jnp.int32)
+        chosen = (place == first) & (unexplained > rounding)
         entries = jnp.sum(jnp.where(chosen[..., None, :, :, :], left, 0), -3)
         pivot = jnp.sum(jnp.where(chosen, entries, 0), -3, keepdims=True)
         g = materialise(entries / jnp.sqrt(jnp.where(pivot > 0, pivot, 1)))

@@ -47,8 +47,9 @@ def _blank(models: Traced) -> Motion:
 
 
 @compiled
-def _read(sensor: Traced, x: Array, t: Time) -> Array:
-    return sensor(x, t)
+def evaluated(function: Traced, *arguments: Array) -> Any:
+    """In one program, where a plain call outside `jit` would run its operations one by one."""
+    return function(*arguments)
 
 
 @compiled
@@ -105,7 +106,7 @@ class Observer(NamedTuple):
     ) -> tuple[Array, Array | None, Memory, Status]:
         """The estimates of `x` and of the disturbance. `problem` is the controller's, for `t`."""
         estimator, (state, last) = self.estimator, memory
-        y = exact_reading(estimator, x) if self.sensor is None else _read(self.sensor, x, t)
+        y = exact_reading(estimator, x) if self.sensor is None else evaluated(self.sensor, x, t)
         model = present = None
         if schedule is not None and last is not None:
             model, present = _scheduled_model(estimator.problem, problem, last, t, schedule)

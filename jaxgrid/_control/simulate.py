@@ -27,7 +27,7 @@ from .._problem.precision import strongly_typed, working_dtype
 from .._problem.results import RESULTS
 from .._problem.shapes import as_count, as_real, check_type
 from .mpc import MPC, MPCState, check_replacement, control_step, snapshot
-from .observer import Observer, Sensor, Time, check_estimator
+from .observer import Observer, Sensor, Time, check_estimator, evaluated
 
 Plant = Callable[..., Float[Array, "K N n"]]
 Schedule = Callable[[Time], AnyProblem]
@@ -179,11 +179,6 @@ def _start(mpc: MPC, x0: Array, u_previous: Array) -> tuple[Array, MPCState]:
 
 
 @compiled
-def _scheduled(schedule: Traced, t: Time) -> AnyProblem:
-    return schedule(t)
-
-
-@compiled
 def _moved(
     problem: AnyProblem,
     plant: Traced | None,
@@ -207,7 +202,7 @@ def _advance(
 ) -> tuple[tuple, tuple[Rollout, Status]]:
     """One step. Its status is a failure only if that is one to raise."""
     (plant, schedule, observer), (x, state, memory) = around, carry
-    problem = mpc.problem if schedule is None else _scheduled(schedule, t)
+    problem = mpc.problem if schedule is None else evaluated(schedule, t)
     estimate = disturbance = seen = None
     if observer is not None:
         known = x, state.u_previous, t, problem, schedule, throw and observer.estimator.throw

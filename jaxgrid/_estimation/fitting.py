@@ -34,14 +34,14 @@ from .._lq.errors import after, raise_unless_zero
 from .._lq.implicit import only_if
 from .._lq.solve import Options, Status
 from .._problem.results import MESSAGES, RESULTS, code_of
-from .._problem.stages import grid_first, grid_last, masked, repeated, times
+from .._problem.stages import grid_first, grid_last, masked
 from .._problem.table import Table
 from .climb import Ascent, Roots, at_maximum, climbed
 from .draws import Draw, balanced_signs, each_draw
-from .likelihood import Setting
-from .motion import Motion, block_diagonal
-from .noise import checked, first_covariance
-from .setting import on_devices, precision_of, record_of
+from .likelihood import Setting, step_covariances
+from .motion import Motion
+from .noise import checked
+from .setting import first_prior, on_devices, precision_of, record_of
 
 if TYPE_CHECKING:
     from .estimator import Estimator
@@ -77,11 +77,13 @@ class _Likelihood(eqx.Module):
 
     def _moments(self, setting: Setting, roots: Roots, key: PRNGKeyArray) -> tuple:
         noise, n, halo = setting.noise, setting.states, setting.halo
-        T, G = len(noise["y"]) - 1, roots["process_cov"]
+        T = len(noise["y"]) - 1
         bits = _DRAWN - round(math.log2(math.prod(halo.grid) * (T + 1)))
         count = 2 ** (bits := min(max(bits, _BITS[0]), _BITS[1]))
-        G = block_diagonal(G, root(noise["drift_cov"])[0]) if "drift_cov" in noise else G
-        G = masked(times(T + 1) > 0, repeated(G, 1, 0), root(first_covariance(noise))[0])
+        added = {"drift_cov": root(noise["drift_cov"])[0]} if "drift_cov" in noise else {}
+        prior = first_prior(noise)
+        # Roots are laid out over the steps just as their covariances are.
+        G = step_covariances(roots | added, prior._replace(covariance=root(prior.covariance)[0]), T)
 
         def take(carry: tuple, draw: Draw, is_first: Array) -> tuple[tuple, None]:
             surprise = setting.sensors.surprise(noise["sensor_cov"], draw.y, draw.plan["x"][1:, :n])

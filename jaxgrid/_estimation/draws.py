@@ -20,7 +20,6 @@ from .._lq.solve import Status
 from .._problem.plans import Plan
 from .._problem.stages import grid_first
 from .likelihood import Setting, most_likely, no_factors, no_guess, step_covariances
-from .setting import first_prior
 
 # The noise of the draw with this index, in standard deviations.
 Numbers = Callable[[Int[Array, ""]], Field]
@@ -34,8 +33,8 @@ class Draw(NamedTuple):
 
 def _random(setting: Setting, key: PRNGKeyArray, law: Callable[..., Array]) -> Field:
     """A number for each noise of each step and then of each reading, whatever device it is on."""
-    y, halo = setting.noise["y"], setting.halo
-    shape = len(y), first_prior(setting.noise).mean.shape[1] + y.shape[1]
+    y, halo = setting.record["y"], setting.halo
+    shape = len(y), setting.first_prior().mean.shape[1] + y.shape[1]
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, halo.places().ravel())
     found = jax.vmap(lambda key: law(key, (math.prod(shape),), y.dtype), 0, 1)(keys)
     return found.reshape(*shape, *halo.tile)
@@ -69,8 +68,8 @@ def each_draw(
     `roots` are those of the covariances of the T+1 steps and of the readings. Each draw starts from
     the estimate, and all share what they can of one factorisation.
     """
-    halo, prior = setting.halo, first_prior(setting.noise)
-    y, size = halo.spread(setting.noise["y"]), prior.mean.shape[1]
+    halo, prior = setting.halo, setting.first_prior()
+    y, size = halo.spread(setting.record["y"]), prior.mean.shape[1]
 
     def turn(carry: tuple, index: Array) -> tuple[tuple, tuple]:
         (guess, kept, taken), noise = carry, jnp.where(index > 0, numbers(index), 0)
@@ -80,7 +79,7 @@ def each_draw(
         taken, found = take(taken, Draw(plan, read, report.status), index == 0)
         return vary((guess, kept, taken), like=carry), (found, report.status)
 
-    blank = no_guess(setting.noise, prior.mean, len(y) - 1, halo), no_factors(setting, y, prior)
+    blank = no_guess(setting, prior.mean, len(y) - 1), no_factors(setting, y, prior)
     carry = vary((*blank, start), like=(y, roots))
     (*_, taken), (found, status) = lax.scan(turn, carry, jnp.arange(count + 1, dtype=jnp.int32))
     return taken, found, status.overall()
@@ -89,7 +88,7 @@ def each_draw(
 def sampled(setting: Setting, key: PRNGKeyArray, count: int) -> tuple[Field, Status]:
     """With the grid first, and the draws side by side in the last axis but one."""
     noise, n = setting.noise, setting.states
-    W = step_covariances(noise, first_prior(noise), len(noise["y"]) - 1)
+    W = step_covariances(noise, setting.first_prior(), len(setting.record["y"]) - 1)
 
     def take(_: None, draw: Draw, __: Any) -> tuple[None, Field]:
         return None, draw.plan["x"][1:, :n] + jnp.where(draw.status.failed, jnp.nan, 0)

@@ -30,7 +30,7 @@ from .draws import sampled
 from .fitting import fitted
 from .likelihood import BOUNDS, Setting, most_likely
 from .motion import Motion, check_known_inputs
-from .setting import Known, first_prior, noise_of, on_devices, record_of, sensor_count, snapshot
+from .setting import Known, noise_of, on_devices, record_of, sensor_count, snapshot
 from .state import EstimatorState, described, estimation_step, first_state, outline_of
 
 
@@ -196,7 +196,7 @@ class Estimator(eqx.Module):
     def _record(self, y: Data, u: Data, prior: Data) -> tuple:
         given = as_real("y", masked_as_nan(y)), as_real("u", u), as_real("prior", prior)
         now = snapshot(self, *(given := strongly_typed(self, *given)))
-        check_fits(self, as_reading("y", given[0], now, self.problem.horizon + 1))
+        check_fits(self, checked_reading("y", given[0], now, self.problem.horizon + 1))
         return now, *vary(given)
 
     def init(self, prior: Data = 0.0) -> EstimatorState:
@@ -237,12 +237,11 @@ class Estimator(eqx.Module):
                 f"state: expected one for {described(outline)}; got one for "
                 f"{described(state._outline)}."
             )
-        return next_estimate(now, None, as_reading("y", y, now), u, state, self.throw)[0][:3]
+        return next_estimate(now, None, checked_reading("y", y, now), u, state, self.throw)[0][:3]
 
 
-def as_reading(name: str, y: Any, now: Estimator, *times: int) -> Array:
-    y, shape = as_real(name, masked_as_nan(y)), (*times, *now.problem.grid, sensor_count(now))
-    if y.shape != shape:
+def checked_reading(name: str, y: Array, now: Estimator, *times: int) -> Array:
+    if y.shape != (shape := (*times, *now.problem.grid, sensor_count(now))):
         axes = "(T+1, K, N, p)" if times else "(K, N, p)"
         hint = " T is the problem's horizon." if times and y.shape[1:] == shape[1:] else ""
         raise ValueError(f"{name}: expected shape {axes} = {shape}, got {y.shape}.{hint}")
@@ -274,8 +273,8 @@ def _smooth(
     now: Estimator, y: Array, u: Array, prior: Array, options: Options, earlier: Any = None
 ) -> tuple[tuple[Estimate, Plan], Status]:
     def smooth(setting: Setting, *_: None) -> tuple:
-        y = setting.halo.spread(setting.noise["y"])
-        plan, report = most_likely(setting, y, first_prior(setting.noise))[:2]
+        y = setting.halo.spread(setting.record["y"])
+        plan, report = most_likely(setting, y, setting.first_prior())[:2]
         return jax.tree.map(grid_first, plan), report
 
     given = Motion.of(now.problem, now.problem.horizon), record_of(now, y, u, prior), options

@@ -41,7 +41,7 @@ from .draws import Draw, balanced_signs, each_draw
 from .likelihood import Setting, step_covariances
 from .motion import Motion
 from .noise import checked
-from .setting import first_prior, on_devices, precision_of, record_of
+from .setting import on_devices, precision_of, record_of
 
 if TYPE_CHECKING:
     from .estimator import Estimator
@@ -77,11 +77,11 @@ class _Likelihood(eqx.Module):
 
     def _moments(self, setting: Setting, roots: Roots, key: PRNGKeyArray) -> tuple:
         noise, n, halo = setting.noise, setting.states, setting.halo
-        T = len(noise["y"]) - 1
+        T = len(setting.record["y"]) - 1
         bits = _DRAWN - round(math.log2(math.prod(halo.grid) * (T + 1)))
         count = 2 ** (bits := min(max(bits, _BITS[0]), _BITS[1]))
         added = {"drift_cov": root(noise["drift_cov"])[0]} if "drift_cov" in noise else {}
-        prior = first_prior(noise)
+        prior = setting.first_prior()
         # Roots are laid out over the steps just as their covariances are.
         G = step_covariances(roots | added, prior._replace(covariance=root(prior.covariance)[0]), T)
 
@@ -96,7 +96,7 @@ class _Likelihood(eqx.Module):
 
         zero = (
             halo.spread(jnp.zeros((T, n, 1, 1), G.dtype)),
-            jnp.zeros_like(halo.spread(noise["y"])),
+            jnp.zeros_like(halo.spread(setting.record["y"])),
         )
         zero = dict(zip(FITTED, zero, strict=True))
         start = zero, {k: squared(k, a) for k, a in zero.items()}

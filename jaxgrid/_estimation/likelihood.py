@@ -22,7 +22,7 @@ from .._problem.results import RESULTS, Checks
 from .._problem.stages import grid_first, grown, masked, moved_last, repeated, times
 from .._problem.table import Table, absent_value
 from .motion import Motion, Noise, Prior
-from .noise import step_covariance
+from .noise import first_covariance, step_covariance
 from .sensors import SensorFunction, Sensors
 
 BOUNDS = ("x_min", "x_max", "x_penalty")
@@ -33,7 +33,9 @@ class Setting(NamedTuple):
 
     model: Motion
     sensors: Sensors
-    noise: Table  # the covariances, and any bounds
+    noise: Table  # the covariances
+    bounds: Table
+    record: Table  # the mean "prior" of the first state, and any readings "y" and inputs "u"
     checks: Checks
     halo: Halo
     solver: Any
@@ -45,6 +47,11 @@ class Setting(NamedTuple):
         """n, which leaves out any disturbance."""
         return self.noise["process_cov"].shape[1]
 
+    def first_prior(self) -> Prior:
+        """The disturbance starts from zero."""
+        mean = grown(self.record["prior"], self.states * ("drift_cov" in self.noise))
+        return Prior(mean, first_covariance(self.noise), 0)
+
 
 def step_covariances(noise: Table, prior: Prior, T: int) -> Blocks:
     """Of what each of the T+1 steps adds."""
@@ -52,15 +59,15 @@ def step_covariances(noise: Table, prior: Prior, T: int) -> Blocks:
     return masked(k > prior.first, W, masked(k == prior.first, prior.covariance, 0))
 
 
-def _bounds(noise: Table, more: int) -> Table:
+def _bounds_on(x: Field, setting: Setting) -> Table:
     """A disturbance has none."""
-    return {k: grown(noise[k], more, fill=absent_value(k)) for k in BOUNDS if k in noise}
+    more = x.shape[1] - setting.states
+    return {k: grown(bound, more, fill=absent_value(k)) for k, bound in setting.bounds.items()}
 
 
-def within_bounds(x: Field, noise: Table) -> Field:
+def within_bounds(x: Field, setting: Setting) -> Field:
     """On the nearest hard bound, if it is beyond one."""
-    bounds = _bounds(noise, x.shape[1] - noise["process_cov"].shape[1])
-    if not bounds:
+    if not (bounds := _bounds_on(x, setting)):
         return x
     hard = jnp.isinf(bounds.get("x_penalty", jnp.inf))
     return jnp.where(hard, jnp.clip(x, *range_of(bounds, "x")), x)
@@ -68,10 +75,10 @@ def within_bounds(x: Field, noise: Table) -> Field:
 
 def _posed(setting: Setting, y: Field, prior: Prior) -> tuple[Motion, Task, Field]:
     """The model that solves it, the problem with the grid last, and the origin of its states."""
-    model, sensors, noise, checks, halo, solver, *_ = setting
+    model, sensors, noise, halo = setting.model, setting.sensors, setting.noise, setting.halo
     T, n, V = len(y) - 1, setting.states, noise["sensor_cov"]
     model = model.as_functions(halo) if isinstance(sensors, SensorFunction) else model
-    W, bounds = step_covariances(noise, prior, T), _bounds(noise, prior.mean.shape[1] - n)
+    W, bounds = step_covariances(noise, prior, T), _bounds_on(prior.mean, setting)
     rest = inside(prior.mean, *range_of(jax.tree.map(lambda a: a[:1], bounds), "x"))
     given = Noise(root(lax.stop_gradient(W))[0], sensors.cost_data(V, y), lax.stop_gradient(rest))
     steps = sensors.with_cost(model.steps(prior, given, n, halo), V, y, n)
@@ -80,9 +87,9 @@ def _posed(setting: Setting, y: Field, prior: Prior) -> tuple[Motion, Task, Fiel
     for name, bound in bounds.items():
         bound = repeated(bound, 1, 0) - (0 if name == "x_penalty" else steps.origin)
         table[name] = masked(started, bound, absent_value(name))
-    checks = [*checks, (halo.all(~jnp.isinf(y)), RESULTS.infinite_reading)]
+    checks = [*setting.checks, (halo.all(~jnp.isinf(y)), RESULTS.infinite_reading)]
     # Sparse sensors make Q singular, and accurate ones make it large.
-    task = Task(table, halo, T + 1, expecting_tiles(solver), checks=checks)
+    task = Task(table, halo, T + 1, expecting_tiles(setting.solver), checks=checks)
     task = task._replace(functions=steps.functions, data=steps.data)
     return model, task, masked(started, steps.origin, 0)
 
@@ -97,13 +104,12 @@ def no_factors(setting: Setting, y: Field, prior: Prior) -> Factorisation | None
     return jax.tree.map(jnp.zeros_like, jax.eval_shape(factors))
 
 
-def no_guess(noise: Table, mean: Field, T: int, halo: Halo) -> Plan:
+def no_guess(setting: Setting, mean: Field, T: int) -> Plan:
     """Zeros, which ask for a cold start."""
     lengths = {"x": T + 2, "u": T + 1, "costate": T + 2}
-    lengths |= {"x_multiplier": T + 2} if noise.keys() & BOUNDS else {}
-    return {
-        k: jnp.zeros((size, mean.shape[1], *halo.tile), mean.dtype) for k, size in lengths.items()
-    }
+    lengths |= {"x_multiplier": T + 2} if setting.bounds else {}
+    shape = mean.shape[1], *setting.halo.tile
+    return {k: jnp.zeros((length, *shape), mean.dtype) for k, length in lengths.items()}
 
 
 def noise_at(costate: Field, covariances: Blocks) -> Field:
@@ -133,7 +139,7 @@ def most_likely(
     )
     plan = jax.tree.map(moved_last, plan)
     x = plan["x"] + origin
-    if setting.noise.keys() & BOUNDS:
+    if setting.bounds:
         # Adding the origin back can leave a state just beyond its bound.
-        x = x.at[1:].add(lax.stop_gradient(within_bounds(x[1:], setting.noise) - x[1:]))
+        x = x.at[1:].add(lax.stop_gradient(within_bounds(x[1:], setting) - x[1:]))
     return plan | {"x": x}, report, kept

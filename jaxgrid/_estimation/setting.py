@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._grid.loops import vary, varying_axes
@@ -21,11 +20,11 @@ from .._nonlinear.snapshot import one_cell, varying_like
 from .._problem.parts import rows_of_C
 from .._problem.plans import Plan
 from .._problem.precision import working_dtype
-from .._problem.stages import grid_first, grid_last, grown, moved_last
+from .._problem.stages import grid_first, grid_last, moved_last
 from .._problem.table import Table
 from .likelihood import BOUNDS, Setting
-from .motion import Motion, Prior
-from .noise import checked, first_covariance
+from .motion import Motion
+from .noise import checked
 from .sensors import LinearSensors, SensorFunction, Sensors
 
 if TYPE_CHECKING:
@@ -33,6 +32,7 @@ if TYPE_CHECKING:
 
 # An earlier run's plan, with the grid first, and how it ended.
 Known = tuple[Plan, Status] | None
+_RECORD = ("y", "u", "prior")
 
 
 def _traced_sensor(estimator: "Estimator", states: tuple[Array, ...]) -> Traced:
@@ -91,16 +91,10 @@ def record_of(now: "Estimator", y: Array, u: Array, prior: Array) -> Table:
     return noise_of(now) | {"y": y, "u": u, "prior": initial_state(problem, "prior", prior)}
 
 
-def first_prior(noise: Table) -> Prior:
-    """The disturbance starts from zero."""
-    mean = grown(noise["prior"], noise["prior"].shape[1] * ("drift_cov" in noise))
-    return Prior(mean, first_covariance(noise), 0)
-
-
 def precision_of(now: "Estimator", model: Motion, given: Table) -> Any:
     if isinstance(now.C, Traced):
         return now.C.argument_types[0].dtype
-    states = [given[name] for name in given.keys() & {"y", "u", "prior"}]
+    states = [given[name] for name in _RECORD if name in given]
     return model.precision(working_dtype(now, *states))
 
 
@@ -116,7 +110,8 @@ def on_devices(
 ) -> tuple[Any, Any]:
     """`function(setting, gridded, shared)` on each device; it returns two more of those kinds.
 
-    `given` becomes the setting's `noise`, in one precision. Gridded arrays have the grid first.
+    `given` is shared out among the setting's tables, in one precision. Gridded arrays have the grid
+    first.
     """
     problem, halo, sensor = now.problem, halo_of(now.problem), now.C if callable(now.C) else None
     dtype, given = precision_of(now, model, given), dict(given)
@@ -128,9 +123,13 @@ def on_devices(
         model, data, given, gridded, plan = on_cells
         answer = plan and (jax.tree.map(moved_last, plan), status)
         table, given = jax.tree.map(lambda a: grid_last(a.astype(dtype)), (model.table, given))
-        model = with_fields(model, table=table | {"u": given["u"]}, dynamics=dynamics)
+        bounds, record = ({k: given.pop(k) for k in of if k in given} for of in (BOUNDS, _RECORD))
+        table |= {"u": record["u"]} if "u" in record else {}
+        model = with_fields(model, table=table, dynamics=dynamics)
         sensors: Sensors = LinearSensors(data) if sensor is None else SensorFunction(data, sensor)
-        setting = Setting(model, sensors, *checked(given, halo), halo, now.solver, options, answer)
+        noise, checks = checked(given, halo)
+        tables = noise, bounds, record
+        setting = Setting(model, sensors, *tables, checks, halo, now.solver, options, answer)
         return *function(setting, gridded, shared), None
 
     plan, status = jax.lax.stop_gradient(known) or (None, None)
@@ -144,9 +143,7 @@ def exact_reading(now: "Estimator", x: Float[Array, "K N n"]) -> Float[Array, "K
     """What the sensors would read if they had no noise."""
 
     def read(setting: Setting, *_: None) -> tuple:
-        return grid_first(setting.sensors.read(setting.noise["prior"])), None
+        return grid_first(setting.sensors.read(setting.record["prior"])), None
 
-    given = noise_of(now) | {"prior": x[None], "u": jnp.zeros((1, 1, 1, 1), x.dtype)}
-    return on_devices(read, now, Motion.of(now.problem, 1), given, Options(False))[0][0].astype(
-        x.dtype
-    )
+    given = Motion.of(now.problem, 1), noise_of(now) | {"prior": x[None]}, Options(False)
+    return on_devices(read, now, *given)[0][0].astype(x.dtype)

@@ -18,7 +18,7 @@ from .._problem.table import EDGES, Table, following
 from .arrival import Spread
 from .likelihood import Setting
 from .motion import Motion
-from .setting import Known, first_prior, noise_of, on_devices, sensor_count
+from .setting import Known, noise_of, on_devices, sensor_count
 from .window import Window, advance, empty_window
 
 if TYPE_CHECKING:
@@ -84,7 +84,7 @@ def first_state(
     timed = [k for k, a in model.table.items() if len(a) > 1 or a is not own.table.get(k)]
 
     def start(setting: Setting, *_: None) -> tuple:
-        window = empty_window(setting, timed, first_prior(setting.noise).mean, problem.horizon)
+        window = empty_window(setting, timed, setting.first_prior().mean, problem.horizon)
         return _leaving_a_device(window), window.readings
 
     given = {"u": shapes_of(problem).vector("u", 0, problem._sizes[1], None)}
@@ -111,7 +111,7 @@ def estimation_step(
         )
 
     def step(setting: Setting, stored: dict[str, Any], readings: Array) -> tuple:
-        fields, y = jax.tree.map(moved_last, stored), setting.halo.spread(setting.noise["y"])
+        fields, y = jax.tree.map(moved_last, stored), setting.halo.spread(setting.record["y"])
         old = Window(**fields | {"spread": Spread(**fields["spread"]), "readings": readings})
         window = jax.tree.map(lambda a: a.astype(y.dtype) if eqx.is_inexact_array(a) else a, old)
         window, x, plan, report = advance(window._replace(forecast=old.forecast), setting, y)

@@ -67,7 +67,7 @@ def empty_window(setting: Setting, timed: list[str], mean: Field, T: int) -> Win
         covariances=room(T + 1, size, size, *tile),
         x=halo.spread(mean),
         spread=Spread.first(noise, T, halo),
-        guess=no_guess(noise, mean, T, halo),
+        guess=no_guess(setting, mean, T),
     )
 
 
@@ -88,7 +88,7 @@ def _predicted(window: Window, setting: Setting) -> tuple[Field, Spread, Blocks]
     A = stencil_of(slopes, ON_STATES, halo)
     spread = after_step(window.spread, A, step_covariance(noise), ceiling)
     moved, spread = select(window.readings > 0, (moved, spread), (x, window.spread))
-    expected = within_bounds(jnp.where(jnp.isfinite(moved), moved, x), noise)
+    expected = within_bounds(jnp.where(jnp.isfinite(moved), moved, x), setting)
     return expected, spread, prior_covariance(spread, A)
 
 

@@ -22,6 +22,7 @@ nav:
   - Interchange: interchange.md
   - Plots: plots.md
   - Benchmarks: benchmarks.md
+  - Reliability: reliability.md
   - The paper: paper.md
   - Architecture: architecture.md
   - API reference: api.md

@@ -77,7 +77,7 @@ def _with_more_R(problem: jg.GridLQ, amount: float) -> jg.GridLQ:
 
 
 def verdict(problem: jg.GridLQ, x0: np.ndarray, solution: jg.Solution, best: Optimum) -> str:
-    """One of solved, unconfirmed, sensitive, unsolved and wrong, as docs/benchmarks.md has them.
+    """One of solved, unconfirmed, sensitive, unsolved and wrong, as docs/reliability.md has them.
 
     The problem must have an optimum, so to call it infeasible or unbounded is wrong too.
     """

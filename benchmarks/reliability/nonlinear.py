@@ -57,7 +57,7 @@ def cold_starts() -> None:
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         rows = [row for rows in pool.map(_family, FAMILIES) for row in rows]
     header = ["Family", "Bounds", "Same cost", "Lower", "Higher", "Unsolved", "Wrong"]
-    publish("cold starts", table([*header, "IPOPT failed", "Iterations", "IPOPT's"], rows))
+    publish("cold starts", table([*header, "IPOPT failed", "Newton steps", "IPOPT's"], rows))
 
 
 def _runs(name: str) -> list[tuple[str, int, int]]:
@@ -85,7 +85,7 @@ def textbook_problems() -> None:
             rows += [_row(k, v) for k, v in runs.items() if any(r[0] != VERDICTS[0] for r in v)]
             whole = [run for each in runs.values() for run in each]
             rows.append(_row(f"**all {len(kinds)} kinds {title}**", whole))
-    header = ["Kind", *(v[0].upper() + v[1:] for v in VERDICTS), "Iterations", "IPOPT's"]
+    header = ["Kind", *(v[0].upper() + v[1:] for v in VERDICTS), "Newton steps", "IPOPT's"]
     publish("textbook", table(header, rows))
 
 
@@ -103,5 +103,5 @@ def _total_runs(name: str) -> list[object]:
 def nonlinear_totals() -> None:
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         rows = list(pool.map(_total_runs, totals.KINDS))
-    header = ["Kind", *(v[0].upper() + v[1:] for v in VERDICTS), "Iterations"]
+    header = ["Kind", *(v[0].upper() + v[1:] for v in VERDICTS), "Newton steps"]
     publish("nonlinear totals", table(header, rows))

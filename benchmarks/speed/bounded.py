@@ -8,13 +8,17 @@ import numpy as np
 import jaxgrid as jg
 from benchmarks.tools import peers
 from benchmarks.tools.measure import Timing, isolated, solve
-from benchmarks.tools.report import measures, number, publish, table
+from benchmarks.tools.report import number, publish, table
 from benchmarks.tools.workloads import INPUTS
 from cases.families import case_1, initial_state
 
 # The tolerance of the peers, and of both sides in closed loop.
 ACCURACY = 1e-6
 VELOCITIES = jg.Bounds(x_min=[-np.inf, -0.3] * 2, x_max=[np.inf, 0.3] * 2)
+# The peers get looser tolerances than ours, so the table shows the accuracy that they reach.
+PEERS = {"Clarabel": 1e-8, "OSQP": ACCURACY, "PIQP": ACCURACY}
+RACE = ["Seconds", "Iterations", "Compile (s)", *(f"{name} (s)" for name in PEERS)]
+RACE += ["Speed-up", "Inputs differ by"]
 
 
 def _run_peer(name: str, qp: jg.QP, tolerance: float) -> tuple[float, np.ndarray]:
@@ -23,32 +27,26 @@ def _run_peer(name: str, qp: jg.QP, tolerance: float) -> tuple[float, np.ndarray
     return time.perf_counter() - start, qp.unpack(w)[1]
 
 
-def race(work: str, problem: jg.GridLQ, ours: Timing) -> tuple[list[list], float]:
-    """The rows for one problem, and our speed over the fastest peer's."""
-    qp = problem.to_qp(initial_state(problem))
-    rows, best = (
-        [
-            [
-                work,
-                "jaxgrid",
-                ours.seconds,
-                f"{ours.value.steps} iterations; {ours.compile_seconds:.0f} s to compile",
-            ]
-        ],
-        np.inf,
-    )
-    # The peers get looser tolerances than ours; the table shows the accuracy they reach.
-    for name, tolerance in [("Clarabel", 1e-8), ("OSQP", ACCURACY), ("PIQP", ACCURACY)]:
-        limit = None if best == np.inf else best + 10
-        if (found := isolated(_run_peer, name, qp, tolerance, limit=limit)) is None:
-            rows.append([work, name, f"over {number(limit - 10)}", "stopped"])
+def _own_figures(work: str, ours: Timing) -> list[object]:
+    return [work, ours.seconds, ours.value.steps, ours.compile_seconds]
+
+
+def race(work: str, problem: jg.GridLQ, ours: Timing) -> list[object]:
+    """A row under `RACE`. The speed-up and the difference are from the fastest peer."""
+    qp, times, finished = problem.to_qp(initial_state(problem)), [], []
+    for name, tolerance in PEERS.items():
+        best = min(finished)[0] if finished else None
+        found = isolated(_run_peer, name, qp, tolerance, limit=best and best + 10)
+        if found is None:
+            times.append(f"over {number(best)}")
             continue
         seconds, u = found[0]
         error = np.abs(u - ours.value.u).max()
         assert error < 1e-2, (name, error)
-        rows.append([work, name, seconds, f"inputs within {error:.0e}"])
-        best = min(best, seconds)
-    return rows, best / ours.seconds
+        times.append(seconds)
+        finished.append((seconds, error))
+    seconds, error = min(finished)
+    return [*_own_figures(work, ours), *times, seconds / ours.seconds, f"{error:.0e}"]
 
 
 def _closed_loop(work: str, problem: jg.GridLQ, count: int = 15) -> list:
@@ -90,22 +88,13 @@ def _closed_loop(work: str, problem: jg.GridLQ, count: int = 15) -> list:
 
 def bounds() -> None:
     inputs, velocities = case_1(20).replace(bounds=INPUTS), case_1(12).replace(bounds=VELOCITIES)
-    rows, ratio = race("inputs, 20", inputs, solve(inputs))
-    rows += race("velocities, 12", velocities, solve(velocities))[0]
-    large = solve(case_1(60).replace(bounds=INPUTS))
-    rows.append(
-        [
-            "inputs, 60",
-            "jaxgrid",
-            large.seconds,
-            f"{large.value.steps} iterations; {large.megabytes:.0f} MB",
-        ]
-    )
-    publish(
-        "bounds",
-        table(["Bounds, size", "Solver", "Seconds", "Remarks"], rows),
-        measures([("Input bounds, 20: over the fastest peer", ratio, "x")]),
-    )
+    rows = [
+        race("inputs, 20", inputs, solve(inputs)),
+        race("velocities, 12", velocities, solve(velocities)),
+    ]
+    large = _own_figures("inputs, 60", solve(case_1(60).replace(bounds=INPUTS)))
+    rows.append(large + [""] * (len(rows[0]) - len(large)))
+    publish("bounds", table(["Bounds, size", *RACE], rows))
 
 
 def closed_loop() -> None:

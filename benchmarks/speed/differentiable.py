@@ -12,7 +12,7 @@ import scipy.sparse as sp
 import jaxgrid as jg
 from benchmarks.tools.measure import in_turns
 from benchmarks.tools.peers import dense_matrices
-from benchmarks.tools.report import DOCS, number, publish, table
+from benchmarks.tools.report import DOCS, publish, table
 from benchmarks.tools.workloads import INPUTS, lattice
 from cases.families import initial_state
 
@@ -80,7 +80,7 @@ def _race(problem: jg.GridLQ, peers: list[Callable], gradient: bool) -> list[flo
 
 def differentiable_peers() -> None:
     figure, axes = plt.subplots(1, 2, sharey=True, figsize=(8, 3.4), layout="constrained")
-    rows = []
+    rows = {}
     for ax, peer, bounds in zip(axes, ("Moreau", "diffilqrax"), (INPUTS, None), strict=True):
         for gradient, work, style in [(False, "value", "o-"), (True, "with gradient", "s--")]:
             found = []
@@ -91,9 +91,9 @@ def differentiable_peers() -> None:
                 problem = lattice(size, HORIZON).replace(bounds=bounds)
                 found.append(_race(problem, variants if bounds else [_diffilqrax], gradient))
                 ours, theirs, apart = found[-1]
-                times = [1e3 * ours, 1e3 * theirs, number(theirs / ours), f"{apart:.0e}"]
-                rows.append([f"{peer}, {work}", f"{size}x{size}", *times])
-                print(rows[-1], flush=True)
+                row = rows.setdefault((peer, f"{size}x{size}"), [])
+                row += [1e3 * ours, 1e3 * theirs, theirs / ours, f"{apart:.0e}"]
+                print(peer, size, row, flush=True)
             for column, name, colour in [(0, "jaxgrid", "C0"), (1, peer, "C1")]:
                 seconds = np.array(found)[:, column]
                 ax.loglog(SIZES, seconds, style, color=colour, label=f"{name}, {work}")
@@ -103,5 +103,6 @@ def differentiable_peers() -> None:
         ax.legend(frameon=False, fontsize="small")
     axes[0].set_ylabel("seconds")
     figure.savefig(DOCS / "images" / "differentiable.png", dpi=110)
-    header = ["Peer", "Grid", "jaxgrid (ms)", "Peer (ms)", "Speed-up", "Answers differ by"]
-    publish("differentiable", table(header, rows))
+    beside = ["Peer (ms)", "Speed-up", "Difference"]
+    header = ["Peer", "Grid", "Value (ms)", *beside, "With gradient (ms)", *beside]
+    publish("differentiable", table(header, [[*key, *row] for key, row in rows.items()]))

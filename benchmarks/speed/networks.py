@@ -5,9 +5,9 @@ import numpy as np
 
 import jaxgrid as jg
 from benchmarks.reliability.linear import quickest_clarabel
-from benchmarks.speed.bounded import race
+from benchmarks.speed.bounded import RACE, race
 from benchmarks.tools.measure import EXACT, Timing, in_turns, timed
-from benchmarks.tools.report import measures, publish, table
+from benchmarks.tools.report import publish, show, table
 from cases.families import initial_state
 from cases.verdicts import errors, verdict
 
@@ -35,16 +35,12 @@ def _checked(problem: jg.GridLQ, timing: Timing) -> Timing:
 
 
 def network_peers() -> None:
-    rows, ratios = [], []
+    rows = []
     for name in LIMITS:
         problem = _lattice(20, 20, name)
         ours = _checked(problem, timed(_solve, problem, initial_state(problem)))
-        more, ratio = race(name, problem, ours)
-        rows += more
-        ratios.append((f"Limits on the {name}: over the fastest peer", ratio, "x"))
-    publish(
-        "network peers", table(["Limits", "Solver", "Seconds", "Remarks"], rows), measures(ratios)
-    )
+        rows.append(race(name, problem, ours))
+    publish("network peers", table(["Limits", *RACE], rows))
 
 
 def network_scaling() -> None:
@@ -58,7 +54,7 @@ def network_scaling() -> None:
             size = "{}x{}".format(*problem.grid)
             rows.append([name, size, timing.seconds, steps, float(each), timing.megabytes])
     header = ["Limits", "Grid", "Seconds", "Iterations", "ns for a cell, time and iteration", "MB"]
-    publish("network scaling", table(header, rows))
+    show(table(header, rows))
 
 
 def network_models() -> None:
@@ -84,6 +80,6 @@ def network_models() -> None:
             ]
         )
     publish(
-        "network models", table(["Model", "Seconds", "Clarabel", "Iterations", "Verdict"], rows)
+        "network models", table(["Model", "Seconds", "Clarabel (s)", "Iterations", "Verdict"], rows)
     )
     assert all(row[-1] in ("solved", "unconfirmed") for row in rows)

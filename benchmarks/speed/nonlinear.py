@@ -6,7 +6,7 @@ import numpy as np
 
 import jaxgrid as jg
 from benchmarks.tools.measure import in_turns, isolated, timed
-from benchmarks.tools.report import measures, number, publish, table
+from benchmarks.tools.report import measures, publish, table
 from cases import textbook
 from cases.nonlinear import FAMILIES, Ipopt, draw
 
@@ -24,7 +24,7 @@ def _solve(problem: jg.GridNLP, x0: jax.Array) -> jg.Solution:
 
 
 def nonlinear_peer() -> None:
-    rows, compiling = [], []
+    rows = []
     # From within 0.5 rad, the motors saturate but can catch most of the pendulums.
     for reach in (0.5, 1.0):
         problem, x0 = draw("pendulums", (16, 16), 20, FIRST_SEED)
@@ -33,13 +33,12 @@ def nonlinear_peer() -> None:
         theirs, plan = ipopt(problem, reach * x0), ours.value
         assert plan.result == jg.RESULTS.successful and theirs.solved
         assert max(ipopt.errors(problem, reach * x0, plan)) < 1e-8
-        compiling.append(ours.compile_seconds)
-        rows.append([reach, "jaxgrid", ours.seconds, plan.iterations, f"{plan.cost:.4f}"])
-        rows.append([reach, "IPOPT", theirs.seconds, theirs.iterations, f"{theirs.cost:.4f}"])
-        print(rows[-2:], flush=True)
-    header = ["Starts within", "Solver", "Seconds", "Iterations", "Cost"]
-    remark = f"Compiling took {number(compiling[0])} s."
-    publish("nonlinear peer", table(header, rows), remark)
+        figures = [ours.seconds, plan.iterations, ours.compile_seconds]
+        figures += [theirs.seconds, theirs.iterations, theirs.seconds / ours.seconds]
+        rows.append([f"{reach:g} rad", *figures, f"{plan.cost / theirs.cost:.4f}"])
+        print(rows[-1], flush=True)
+    header = ["Starts within", "Seconds", "Newton steps", "Compile (s)", "IPOPT (s)", "Its steps"]
+    publish("nonlinear peer", table([*header, "Speed-up", "Cost over IPOPT's"], rows))
 
 
 def long_horizons() -> None:
@@ -54,7 +53,7 @@ def long_horizons() -> None:
         assert plan.result == jg.RESULTS.successful and theirs.solved
         np.testing.assert_allclose(plan.cost, theirs.cost, rtol=1e-5)
         rows.append([T, *times, plan.iterations, theirs.iterations, ours.compile_seconds])
-    header = ["Horizon", "Milliseconds", "IPOPT", "Iterations", "IPOPT's", "Compile (s)"]
+    header = ["Horizon", "Milliseconds", "IPOPT (ms)", "Newton steps", "IPOPT's", "Compile (s)"]
     publish("long horizons", table(header, rows))
 
 
@@ -82,7 +81,7 @@ def nonlinear_size() -> None:
     assert value.value.result == jg.RESULTS.successful
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(both.value))
     rows = [
-        (f"A solve, of {value.value.iterations} iterations", value.seconds, " s"),
+        (f"A solve, of {value.value.iterations} Newton steps", value.seconds, " s"),
         ("Its compilation under `jit`", value.compile_seconds, " s"),
         ("A process that solves it outside `jit`", isolated(_solve_largest)[1], " GB"),
         ("Value and gradient, in solves", both.seconds / value.seconds, "x"),

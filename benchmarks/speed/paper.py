@@ -1,4 +1,4 @@
-"""The paper's six figures: steps, time and condition number, for both cases."""
+"""The paper's six figures: iterations, time and condition number, for both cases."""
 
 import matplotlib.pyplot as plt
 
@@ -25,7 +25,7 @@ REACH = {
     },
 }
 PANELS = {
-    "steps": ["PCG steps", "NBJM steps"],
+    "iterations": ["PCG iterations", "NBJM iterations"],
     "seconds": ["PCG (s)", "NBJM (s)", "CHOLMOD (s)"],
     "condition number": ["κ(Δ)", "κ preconditioned"],
 }
@@ -39,10 +39,10 @@ def _pcg(case: str, size: int) -> tuple[int, float]:
 def _measure(case: str, size: int) -> dict[str, float]:
     problem, reach, row = CASES[case](size), REACH[case], {}
     if size in reach["PCG"]:
-        (row["PCG steps"], row["PCG (s)"]), row["PCG peak (GB)"] = isolated(_pcg, case, size)
+        (row["PCG iterations"], row["PCG (s)"]), row["PCG peak (GB)"] = isolated(_pcg, case, size)
     if size in reach["NBJM"]:
         timing = solve(problem, jg.NBJM(**EXACT))
-        row["NBJM steps"], row["NBJM (s)"] = int(timing.value.steps), timing.seconds
+        row["NBJM iterations"], row["NBJM (s)"] = int(timing.value.steps), timing.seconds
     if size in reach["CHOLMOD"]:
         system = peers.Schur(problem, initial_state(problem))
         run = peers.cholmod(system, "metis" if case == "I" else "amd")
@@ -64,7 +64,7 @@ def _figures(case: str) -> None:
     for ax, (label, names) in zip(axes, PANELS.items(), strict=True):
         for name in names:
             sizes = [size for size in rows if name in rows[size]]
-            short = name.removesuffix(" steps").removesuffix(" (s)")
+            short = name.removesuffix(" iterations").removesuffix(" (s)")
             ax.loglog(sizes, [rows[size][name] for size in sizes], "o-", label=short)
         ax.set(xlabel="K = N = T", ylabel=label)
         ax.set_xticks([10, 20, 40, 100], ["10", "20", "40", "100"])

@@ -6,7 +6,7 @@ import numpy as np
 import jaxgrid as jg
 from benchmarks.reliability.linear import quickest_clarabel
 from benchmarks.tools.measure import default_solve, in_turns
-from benchmarks.tools.report import publish, table
+from benchmarks.tools.report import publish, show, table
 from cases.verdicts import verdict
 
 # The sample time, and the treatment that there is for each cell in a step. Left alone, the first
@@ -50,4 +50,4 @@ def total_scaling() -> None:
         each = 1e9 * timing.seconds / (steps * size**2 * 20)
         rows.append([f"{size}x{size}", timing.seconds, steps, each, timing.megabytes])
     header = ["Grid", "Seconds", "Iterations", "ns for a cell, time and iteration", "MB"]
-    publish("total scaling", table(header, rows))
+    show(table(header, rows))

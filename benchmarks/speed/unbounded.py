@@ -53,7 +53,7 @@ def against_peers() -> None:
         "Case I, 3": _on_delta(case_1(3), {"CHOLMOD": amd}, 9),
     }
     rows = [[work, peer, *run] for work, runs in found.items() for peer, run in runs.items()]
-    publish("peers", table(["Work", "Peer", "Seconds", "Over `Auto`'s", "Solve again (s)"], rows))
+    publish("peers", table(["Work", "Peer", "Seconds", "Speed-up", "Solve again (s)"], rows))
 
     figure, ax = plt.subplots(figsize=(7, 2.8), layout="constrained")
     ratios = np.array([row[3] for row in rows])
@@ -99,7 +99,7 @@ def shapes() -> None:
     }
     runs = {name: solve(problem) for name, problem in problems.items()}
     rows = [[name, t.seconds, t.value.steps, t.compile_seconds] for name, t in runs.items()]
-    publish("shapes", table(["Problem", "Seconds", "Iterations", "Compile (s)"], rows))
+    show(table(["Problem", "Seconds", "Iterations", "Compile (s)"], rows))
 
 
 def _with_gradient(problem: jg.GridLQ, solver: jg.Solver) -> Timing:

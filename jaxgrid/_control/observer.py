@@ -7,7 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._estimation.estimator import Estimator, check_fits, checked_reading, next_estimate
+from .._estimation.estimator import (
+    Estimator,
+    as_reading,
+    check_fits,
+    checked_reading,
+    next_estimate,
+)
 from .._estimation.motion import Motion
 from .._estimation.setting import exact_reading, snapshot
 from .._estimation.state import EstimatorState, first_state
@@ -17,7 +23,7 @@ from .._grid.trees import is_traced, select
 from .._lq.problem import check_same, layout
 from .._lq.solve import Status
 from .._nonlinear.grid_nlp import AnyProblem
-from .._problem.shapes import as_real, check_type, masked_as_nan
+from .._problem.shapes import check_type
 
 Time = Int[Array, ""]
 Sensor = Callable[[Float[Array, "K N n"], Time], Float[Array, "K N p"]]
@@ -83,7 +89,7 @@ class Observer(NamedTuple):
             return now
 
         def read(x: Array, t: Time) -> Array:
-            y = as_real(name := "sensor's result", masked_as_nan(sensor(x, t)))
+            y = as_reading(name := "sensor's result", sensor(x, t))
             return checked_reading(name, y, now.estimator).astype(x.dtype)
 
         return now._replace(sensor=trace(read, (x, _time()), differentiable or is_traced(now)))

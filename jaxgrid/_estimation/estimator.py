@@ -194,7 +194,7 @@ class Estimator(eqx.Module):
         return with_fields(self, **launch(fitted, self.throw, *given)[0])
 
     def _record(self, y: Data, u: Data, prior: Data) -> tuple:
-        given = as_real("y", masked_as_nan(y)), as_real("u", u), as_real("prior", prior)
+        given = as_reading("y", y), as_real("u", u), as_real("prior", prior)
         now = snapshot(self, *(given := strongly_typed(self, *given)))
         check_fits(self, checked_reading("y", given[0], now, self.problem.horizon + 1))
         return now, *vary(given)
@@ -230,7 +230,7 @@ class Estimator(eqx.Module):
         m = self.problem._sizes[1]
         if u.shape != (full := (*self.problem.grid, m)):
             u = jnp.broadcast_to(shapes_of(self.problem).vector("u", u, m, None)[0], full)
-        y, u, mean = strongly_typed(source, as_real("y", masked_as_nan(y)), u, state._window["x"])
+        y, u, mean = strongly_typed(source, as_reading("y", y), u, state._window["x"])
         now = snapshot(source, y, u, mean)
         if state._outline != (outline := outline_of(now)):
             raise ValueError(
@@ -238,6 +238,11 @@ class Estimator(eqx.Module):
                 f"{described(state._outline)}."
             )
         return next_estimate(now, None, checked_reading("y", y, now), u, state, self.throw)[0][:3]
+
+
+def as_reading(name: str, y: Any) -> Array:
+    """A masked entry becomes NaN, which means that it is missing."""
+    return as_real(name, masked_as_nan(y))
 
 
 def checked_reading(name: str, y: Array, now: Estimator, *times: int) -> Array:

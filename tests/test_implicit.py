@@ -16,7 +16,7 @@ import jaxgrid as jg
 from cases import implicit, kalman, reference
 from cases.random_problems import SIDES, Shape
 from cases.reference import assert_optimal, assert_slopes_match, random_problem
-from cases.verdicts import clarabel_optimum, verdict
+from cases.verdicts import clarabel_optimum, errors, verdict
 
 slow, DATA = pytest.mark.slow, Path(__file__).parent / "data"
 
@@ -55,6 +55,22 @@ def test_random_problems(kind, dtype):
             plan = jax.device_get(solve(*rounded))
         found[verdict(problem, x0, plan, clarabel_optimum(problem, x0))] += 1
     assert found.keys() <= {"solved", "unconfirmed"}
+
+
+@slow
+def test_a_poor_block_in_a_sound_left_side_costs_no_digits():
+    problem, x0 = general(2, 3, 4)
+    for size, gap in [(1, 0.1), (0.1, 0.1), (0.04, 0.04), (1, 1e-4), (1e-3, 1), (0, 0)]:
+        # The cell's equations lean on its neighbour, and the neighbour's on it.
+        E, east, west = (np.array(getattr(problem.dynamics, k)) for k in ("E", "E_east", "E_west"))
+        E[:, 0, 0] = size * np.array([[1, 1], [1, 1 + gap]])
+        east[:, 0, 0] = west[:, 0, 1] = np.eye(2)
+        blocks = vars(problem.dynamics) | {"E": E, "E_east": east, "E_west": west}
+        changed = problem.replace(dynamics=jg.Dynamics(**blocks))
+        with jax.enable_x64(False):
+            rounded, start = jax.tree.map(lambda a: np.asarray(a, np.float32), (changed, x0))
+            plan = jax.device_get(rounded.solve(start))
+        assert max(errors(changed, x0, plan)[:2]) < 1e-6, (size, gap)
 
 
 def test_the_steps_of_a_stiff_plate():

@@ -21,9 +21,10 @@ from .shared import SHARED_B
 from .stages import ON_INPUTS, ON_NEXT, ON_STATES, Stages, grown, masked, next_state, stencil_of
 from .table import Table, edge_name, following
 
-# To divide by a block costs the digits that its least pivot lacks. Below this one, as where a cell
-# has no say in its own algebraic equation, each row is only brought to size 1.
-_PIVOT = 0.03
+# Dividing by a block that is nearly singular, or small beside its links, inflates the terms of the
+# equations. Their rounding grows with them, and so does what the success test allows. Beyond one
+# digit of growth, each row is only brought to size 1. Diffusion has a growth of 2.
+_GROWTH = 10
 
 
 class Division(NamedTuple):
@@ -74,10 +75,10 @@ def _division(E: Stencil) -> Division:
     # With links, any factor gives the same equations, so it needs no derivative.
     magnitudes = total(map(jnp.abs, E.blocks.values()))
     rows = peaks(magnitudes, -3)
-    columns = peaks(magnitudes / rows, -4)
     inverse, pivot = pivoted_inverse(own)
-    sound = (pivot > _PIVOT) & jnp.all(peaks(own / rows / columns, -3) > _PIVOT, 1, keepdims=True)
-    sound &= jnp.all(jnp.any(own != 0, 2, keepdims=True), 1, keepdims=True)
+    # The terms in each state, in the equation for that state. No choice of units changes them.
+    growth = jnp.sum(jnp.abs(inverse) * transpose(magnitudes), -3, keepdims=True)
+    sound = (pivot > jnp.finfo(own.dtype).eps) & (peaks(growth, -4) < _GROWTH)
     scaled = identity(own) * rows
     return Division(jnp.where(sound, inverse, identity(own) / rows), jnp.where(sound, own, scaled))
 

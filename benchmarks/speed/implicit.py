@@ -8,7 +8,7 @@ import numpy as np
 import jaxgrid as jg
 from benchmarks.reliability.linear import quickest_clarabel
 from benchmarks.tools import peers
-from benchmarks.tools.measure import AUTO, default_solve, megabytes, timed
+from benchmarks.tools.measure import default_solve, exact_solve, megabytes, timed
 from benchmarks.tools.report import publish, table
 from cases import reference
 from cases.implicit import plate
@@ -31,15 +31,11 @@ def implicit_steps() -> None:
     publish("implicit steps", table(["Inputs", "R", *columns], rows))
 
 
-def _to_the_peers_residual(problem: jg.GridLQ, x0: jax.Array) -> jg.Solution:
-    return problem.solve(x0, solver=AUTO, throw=False)
-
-
 def _beside_cholmod(problem: jg.GridLQ, x0: np.ndarray, cost: float) -> tuple[float, float]:
     """Our best time and CHOLMOD's, taking turns."""
     system, qp = peers.Schur(problem, x0), reference.assemble(problem, x0)
     system.b = system.b - system.qp.A @ (system.qp.q / system.qp.P.diagonal())
-    program, given = jax.jit(_to_the_peers_residual), jax.device_put((problem, x0))
+    program, given = jax.jit(exact_solve), jax.device_put((problem, x0))
     ours, theirs = [], []
     for ordering in ("amd", "metis", "metis"):
         ours += timeit.repeat(lambda: jax.block_until_ready(program(*given)), number=1, repeat=5)
@@ -54,7 +50,7 @@ def implicit_peers() -> None:
     for size, name, most in cases:
         problem, x0 = plate(size, 1e-2, INPUTS[name])
         problem = problem.replace(bounds=jg.Bounds(u_min=most and 0.0, u_max=most))
-        ours, peer = timed(_to_the_peers_residual, problem, x0), quickest_clarabel(problem, x0)
+        ours, peer = timed(exact_solve, problem, x0), quickest_clarabel(problem, x0)
         assert verdict(problem, x0, ours.value, peer) == "solved"
         seconds, cholmod = (ours.seconds, "") if most else _beside_cholmod(problem, x0, peer.cost)
         label = f"{size}x{size}, {name}" + ", bounded" * bool(most)

@@ -6,7 +6,7 @@ import numpy as np
 import jaxgrid as jg
 from benchmarks.reliability.linear import quickest_clarabel
 from benchmarks.speed.bounded import RACE, race
-from benchmarks.tools.measure import EXACT, Timing, in_turns, timed
+from benchmarks.tools.measure import Timing, exact_solve, in_turns, timed
 from benchmarks.tools.report import publish, show, table
 from cases.families import initial_state
 from cases.verdicts import errors, verdict
@@ -24,10 +24,6 @@ def _lattice(K: int, N: int, limits: str) -> jg.GridLQ:
     return jg.models.mass_spring_damper(K, N, 20, key=jax.random.key(0)).replace(**LIMITS[limits])
 
 
-def _solve(problem: jg.GridLQ, x0: jax.Array) -> jg.Solution:
-    return problem.solve(x0, solver=jg.Auto(**EXACT), throw=False)
-
-
 def _checked(problem: jg.GridLQ, timing: Timing) -> Timing:
     assert timing.value.result == jg.RESULTS.successful
     assert max(errors(problem, initial_state(problem), timing.value)[:2]) < 1e-8
@@ -38,7 +34,7 @@ def network_peers() -> None:
     rows = []
     for name in LIMITS:
         problem = _lattice(20, 20, name)
-        ours = _checked(problem, timed(_solve, problem, initial_state(problem)))
+        ours = _checked(problem, timed(exact_solve, problem, initial_state(problem)))
         rows.append(race(name, problem, ours))
     publish("network peers", table(["Limits", *RACE], rows))
 
@@ -47,7 +43,9 @@ def network_scaling() -> None:
     rows = []
     for name in LIMITS:
         problems = [_lattice(20, 20, name), _lattice(50, 80, name)]
-        timings = in_turns(*((_solve, problem, initial_state(problem)) for problem in problems))
+        timings = in_turns(
+            *((exact_solve, problem, initial_state(problem)) for problem in problems)
+        )
         for problem, timing in zip(problems, timings, strict=True):
             steps, cells = int(_checked(problem, timing).value.steps), np.prod(problem.grid)
             each = 1e9 * timing.seconds / (steps * cells * problem.horizon)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxgrid as jg
-from benchmarks.tools.measure import in_turns, isolated, timed
+from benchmarks.tools.measure import default_solve, in_turns, isolated, timed
 from benchmarks.tools.report import measures, publish, table
 from cases import textbook
 from cases.nonlinear import FAMILIES, Ipopt, draw
@@ -19,16 +19,12 @@ def _parts(problem: jg.GridNLP, function: object) -> tuple:
     return lambda data, x0: function(problem.replace(cell_data=data), x0), problem.cell_data
 
 
-def _solve(problem: jg.GridNLP, x0: jax.Array) -> jg.Solution:
-    return problem.solve(x0, throw=False)
-
-
 def nonlinear_peer() -> None:
     rows = []
     # From within 0.5 rad, the motors saturate but can catch most of the pendulums.
     for reach in (0.5, 1.0):
         problem, x0 = draw("pendulums", (16, 16), 20, FIRST_SEED)
-        ours = timed(*_parts(problem, _solve), reach * x0)
+        ours = timed(*_parts(problem, default_solve), reach * x0)
         ipopt = Ipopt(FAMILIES["pendulums"], problem, 1e-8)
         theirs, plan = ipopt(problem, reach * x0), ours.value
         assert plan.result == jg.RESULTS.successful and theirs.solved
@@ -46,7 +42,7 @@ def long_horizons() -> None:
     for T in (100, 400):
         kind = textbook.spring(T)
         problem, x0 = textbook.draw(kind, FIRST_SEED)
-        ours = timed(*_parts(problem, _solve), x0)
+        ours = timed(*_parts(problem, default_solve), x0)
         ipopt = Ipopt(kind.family, problem, 1e-8)
         theirs = min((ipopt(problem, x0) for _ in range(5)), key=lambda run: run.seconds)
         plan, times = ours.value, [1e3 * ours.seconds, 1e3 * theirs.seconds]
@@ -70,14 +66,14 @@ def _solve_largest() -> None:
 
 def _gradient(problem: jg.GridNLP, x0: jax.Array) -> tuple:
     def effort(data: dict, x0: jax.Array) -> jax.Array:
-        return jnp.sum(_solve(problem.replace(cell_data=data), x0).u ** 2)
+        return jnp.sum(default_solve(problem.replace(cell_data=data), x0).u ** 2)
 
     return jax.value_and_grad(effort, (0, 1))(problem.cell_data, x0)
 
 
 def nonlinear_size() -> None:
     problem, x0 = _outbreaks(100)
-    value, both = in_turns(*((*_parts(problem, f), x0) for f in (_solve, _gradient)))
+    value, both = in_turns(*((*_parts(problem, f), x0) for f in (default_solve, _gradient)))
     assert value.value.result == jg.RESULTS.successful
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(both.value))
     rows = [

@@ -106,6 +106,11 @@ def default_solve(problem: jg.GridLQ, x0: jax.Array) -> jg.Solution:
     return problem.solve(x0, throw=False)
 
 
+def exact_solve(problem: jg.GridLQ, x0: jax.Array) -> jg.Solution:
+    """To the absolute residual that the peers are held to."""
+    return problem.solve(x0, solver=AUTO, throw=False)
+
+
 def solved(timing: Timing) -> bool:
     return bool(timing.value.result == jg.RESULTS.successful)
 

@@ -299,24 +299,38 @@ class _NonlinearMotion(Motion):
         return Steps(table, jnp.zeros_like(prior.mean), functions, data)
 
 
-def _with_noise(dynamics: Halves, n: int, state: Array, data: list[Array]) -> Functions:
-    """The step of a cell with this state. Its data is its phase, the gain, u and the model's."""
+class _CellArguments(NamedTuple):
+    """What the step of a cell takes after its state and its noise."""
 
-    def called(function: Traced, state: Array, rest: tuple[Array, ...]) -> Array:
-        sides, (u, *given) = rest[:4], rest[6:]
-        arguments = state[:n], u, *(side[:n] for side in sides), *given
+    sides: list[Array]
+    phase: Array  # the steps since the prior came in
+    gain: Array
+    u: Array
+    data: list[Array]  # the model's own, and then the sensors'
+
+    @staticmethod
+    def of(flat: tuple[Array, ...]) -> "_CellArguments":
+        west, east, north, south, phase, gain, u, *data = flat
+        return _CellArguments([west, east, north, south], phase, gain, u, data)
+
+
+def _with_noise(dynamics: Halves, n: int, state: Array, data: list[Array]) -> Functions:
+    """The step of a cell with this state and data."""
+
+    def called(function: Traced, state: Array, given: _CellArguments) -> Array:
+        arguments = state[:n], given.u, *(side[:n] for side in given.sides), *given.data
         return function(*arguments[: len(function.argument_types)])
 
     def arriving(state: Array, _: Array, *rest: Array) -> Array:
         assert dynamics.arriving is not None
-        x = called(dynamics.arriving, state, rest)
-        return jnp.pad(jnp.where(rest[4] > 0, x, 0), (0, len(state) - n))
+        x = called(dynamics.arriving, state, given := _CellArguments.of(rest))
+        return jnp.pad(jnp.where(given.phase > 0, x, 0), (0, len(state) - n))
 
     def moved(state: Array, noise: Array, *rest: Array) -> Array:
-        x, (phase, gain) = called(dynamics.leaving, state, rest), rest[4:6]
+        x = called(dynamics.leaving, state, given := _CellArguments.of(rest))
         if len(state) > n:
             x = jnp.concatenate([x + state[n:], state[n:]])
-        return jnp.where(phase > 0, x, state) + jnp.sum(gain * noise[None], 1)
+        return jnp.where(given.phase > 0, x, state) + jnp.sum(given.gain * noise[None], 1)
 
     arguments = vary([state] * 6 + [leaf[0, 0, 0] for leaf in data], like=dynamics)
     later = None if dynamics.arriving is None else trace(arriving, tuple(arguments))

@@ -108,7 +108,7 @@ class SensorFunction(Sensors):
         return [*(pad_time(a[:-1], 1, 0) for a in at_the_end), *at_the_end, *self.data]
 
     def with_cost(self, steps: Steps, V: Blocks, y: Field, n: int) -> Steps:
-        def misfit(state: Array, W: Array, y: Array, cell_data: tuple[Array, ...]) -> Array:
+        def misfit(state: Array, W: Array, y: Array, cell_data: list[Array]) -> Array:
             seen = jnp.any(W != 0, 0)
             # Where nothing is read, the function need have no slope.
             x = jnp.where(seen.any(), state, lax.stop_gradient(state))[:n]
@@ -118,10 +118,12 @@ class SensorFunction(Sensors):
         first = len(steps.data) - len(self.data) - 4
 
         def cost(state: Array, _: Array, *data: Array) -> Array:
-            return misfit(state, data[first], data[first + 1], data[first + 4 :])
+            W, y, _, _, *cell_data = data[first:]
+            return misfit(state, W, y, cell_data)
 
         def final_cost(state: Array, *data: Array) -> Array:
-            return misfit(state, data[first + 2], data[first + 3], data[first + 4 :])
+            _, _, W, y, *cell_data = data[first:]
+            return misfit(state, W, y, cell_data)
 
         assert steps.functions is not None
         types = [steps.origin[0, :, 0, 0], *(leaf[0, 0, 0] for leaf in steps.data)]

@@ -1,5 +1,6 @@
 """Judge an answer against Clarabel, on a QP that shares no code with the solvers."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -23,6 +24,15 @@ def clarabel_optimum(problem: jg.GridLQ, x0: np.ndarray, **options: object) -> O
     found = reference.clarabel_run(qp := reference.assemble(problem, x0), **options)
     cost = found.obj_val + qp.constant if "Solved" in str(found.status) else np.nan
     return Optimum(cost, np.array(found.x)[: len(qp.g)], found.solve_time)
+
+
+def in_precision(
+    dtype: type, solve: Callable, problem: jg.GridLQ, x0: np.ndarray, **options: object
+) -> jg.Solution:
+    """What `solve` returns to a user whose data and JAX both have this precision."""
+    with jax.enable_x64(dtype == np.float64):
+        rounded = jax.tree.map(lambda a: np.asarray(a, dtype), (problem, x0))
+        return jax.device_get(solve(*rounded, **options))
 
 
 def _stacked(qp: reference.QP, *fields: np.ndarray | None) -> np.ndarray:

@@ -16,7 +16,7 @@ import jaxgrid as jg
 from cases import implicit, kalman, reference
 from cases.random_problems import SIDES, Shape
 from cases.reference import assert_optimal, assert_slopes_match, random_problem
-from cases.verdicts import clarabel_optimum, errors, verdict
+from cases.verdicts import clarabel_optimum, errors, in_precision, verdict
 
 slow, DATA = pytest.mark.slow, Path(__file__).parent / "data"
 
@@ -50,9 +50,7 @@ def test_random_problems(kind, dtype):
     found, solve = collections.Counter(), jax.jit(lambda p, x0: p.solve(x0, throw=False))
     for seed in range(kind, 100, 5):
         problem, x0, _ = implicit.draw(Shape(2, 3, 8, 2, 1), seed)
-        with jax.enable_x64(dtype == np.float64):
-            rounded = jax.tree.map(lambda a: np.asarray(a, dtype), (problem, x0))
-            plan = jax.device_get(solve(*rounded))
+        plan = in_precision(dtype, solve, problem, x0)
         found[verdict(problem, x0, plan, clarabel_optimum(problem, x0))] += 1
     assert found.keys() <= {"solved", "unconfirmed"}
 
@@ -67,9 +65,7 @@ def test_a_poor_block_in_a_sound_left_side_costs_no_digits():
         east[:, 0, 0] = west[:, 0, 1] = np.eye(2)
         blocks = vars(problem.dynamics) | {"E": E, "E_east": east, "E_west": west}
         changed = problem.replace(dynamics=jg.Dynamics(**blocks))
-        with jax.enable_x64(False):
-            rounded, start = jax.tree.map(lambda a: np.asarray(a, np.float32), (changed, x0))
-            plan = jax.device_get(rounded.solve(start))
+        plan = in_precision(np.float32, jg.GridLQ.solve, changed, x0)
         assert max(errors(changed, x0, plan)[:2]) < 1e-6, (size, gap)
 
 

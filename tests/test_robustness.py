@@ -11,7 +11,7 @@ from cases.families import random_blocks
 from cases.hard_problems import cheap_control, depots
 from cases.random_problems import Shape, draw
 from cases.reference import assert_optimal, kkt_solve, member, qp_solve, stack
-from cases.verdicts import clarabel_optimum, errors, verdict
+from cases.verdicts import clarabel_optimum, errors, in_precision, verdict
 
 UNSTABLE, EYE = np.array([[2.0, 1], [0, 2]]), np.eye(2)
 
@@ -30,9 +30,7 @@ def test_random_problems(dtype, network):
         problem, x0, _ = draw(
             Shape(1, 3, 12, 3, 2) if network else Shape(2, 4, 12, 3, 2), seed, network
         )
-        with jax.enable_x64(dtype == np.float64):
-            rounded, start = jax.tree.map(lambda a: np.asarray(a, dtype), (problem, x0))
-            solution = jax.device_get(rounded.solve(start, throw=False))
+        solution = in_precision(dtype, jg.GridLQ.solve, problem, x0, throw=False)
         found.append(verdict(problem, x0, solution, clarabel_optimum(problem, x0)))
     assert "wrong" not in found
     assert found.count("unsolved") <= (0 if dtype == np.float64 else 2)

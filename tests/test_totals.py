@@ -16,7 +16,7 @@ from cases import reference
 from cases.random_problems import Shape
 from cases.random_totals import CELLS, draw
 from cases.reference import assert_slopes_match, assert_trees_close, random_problem
-from cases.verdicts import clarabel_optimum, errors, verdict
+from cases.verdicts import clarabel_optimum, errors, in_precision, verdict
 
 slow, DATA = pytest.mark.slow, Path(__file__).parent / "data"
 # Small grids go straight to this method, so it costs one program.
@@ -35,10 +35,7 @@ def test_random_problems(kind, dtype):
     found, solve = collections.Counter(), jax.jit(lambda p, x0: p.solve(x0, throw=False))
     for seed in range(kind, 80, 4):
         problem, x0, _ = draw(SMALL, seed)
-        with jax.enable_x64(dtype == np.float64):
-            plan = jax.device_get(
-                solve(*jax.tree.map(lambda a: np.asarray(a, dtype), (problem, x0)))
-            )
+        plan = in_precision(dtype, solve, problem, x0)
         found[verdict(problem, x0, plan, clarabel_optimum(problem, x0))] += 1
     assert found.keys() <= {"solved", "unconfirmed"}
 

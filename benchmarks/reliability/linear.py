@@ -18,7 +18,7 @@ from cases.applications import APPLICATIONS
 from cases.edge_problems import Family
 from cases.hard_problems import HARD
 from cases.random_problems import Draw, Shape, draw
-from cases.verdicts import Optimum, clarabel_optimum, verdict
+from cases.verdicts import Optimum, clarabel_optimum, in_precision, verdict
 
 # The largest come first, since they take longest.
 DRAWS = {
@@ -73,9 +73,7 @@ def _draws(shape: Shape, count: int, drawn: Drawer) -> list[tuple[dict[str, str]
         problem, x0, traits = drawn(shape, seed)
         best, verdicts = clarabel_optimum(problem, x0), []
         for dtype in PRECISIONS:
-            with jax.enable_x64(dtype == np.float64):
-                rounded = jax.tree.map(lambda a, d=dtype: np.asarray(a, d), (problem, x0))
-                solution = jax.device_get(rounded[0].solve(rounded[1], throw=False))
+            solution = in_precision(dtype, default_solve, problem, x0)
             verdicts.append(verdict(problem, x0, solution, best))
             if verdicts[-1] != "solved":
                 print(

@@ -102,7 +102,7 @@ def solve(problem: jg.GridLQ, solver: jg.Solver = AUTO, *, may_fail: bool = Fals
     return timing
 
 
-def default_solve(problem: jg.GridLQ, x0: jax.Array) -> jg.Solution:
+def default_solve(problem: jg.GridLQ | jg.GridNLP, x0: jax.Array) -> jg.Solution:
     return problem.solve(x0, throw=False)
 
 

@@ -177,7 +177,7 @@ def assemble(problem, x0, horizon=None, u_previous=0, rate_penalty=None):
         )
     y_shapes = []
     for part in outputs_of(problem):
-        p, extra = part.C.shape[-2], int(part.D is None and part.V is None)
+        p, extra = part.C.shape[-2], int(part.D is None and (part.V is None or shared.constant))
         Y = np.arange((T + extra) * K * N * p).reshape(-1, K, N, p)
         terms, h = from_neighbours(part, "", Y, X)
         terms.append((Y, X[: len(Y)], spread(part.C, p, n, extra=extra)))

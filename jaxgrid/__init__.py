@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 from ._building.cells import Layout, from_cells
 from ._building.discretise import discretise
 from ._building.linearise import linearise
-from ._building.runge_kutta import RungeKutta
 from ._building.storage import load, save
 from ._building.tiles import split_tiles, stitch_tiles
 from ._building.weights import DiagonalWeight, FullWeight
@@ -31,6 +30,7 @@ from ._methods.spectral import Spectral
 from ._methods.time_line import TimeLine
 from ._nonlinear.grid_nlp import GridNLP
 from ._nonlinear.outputs import NonlinearOutputs
+from ._nonlinear.runge_kutta import RungeKutta
 from ._nonlinear.sqp import SQP
 from ._nonlinear.theta import Implicit
 from ._problem.parts import Boundary, Bounds, Cost, Dynamics, Outputs

@@ -13,9 +13,10 @@ from jaxtyping import Array, Float
 
 from .._grid.blocks import largest
 from .._grid.stencil import LEFT_LINKS, LINKS, NEIGHBOURS
+from .._grid.trees import weakly_typed
 from .._lq.grid_lq import GridLQ
 from .._problem.parts import Boundary, Data, Outputs, output_size
-from .._problem.precision import is_weak, weakly_typed
+from .._problem.precision import is_weak
 from .._problem.shapes import as_count, as_periodic, as_real, check_type
 from .._problem.stages import ON_NEXT
 from .._problem.table import MATRICES, WITH_STATE, absent_value, each_output, parts_of

@@ -9,6 +9,8 @@ from jaxtyping import Array, Float
 
 from .._grid.stencil import NEIGHBOURS
 from .._grid.traced import full_precision
+from .._grid.trees import unwrapped
+from .._nonlinear.functions import with_sides_by_name
 from .._problem.parts import Boundary, Data, Dynamics
 from .._problem.shapes import Shapes, as_periodic, as_real, unmasked
 from .._problem.table import edge_name, neighbour_states, tabulate_boundary
@@ -56,17 +58,20 @@ def linearise(
     T, K, N, n = states.shape
     boundary, periodic = Boundary() if boundary is None else boundary, as_periodic(periodic)
     edges = tabulate_boundary(boundary, n, Shapes(K, N, T), periodic)
-    cell_data = jax.tree.map(lambda leaf: unmasked("cell_data", leaf), cell_data)
+    cell_data = jax.tree.map(lambda leaf: unwrapped(unmasked("cell_data", leaf)), cell_data)
     for leaf in jax.tree.leaves(cell_data):
         if jnp.shape(leaf)[:2] != (K, N):
             raise ValueError(f"cell_data: expected shapes ({K}, {N}, ...), got {jnp.shape(leaf)}.")
+
+    names = ["x", "u", *NEIGHBOURS] + ([] if cell_data is None else ["cell_data"])
+    call = with_sides_by_name(function, names)
 
     def neighbours(side: str) -> Array:
         return neighbour_states(states, edges.get(edge_name(side), 0), side, periodic)
 
     def cell(point: tuple[Array, ...], data: Any) -> tuple[tuple[Array, ...], Array]:
         def update(point: tuple[Array, ...]) -> tuple[Array, Array]:
-            value = jnp.asarray(function(*point) if cell_data is None else function(*point, data))
+            value = jnp.asarray(call(*point) if cell_data is None else call(*point, data))
             if value.shape != (n,):
                 raise ValueError(
                     f"function: expected it to return shape ({n},), got {value.shape}."

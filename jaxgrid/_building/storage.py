@@ -12,7 +12,7 @@ import dataclasses
 import json
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +26,7 @@ from .._control.mpc import MPC, MPCState
 from .._control.simulate import Rollout
 from .._estimation.estimator import Estimate, Estimator
 from .._estimation.state import EstimatorState
+from .._grid.trees import weakly_typed, would_wrap
 from .._linear.method import Preconditioner, Solver
 from .._lq.grid_lq import GridLQ
 from .._lq.guess import Guess
@@ -44,7 +45,7 @@ from .._nonlinear.outputs import NonlinearOutputs
 from .._nonlinear.sqp import SQP
 from .._nonlinear.theta import Implicit
 from .._problem.parts import Boundary, Bounds, Cost, Dynamics, Outputs
-from .._problem.precision import is_weak, weakly_typed
+from .._problem.precision import is_weak
 from .._problem.results import NAMES, RESULTS, code_of
 from .._problem.shapes import unmasked
 from .._problem.shared import SharedInputs
@@ -62,6 +63,10 @@ _CLASSES = {
     ]
 }  # fmt: skip
 
+# Those that both NumPy's files and JAX can hold; bfloat16 is stored as float32.
+_DTYPES = {"bool", "bfloat16", "float16", "float32", "float64", "complex64", "complex128"}
+_DTYPES |= {f"{kind}{bits}" for kind in ("int", "uint") for bits in (8, 16, 32, 64)}
+
 _CODE = " A function is code: save the arrays with eqx.tree_serialise_leaves."
 _HINTS = {
     MPCState: " It is a cache: save its u_previous, for mpc.init.",
@@ -71,6 +76,10 @@ _HINTS = {
 }
 
 
+# From an array's name, its stored value and whether it is weakly typed.
+Placing = Callable[[str, np.ndarray, bool], Any]
+
+
 class _NewerError(Exception):
     """The file holds something that this version does not know."""
 
@@ -78,14 +87,16 @@ class _NewerError(Exception):
 def _encode_array(value: Any, where: str, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
     if isinstance(value, Tracer):
         raise TypeError(f"{where}: expected a concrete array, got a traced one. Save outside jit.")
-    if not (jnp.issubdtype(value.dtype, jnp.number) or value.dtype == bool):
-        raise TypeError(f"{where}: expected an array of numbers, got one of {value.dtype}.")
+    if value.dtype.name not in _DTYPES:
+        raise TypeError(
+            f"{where}: expected an array of Booleans or of numbers of a standard type, such as "
+            f"int32 or float64; got one of {value.dtype}."
+        )
     # A zip archive ends a name at NUL, and `numpy.load` takes "a.npy" for the file of "a".
     name = where.removeprefix("value.").replace("\0", "_").replace("\\", "_")
     array = np.asarray(unmasked(where, value))
     while name in arrays or name == _MANIFEST or name.endswith(".npy"):
         name += "_"
-    # NumPy's files know no bfloat16, all of whose values a float32 holds.
     arrays[name] = array if array.dtype.kind in "biufc" else array.astype(np.float32)
     weak = isinstance(value, jax.Array) and is_weak(value) and array.dtype.kind == "f"
     return {"array": name, "dtype": array.dtype.name, "weak": bool(weak)}
@@ -166,28 +177,24 @@ def _decode_module(name: str, fields: dict[str, Any]) -> eqx.Module:
     return module
 
 
-def _decode(node: Any, arrays: Mapping[str, np.ndarray], narrowed: list[str]) -> Any:
-    """The value of a node. The arrays that lose precision are added to `narrowed`."""
+def _decode(node: Any, arrays: Mapping[str, np.ndarray], placed: Placing) -> Any:
+    """The value of a node, with what `placed` makes of each array."""
 
     def each(nodes: dict[str, Any]) -> dict[str, Any]:
-        return {key: _decode(item, arrays, narrowed) for key, item in nodes.items()}
+        return {key: _decode(item, arrays, placed) for key, item in nodes.items()}
 
     match node:
         case None | bool() | int() | float() | str():
             return node
         case {"array": name, "dtype": dtype, "weak": weak}:
-            array = jnp.asarray(stored := arrays[name].astype(dtype, copy=False))
-            cast = array.dtype != stored.dtype
-            if cast and not (stored.dtype.kind in "iu" and np.array_equal(array, stored)):
-                narrowed.append(f"{name} ({dtype}, now {array.dtype})")
-            return weakly_typed(array) if weak else array
+            return placed(name, arrays[name].astype(dtype, copy=False), weak)
         case {"result": codes}:
-            codes = _decode(codes, arrays, narrowed)
-            if np.any(np.asarray(codes) >= len(NAMES)):
+            codes = _decode(codes, arrays, placed)
+            if np.any(arrays[node["result"]["array"]] >= len(NAMES)):
                 raise _NewerError("a result")
             return jax.tree.map(lambda _: codes, RESULTS.successful)
         case {"tuple": items} | {"list": items}:
-            values = [_decode(item, arrays, narrowed) for item in items]
+            values = [_decode(item, arrays, placed) for item in items]
             return tuple(values) if "tuple" in node else values
         case {"dict": items}:
             return each(items)
@@ -196,7 +203,8 @@ def _decode(node: Any, arrays: Mapping[str, np.ndarray], narrowed: list[str]) ->
     raise ValueError(f"its manifest holds {node!r}")
 
 
-def _read(file: Any, narrowed: list[str]) -> Any:
+def _read(file: Any) -> tuple[Any, Mapping[str, np.ndarray]]:
+    """The manifest's node and the arrays, checked on the host: any error is the file's fault."""
     start = file.read(6)
     if start == b"\x93NUMPY":
         raise ValueError("it holds bare arrays. For Equinox's, use eqx.tree_deserialise_leaves")
@@ -210,19 +218,30 @@ def _read(file: Any, narrowed: list[str]) -> Any:
         raise ValueError("its manifest is another program's")
     if manifest["version"] > _VERSION:
         raise _NewerError(f"format {manifest['version']}, where this one reads {_VERSION}")
-    return _decode(manifest["value"], arrays, narrowed)
+    _decode(manifest["value"], arrays, lambda name, stored, weak: stored)
+    return manifest["value"], arrays
 
 
 def load(path: str | os.PathLike) -> Any:
     """What `save` wrote to `path`, with its arrays on the default device.
 
     It raises `ValueError` for a file that is truncated, damaged or from a newer jaxgrid, and warns
-    if any array is narrowed because JAX is in its 32-bit mode.
+    if any array is rounded because JAX is in its 32-bit mode. Integers that JAX could not hold come
+    back in a NumPy array.
     """
     narrowed: list[str] = []
+
+    def placed(name: str, stored: np.ndarray, weak: bool) -> Any:
+        if would_wrap(stored):
+            return stored.copy()
+        array = jnp.asarray(stored)
+        if array.dtype != stored.dtype and stored.dtype.kind not in "iu":
+            narrowed.append(f"{name} ({stored.dtype}, now {array.dtype})")
+        return weakly_typed(array) if weak else array
+
     with _as_path(path).open("rb") as file:
         try:
-            value = _read(file, narrowed)
+            node, arrays = _read(file)
         except _NewerError as error:
             raise ValueError(
                 f"path: {path} is from a newer jaxgrid, and holds {error}. Upgrade to read it."
@@ -236,6 +255,7 @@ def load(path: str | os.PathLike) -> Any:
             raise ValueError(
                 f"path: expected a file from jg.save, but {path} is truncated or damaged ({error})."
             ) from error
+    value = _decode(node, arrays, placed)
     if narrowed:
         warnings.warn(
             f"{path} holds arrays that do not fit in 32 bits, such as {narrowed[0]}. To keep them, "

@@ -1,7 +1,5 @@
 """Cut a grid into separate problems that one `vmap` solves, and put their plans together."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -98,9 +96,7 @@ def split_tiles(
     if links := [side for side in cuts if f"B_{side}" in table]:
         inflow = _inflow(problem, table, _checked_inputs(problem, table, u), tile, links)
         table["offset"] = table.get("offset", 0) + inflow
-    # Implicit dynamics, and an output that goes with x, read their neighbours at T too.
-    final = "E" in table or any(part._with_state for part in each_output(problem.outputs))
-    times = problem.horizon + final
+    times = problem.horizon + problem._reads_final_boundary
     for side in cuts:
         axis, edge = (
             axis_of(NEIGHBOURS[side]),
@@ -122,8 +118,8 @@ def split_tiles(
 def stitch_tiles(solutions: Solution, *, grid: tuple[int, int]) -> Solution:
     """Put the stacked solutions of `split_tiles`' problems back on the grid.
 
-    `cost` is the tiles' sum, `steps` and `residual` their largest, and `result` their first
-    failure. All four describe the tiles' problems, not the whole grid's.
+    `result` is the tiles' first failure, or else `stitched`. `cost` is their sum, and `steps` and
+    `residual` are their largest.
     """
     check_type("solutions", solutions, Solution)
     (K, N), shape = as_pair("grid", grid), solutions.x.shape
@@ -137,7 +133,8 @@ def stitch_tiles(solutions: Solution, *, grid: tuple[int, int]) -> Solution:
         field = field.reshape(K // shape[2], N // shape[3], *field.shape[1:])
         return field.transpose(2, 0, 3, 1, 4, 5).reshape(-1, K, N, field.shape[-1])
 
-    worst = functools.partial(jnp.take, indices=jnp.argmax(solutions.result != RESULTS.successful))
+    failed = solutions.result != RESULTS.successful
+    first = jax.tree.map(lambda codes: codes[jnp.argmax(failed)], solutions.result)
     fields = (
         "x",
         "u",
@@ -151,7 +148,7 @@ def stitch_tiles(solutions: Solution, *, grid: tuple[int, int]) -> Solution:
     return Solution(
         **{name: jax.tree.map(join, getattr(solutions, name)) for name in fields},
         cost=jnp.sum(solutions.cost),
-        result=jax.tree.map(worst, solutions.result),
+        result=RESULTS.where(failed.any(), first, RESULTS.stitched),
         steps=solutions.steps.max(),
         residual=jnp.where(
             jnp.isnan(solutions.residual).any(), jnp.nan, largest(solutions.residual)

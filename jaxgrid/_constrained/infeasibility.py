@@ -69,11 +69,12 @@ def _reach_with_border(problem: Bounded, point: Point) -> tuple[Field, Field]:
 
 
 def _separates(
-    problem: Bounded, given: Sequence[Field], carried: Array, reach: Sequence[Array]
+    problem: Bounded, given: Sequence[Field], carried: Array, reach: Sequence[Array], allowed: Point
 ) -> Bool[Array, ""]:
     """Whether the equations, weighted by multipliers like those `given`, fail for every plan.
 
     An iterative solve gives no exact zeros, so unbounded inputs are searched only up to `reach`.
+    They must fail by more than the residuals that the success test has `allowed`.
     """
     system, limits, border = problem.system, problem.limits, problem.system.border
     halo, eps, prices, pushed = system.halo, jnp.finfo(given[0].dtype).eps, [], None
@@ -92,11 +93,17 @@ def _separates(
             far = jnp.where(jnp.isfinite(bound), bound, far)
         terms.append(slope * far)
     gap = total(halo.sum(term) for term in terms)
+    gap -= halo.dot([jnp.abs(a) for a in (costate, *prices)], allowed.dual)
     return gap > 100 * float(eps) * total(halo.sum(jnp.abs(term)) for term in terms)
 
 
 def proves_infeasible(
-    problem: Bounded, point: Point, growth: Point, forces: Multipliers, reach: Array | None = None
+    problem: Bounded,
+    point: Point,
+    growth: Point,
+    forces: Multipliers,
+    allowed: Point,
+    reach: Array | None = None,
 ) -> Bool[Array, ""]:
     """Try the multipliers' latest `growth`, and those that the bounds' `forces` alone give.
 
@@ -114,6 +121,6 @@ def proves_infeasible(
 
     def separates(candidate: tuple[list[Field], Bool[Array, ""]]) -> Bool[Array, ""]:
         further = [jnp.where(candidate[1], eps**-constants.FURTHER * a, a) for a in sizes]
-        return _separates(problem, *candidate, further)
+        return _separates(problem, *candidate, further, allowed)
 
     return jnp.any(lax.map(separates, (candidates, jnp.array([False, True]))))

@@ -59,7 +59,8 @@ class _Linear(PrimalDual):
         stalling = (state.control.stalls > 0) & ~solved
 
         def infeasible(_: Flag) -> Flag:
-            return proves_infeasible(problem, state.point, move, state.multipliers)
+            allowed = here.accuracy.allowed(self.tolerance, move)
+            return proves_infeasible(problem, state.point, move, state.multipliers, allowed)
 
         def unbounded(_: Flag) -> Flag:
             ends = {

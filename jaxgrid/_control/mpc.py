@@ -5,8 +5,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jax.core import Tracer
+from jaxtyping import Array, Bool, Float
 
 from .._grid.loops import when
 from .._grid.programs import compiled
@@ -14,7 +16,7 @@ from .._grid.sharding import narrowed, on_tiles, refuse_explicit_batch
 from .._grid.trees import traceable, with_fields
 from .._linear.factorisation import Factorisation
 from .._linear.method import Solver
-from .._lq.arguments import as_guess, check_fits, check_throw, halo_of, previous_input
+from .._lq.arguments import as_guess, as_previous, check_fits, check_throw, halo_of, previous_input
 from .._lq.entry import Request, solve, start_of, starting_table, whole_guess
 from .._lq.guess import Guess
 from .._lq.problem import check_problem, check_same, check_same_kind, outline, table_of
@@ -38,14 +40,15 @@ class MPCState(eqx.Module):
 
     Attributes:
         u_previous: The last input returned, from which the first change counts.
+        v_previous: The shared inputs to apply along with it, `(k,)`; or `None`.
     """
 
     u_previous: Float[Array, "K N m"]
+    v_previous: Float[Array, " k"] | None
     _guess: Plan = eqx.field(repr=False)
     # Each step compares the matrices in here with its own, so it cannot go stale.
     _factors: Factorisation | None = eqx.field(repr=False)
-    # The shared inputs that go with `u_previous`.
-    _v: Float[Array, " k"] | None = eqx.field(repr=False)
+    _assumed: Bool[Array, ""] = eqx.field(repr=False)  # `u_previous` is zero for want of a value
 
 
 class MPC(eqx.Module):
@@ -86,17 +89,21 @@ class MPC(eqx.Module):
         mpc = snapshot(self)
         jax.eval_shape(lambda: starting_table(mpc.problem, {}, mpc.rate_penalty))
 
-    def init(self, u_previous: Data = 0, *, guess: Solution | Guess | None = None) -> MPCState:
+    def init(
+        self, u_previous: Data | None = None, *, guess: Solution | Guess | None = None
+    ) -> MPCState:
         """The state before the first step.
 
         Args:
-            u_previous: The input that was last applied.
+            u_previous: The input that was last applied. Rate limits need it, and for a
+                `rate_penalty` it is zero by default.
             guess: What the first step starts from, as for `solve`.
         """
-        previous = as_real("u_previous", u_previous)
+        previous = as_previous(self.problem, u_previous)
         check_fits(self.problem, previous)
         refuse_explicit_batch((self, previous))
-        return _init(snapshot(self, previous), previous, as_guess(self.problem, guess))
+        plan = as_guess(self.problem, guess)
+        return _init(snapshot(self, previous), previous, plan, np.asarray(u_previous is None))
 
     def step(
         self,
@@ -109,8 +116,10 @@ class MPC(eqx.Module):
         """Plan from `x`; returns the first input, the next state and the whole plan.
 
         If the data is unusable (a NaN measurement, say) and `throw` is false, the plan is NaN and
-        says why, and the input is the one that the last good plan had for this time. Shared
-        inputs are to be applied as `plan.v[0]`.
+        says why, and the input is the one that the last good plan had for this time. The shared
+        inputs that go with it are the next state's `v_previous`.
+
+        The first call compiles all of the solver's methods, so that no later one has to wait.
 
         Args:
             x: The measured state.
@@ -121,11 +130,13 @@ class MPC(eqx.Module):
         check_type("state", state, MPCState)
         if problem is not None:
             check_replacement("problem", problem, self)
+            if not isinstance(state._assumed, Tracer) and np.any(state._assumed):
+                as_previous(problem, None)
         mpc = self if problem is None else with_fields(self, problem=problem)
         more = [] if disturbance is None else [as_real("disturbance", disturbance)]
         x, _, *more = states = strongly_typed(mpc, as_real("x", x), state.u_previous, *more)
         mpc = snapshot(mpc, *states)
-        return control_step(mpc, x, state, more[0] if more else None, self.throw)[0]
+        return control_step(mpc, x, state, more[0] if more else None, self.throw, complete=True)[0]
 
 
 def snapshot(mpc: MPC, *states: Array) -> MPC:
@@ -157,7 +168,7 @@ def _admissible(u: Array, table: Table) -> Array:
 
 
 @compiled
-def _init(mpc: MPC, u_previous: Data, given: Plan | None) -> MPCState:
+def _init(mpc: MPC, u_previous: Data, given: Plan | None, assumed: Array) -> MPCState:
     problem, halo = mpc.problem, halo_of(mpc.problem)
     table = starting_table(problem, {"x0": 0, "u_previous": u_previous}, mpc.rate_penalty)
 
@@ -166,6 +177,8 @@ def _init(mpc: MPC, u_previous: Data, given: Plan | None) -> MPCState:
         held = jnp.zeros_like(guess["u"]) + table["u_previous"]
         # Should the first step fail, it returns the first of these inputs.
         guess["u"] = jnp.where(lacks(guess, halo)[1] | ~jnp.isfinite(guess["u"]), held, guess["u"])
+        if "v" in guess:
+            guess["v"] = jnp.where(jnp.isfinite(guess["v"]), guess["v"], 0)
         table = {k: v for k, v in table.items() if k != "u_previous" or needs_previous(table)}
         factors = set_up(Task(table, halo, problem.horizon, mpc.solver, functions=functions))
         return (held[:1], lax.stop_gradient(guess)), None, factors
@@ -173,7 +186,8 @@ def _init(mpc: MPC, u_previous: Data, given: Plan | None) -> MPCState:
     data = table, whole_guess(problem, table, given)
     (previous, guess), _, factors = on_tiles(start, halo, problem.mesh, data, problem._functions)
     guess = {name: narrowed(a, data[1][name].shape[1:3]) for name, a in guess.items()}
-    return MPCState(previous[0], guess, factors, guess["v"][0, 0, 0] if "v" in guess else None)
+    v = guess["v"][0, 0, 0] if "v" in guess else None
+    return MPCState(previous[0], v, guess, factors, assumed)
 
 
 @compiled
@@ -189,8 +203,8 @@ def _posed(mpc: MPC, states: Table, old: Plan) -> tuple[Table, Plan]:
 @compiled
 def _moved_on(
     problem: AnyProblem, solution: Solution, u_previous: Array, old: Plan, may_fail: bool
-) -> tuple[Array, Array, Plan, Array | None]:
-    """The input; the same in the state's precision; the next guess; and the shared inputs."""
+) -> tuple[Array, MPCState]:
+    """The input, and the next state without its factors."""
     halo, first = halo_of(problem), solution.u[:1]
     table = table_of(problem, u=first, u_previous=previous_input(problem, u_previous))
     if not (rationed := may_fail and bool(budgets_in(table))):
@@ -222,18 +236,23 @@ def _moved_on(
     u, guess, v = on_tiles(move, halo, problem.mesh, data, ending)[0]
     guess = {name: narrowed(a, old[name].shape[1:3]) for name, a in guess.items()}
     v = None if v is None else narrowed(v, (1, 1))[0, 0, 0].astype(u_previous.dtype)
-    return u[0], u[0].astype(u_previous.dtype), guess, v
+    return u[0], MPCState(u[0].astype(u_previous.dtype), v, guess, None, jnp.array(False))
 
 
 def control_step(
-    mpc: MPC, x: Array, state: MPCState, disturbance: Array | None, throw: bool
+    mpc: MPC,
+    x: Array,
+    state: MPCState,
+    disturbance: Array | None,
+    throw: bool,
+    complete: bool = False,
 ) -> tuple[tuple[Array, MPCState, Solution], Status]:
-    """For a snapshot."""
+    """For a snapshot. `complete` is as for `launch`."""
     states = {"x": x, "u_previous": state.u_previous}
     states |= {} if disturbance is None else {"disturbance": disturbance}
     start, guess = _posed(mpc, states, state._guess)
     request = Request(mpc.problem, mpc.solver, start, guess, kept=state._factors)
-    (solution, kept), status = solve(request, throw)
+    (solution, kept), status = solve(request, throw, complete)
     last = state.u_previous, state._guess
-    u, previous, guess, v = _moved_on(mpc.problem, solution, *last, not mpc.throw)
-    return (u, MPCState(previous, guess, kept, v), solution), status
+    u, state = _moved_on(mpc.problem, solution, *last, not mpc.throw)
+    return (u, with_fields(state, _factors=kept), solution), status

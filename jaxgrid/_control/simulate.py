@@ -17,10 +17,11 @@ from .._grid.programs import compiled
 from .._grid.sharding import place, refuse_explicit_batch
 from .._grid.traced import Traced, trace
 from .._grid.trees import is_traced, tied, with_fields
-from .._lq.arguments import check_fits, given_shared, halo_of, initial_state
+from .._lq.arguments import as_previous, check_fits, given_shared, halo_of, initial_state
 from .._lq.launch import launch, loops_from_python
 from .._lq.solve import Options, Status
 from .._lq.step import next_state_of
+from .._lq.time_axes import timed_signals
 from .._nonlinear.grid_nlp import AnyProblem
 from .._problem.parts import Data
 from .._problem.precision import strongly_typed, working_dtype
@@ -76,7 +77,7 @@ def simulate(
     *,
     plant: Plant | None = None,
     schedule: Schedule | None = None,
-    u_previous: Data = 0,
+    u_previous: Data | None = None,
     estimator: Estimator | None = None,
     sensor: Sensor | None = None,
     prior: Data | None = None,
@@ -92,9 +93,9 @@ def simulate(
         steps: The number of inputs to apply.
         plant: `plant(x, u, t)` returns the next state; with shared inputs it gets `v=` too. The
             default is the first time step of the problem that the controller has just solved.
-        schedule: `schedule(t)` returns the problem for step `t`, which is traced. Use it for a
-            moving reference or forecast.
-        u_previous: The input before the first, for a rate penalty or rate limits.
+        schedule: `schedule(t)` returns the problem for step `t`, which is traced. A reference,
+            a price or a forecast that has a time axis needs one, such as `problem.window`.
+        u_previous: The input before the first, as for `MPC.init`.
         estimator: If given, the controller gets its estimates of the state and the disturbance, and
             never the state itself. Its model follows whatever `schedule` moves with `t`.
         sensor: `sensor(x, t)` returns the estimator's reading, `(K, N, p)`. By default it is exact.
@@ -106,15 +107,24 @@ def simulate(
             raise TypeError(f"{name}: expected a function, got {type(function).__name__}.")
     check_estimator(estimator, mpc.problem, sensor=sensor, prior=prior)
     steps, mean = as_count("steps", steps), as_real("prior", 0 if prior is None else prior)
-    x0, previous = as_real("x0", x0), as_real("u_previous", u_previous)
+    x0, previous = as_real("x0", x0), as_previous(mpc.problem, u_previous)
+    if schedule is None:
+        _refuse_frozen(mpc, estimator)
     if estimator is not None:
         x0 = x0.astype(working_dtype((mpc, estimator), x0, previous, mean))
     x0, previous = strongly_typed(mpc, x0, previous)
     check_fits(mpc.problem, x0)
     refuse_explicit_batch((mpc, x0, previous))
 
+    def scheduled(t: Time) -> AnyProblem:
+        assert schedule is not None
+        check_replacement("schedule's result", problem := schedule(t), mpc)
+        if u_previous is None:
+            as_previous(problem, None)
+        return problem
+
     def snapshots(x0: Array, previous: Array) -> tuple[MPC, _Surroundings]:
-        now, around = _snapshot_with(mpc, x0, previous, plant, schedule)
+        now, around = _snapshot_with(mpc, x0, previous, plant, schedule and scheduled)
         if estimator is None:
             return now, around
         x = jax.eval_shape(lambda: vary(_start(now, x0, previous)))[0]
@@ -137,6 +147,20 @@ def simulate(
     return launch(_scanned, throw, *data)[0]
 
 
+def _refuse_frozen(mpc: MPC, estimator: Estimator | None) -> None:
+    """Without a schedule, every step would see the first time of a signal."""
+    names = timed_signals(mpc.problem)
+    if estimator is not None:
+        names += [f"the estimator's {k}" for k in timed_signals(estimator.problem, of_cost=False)]
+    if names:
+        raise ValueError(
+            f"schedule: expected one, since there is a time axis in {', '.join(names)}; got none. "
+            f"To move through those times, give schedule=lambda t: problem.window(t, "
+            f"{mpc.problem.horizon}). To start from the first at every step, give "
+            "schedule=lambda t: problem."
+        )
+
+
 def _snapshot_with(
     mpc: MPC, x0: Array, u_previous: Array, plant: Plant | None, schedule: Schedule | None
 ) -> tuple[MPC, _Surroundings]:
@@ -145,8 +169,7 @@ def _snapshot_with(
 
     def problem_at(t: Time) -> AnyProblem:
         assert schedule is not None
-        check_replacement("schedule's result", problem := schedule(t), mpc)
-        return snapshot(with_fields(mpc, problem=problem), x0, u_previous).problem
+        return snapshot(with_fields(mpc, problem=schedule(t)), x0, u_previous).problem
 
     problems = None if schedule is None else trace(problem_at, (t,), differentiable)
     if plant is None:
@@ -159,7 +182,7 @@ def _snapshot_with(
         return moved
 
     x, state = jax.eval_shape(lambda: vary(_start(mpc, x0, u_previous)))
-    types = x, state.u_previous, t, state._v
+    types = x, state.u_previous, t, state.v_previous
     moved = trace(next_state, types, differentiable or is_traced(problems))
     return mpc, _Surroundings(moved, problems, None)
 
@@ -209,7 +232,7 @@ def _advance(
         estimate, disturbance, memory, seen = observer.step(memory, *known)
     given = with_fields(mpc, problem=problem), x if estimate is None else estimate, state
     (u, state, plan), status = control_step(*given, disturbance, throw and mpc.throw)
-    applied = state.u_previous, state._v
+    applied = state.u_previous, state.v_previous
     x, result = _moved(problem, plant, x, u, applied, t, Options(throw and mpc.throw))
     if plant is None and problem._is_implicit:
         status = status._replace(result=RESULTS.where(status.failed, status.result, result))
@@ -218,7 +241,7 @@ def _advance(
         result = RESULTS.where(seen.failed, seen.result, result)
         both = seen.excused(not observer.estimator.throw), status.excused(not mpc.throw)
         status = jax.tree.map(lambda *parts: jnp.stack(parts), *both)
-    run = Rollout(x, u, result, plan.steps, estimate, disturbance, state._v)
+    run = Rollout(x, u, result, plan.steps, estimate, disturbance, state.v_previous)
     return vary((x, state, memory), like=carry), (run, status)
 
 

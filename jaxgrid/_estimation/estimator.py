@@ -237,7 +237,8 @@ class Estimator(eqx.Module):
                 f"state: expected one for {described(outline)}; got one for "
                 f"{described(state._outline)}."
             )
-        return next_estimate(now, None, checked_reading("y", y, now), u, state, self.throw)[0][:3]
+        y = checked_reading("y", y, now)
+        return next_estimate(now, None, y, u, state, self.throw, complete=True)[0][:3]
 
 
 def as_reading(name: str, y: Any) -> Array:
@@ -314,7 +315,13 @@ def _step(
 
 
 def next_estimate(
-    now: Estimator, model: Motion | None, y: Array, u: Array, state: EstimatorState, throw: bool
+    now: Estimator,
+    model: Motion | None,
+    y: Array,
+    u: Array,
+    state: EstimatorState,
+    throw: bool,
+    complete: bool = False,
 ) -> tuple[tuple, Status]:
     """What `step` returns, and then the present disturbance. `model` replaces the estimator's."""
-    return launch(_step, throw, now, model, y, u, state, recall=_step)
+    return launch(_step, throw, now, model, y, u, state, recall=_step, complete=complete)

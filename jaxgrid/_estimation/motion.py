@@ -26,7 +26,7 @@ from .._nonlinear.cells import Arguments, Cells, Functions, takes_neighbour_inpu
 from .._nonlinear.grid_nlp import GridNLP
 from .._nonlinear.implicit_step import implicit_step, left_at
 from .._nonlinear.solve import solve_nonlinear_tile
-from .._nonlinear.theta import Halves
+from .._nonlinear.theta import Affine, Halves
 from .._problem.left import left_stencil, linear_step, with_edges_moved, with_more_states
 from .._problem.stages import (
     ON_INPUTS,
@@ -222,8 +222,8 @@ class _LinearMotion(Motion):
 
         state = x[0, :, 0, 0]
         types = tuple(vary([state, u[0, :, 0, 0], *[state] * 4, *(a[0, 0, 0] for a in data)]))
-        halves = Halves(trace(leaving, types), trace(arriving, types) if self.is_implicit else None)
-        return _NonlinearMotion({"u": u[:1]}, [], data, halves)
+        later = Affine(**vars(trace(arriving, types))) if self.is_implicit else None
+        return _NonlinearMotion({"u": u[:1]}, [], data, Halves(trace(leaving, types), later))
 
     def steps(self, prior: Prior, noise: Noise, n: int, halo: Halo) -> Steps:
         """The states are zero until the prior comes in, whatever A is."""
@@ -333,7 +333,9 @@ def _with_noise(dynamics: Halves, n: int, state: Array, data: list[Array]) -> Fu
         return jnp.where(given.phase > 0, x, state) + jnp.sum(given.gain * noise[None], 1)
 
     arguments = vary([state] * 6 + [leaf[0, 0, 0] for leaf in data], like=dynamics)
-    later = None if dynamics.arriving is None else trace(arriving, tuple(arguments))
+    later = None
+    if dynamics.arriving is not None:
+        later = type(dynamics.arriving)(**vars(trace(arriving, tuple(arguments))))
     return Functions(trace(moved, tuple(arguments)), None, None, (), later)
 
 

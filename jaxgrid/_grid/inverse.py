@@ -6,6 +6,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .blocks import Blocks, identity, largest, materialise, matmul, transpose
+from .loops import fori_loop, vary
 
 # One number for each block.
 Pivot = Float[Array, "*time 1 1 K N"]
@@ -75,3 +76,52 @@ def inverse_of(M: Blocks) -> Blocks:
 def _inverse_jvp(primals: tuple[Blocks], tangents: tuple[Blocks]) -> tuple[Blocks, Blocks]:
     inverse = inverse_of(*primals)
     return inverse, -matmul(inverse, matmul(tangents[0], inverse))
+
+
+def _halves(M: Blocks) -> tuple[Blocks, Blocks]:
+    """The leading half of its digits, whose products are exact, and the rest."""
+    kind = jnp.finfo(M.dtype)
+    high = lax.reduce_precision(M, kind.nexp, (kind.nmant - 1) // 2)
+    return high, M - high
+
+
+def _accurate_residual(M: Blocks, X: Blocks, Y: Blocks) -> Blocks:
+    """Y - M X, with half as many digits again as the precision has (Knuth's two-sum)."""
+
+    def subtract(j: Int[Array, ""], carry: tuple[Blocks, Blocks]) -> tuple[Blocks, Blocks]:
+        column = lax.dynamic_slice_in_dim(M, j, 1, M.ndim - 3)
+        row = lax.dynamic_slice_in_dim(X, j, 1, X.ndim - 4)
+        (a, a_low), (b, b_low), (before, lost) = _halves(column), _halves(row), carry
+        after = before - a * b
+        taken = before - after
+        lost += (before - (after + taken)) + (taken - a * b)
+        return after, lost - (a * b_low + a_low * row)
+
+    start = jnp.zeros_like(X) + Y, jnp.zeros_like(X)
+    return jnp.add(*fori_loop(M.shape[-3], subtract, vary(start, like=M)))
+
+
+def condition(M: Blocks, inverse: Blocks) -> Pivot:
+    """By how much rounding grows in `inverse @ M`. No choice of units changes it."""
+    return peaks(jnp.sum(jnp.abs(inverse) * transpose(jnp.abs(M)), -3, keepdims=True), -4)
+
+
+@jax.jit
+def left_divided(M: Blocks, inverse: Blocks, Y: Blocks) -> Blocks:
+    """M^-1 Y, correct to rounding even if M is ill-conditioned: by iterative refinement.
+
+    Its derivatives are those of `inverse @ Y`.
+    """
+    X = materialise(matmul(inverse, Y))
+    if M.shape[-3] == 1:
+        return X
+    M, inverse, Y, first = lax.stop_gradient((M, inverse, Y, X))
+    eps = jnp.finfo(M.dtype).eps
+    # Each round shrinks the error by about this factor.
+    rate = jnp.minimum(eps * largest(condition(M, inverse)), 1 / 16)
+    rounds = jnp.ceil(jnp.log(10 * eps) / jnp.log(rate)).astype(jnp.int32) - 1
+
+    def refine(_: Array, X: Blocks) -> Blocks:
+        return X + matmul(inverse, _accurate_residual(M, X, Y))
+
+    return lax.stop_gradient(fori_loop(rounds, refine, first)) + (X - first)

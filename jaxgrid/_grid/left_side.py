@@ -1,7 +1,7 @@
-"""Solve with the left side of implicit dynamics at one time, and tell whether it is singular."""
+"""Solve with the left side of implicit dynamics at one time, and tell its conditioning."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ from .inverse import inverse_of
 from .krylov import Basis, Best, Scaled
 from .loops import fori_loop, vary, when, while_loop
 from .stencil import CENTRE, Stencil
+from .trees import select
 
 Flag = Bool[Array, ""]
 
@@ -38,6 +39,19 @@ class _Round(NamedTuple):
     error: Float[Array, ""]
     going: Flag
     rounds: Int[Array, ""]
+
+
+class _Search(NamedTuple):
+    z: Field
+    kept: Float[Array, ""]  # the share of the last z that is left in this one
+    found: Flag
+    amplification: Float[Array, ""]
+    turns: Int[Array, ""]
+
+
+class Conditioning(NamedTuple):
+    singular: Flag  # to within rounding; it is true only if there is evidence
+    amplification: Float[Array, ""]  # the relative error in x for each in the equations
 
 
 def row_sizes(E: Stencil) -> Field:
@@ -133,26 +147,36 @@ class LeftSide(eqx.Module):
             product, b, lambda _, b: _solve(self, b, False), lambda _, b: _solve(self, b, True)
         )
 
-    def has_null_vector(self) -> Flag:
-        """Solve E z = 0 from a start without a pattern. Only a null vector survives that."""
-        E, halo = self.E, self.E.halo
+    def conditioning(self) -> "Conditioning":
+        """One solve for a right side without a pattern, and then a search for a null vector.
+
+        That solves E z = 0 from a start without a pattern. Only a null vector survives it.
+        """
+        E, halo, magnitudes = self.E, self.E.halo, jax.tree.map(jnp.abs, self.E)
         columns = row_sizes(E.transpose())
         empty = ~halo.all((row_sizes(E) > 0) & (columns > 0))
-        z = halo.spread(1 / jnp.where(columns > 0, columns, 1))
+        units = halo.spread(1 / jnp.where(columns > 0, columns, 1))
+        noise, start = magnitudes(units) * scattered(units), units * (1 + scattered(units))
 
-        def going(carry: tuple) -> Flag:
-            _, kept, found, count = carry
-            return ~found & ~is_enough(kept) & (count < _TURNS)
+        def going(state: _Search) -> Flag:
+            return ~state.found & ~is_enough(state.kept) & (state.turns <= _TURNS)
 
-        def turn(carry: tuple) -> tuple:
-            z = self.refined(0 * carry[0], carry[0])[0]
+        def turn(old: _Search) -> _Search:
+            first = old.turns == 0
+            z = self.refined(jnp.where(first, noise, 0), old.z)[0]
             kept = halo.norm(z * columns)
             z /= jnp.where(kept > 0, kept, 1)
-            error = relative_error(E, E(z), jax.tree.map(jnp.abs, E)(jnp.abs(z)))[0]
-            return z, kept, (kept > 0) & is_exact(error / _ROUNDINGS), carry[3] + 1
+            null = (kept > 0) & is_exact(
+                relative_error(E, E(z), magnitudes(jnp.abs(z)))[0] / _ROUNDINGS
+            )
+            later = _Search(z, kept, null, old.amplification, old.turns + 1)
+            return select(
+                first, old._replace(z=start, amplification=kept, turns=later.turns), later
+            )
 
-        start = z * (1 + scattered(z)), jnp.ones((), z.dtype), empty, jnp.int32(0)
-        return while_loop(going, turn, start)[2]
+        one = jnp.ones((), units.dtype)
+        end = while_loop(going, turn, _Search(0 * units, one, empty, one, jnp.int32(0)))
+        return Conditioning(end.found, end.amplification)
 
 
 @eqx.filter_jit
@@ -160,26 +184,37 @@ def _solve(side: LeftSide, b: Field, transposed: bool) -> Field:
     return (side.transposed() if transposed else side).solve(b)
 
 
-def _is_dominant(E: Stencil) -> Flag:
-    """Whether each cell's own block outweighs its links beyond rounding, which proves E regular."""
+def _margin(E: Stencil) -> Float[Array, ""]:
+    """By how much each cell's own block outweighs its links and rounding, as a share of itself.
+
+    If that is positive, E is regular, and magnifies errors by at most its reciprocal.
+    """
     own = E.blocks[CENTRE]
     inverse, eye = inverse_of(own), jnp.eye(len(own), dtype=own.dtype)[..., None, None]
     blocks = {at: matmul(inverse, M) - (at == CENTRE) * eye for at, M in E.blocks.items()}
     rounding = 4 * _ROUNDINGS * jnp.finfo(own.dtype).eps
     spoilt = rounding * jnp.sum(matmul(jnp.abs(inverse), jnp.abs(own)), 1)
-    return E.halo.all(row_sizes(Stencil(blocks, None, E.halo)) + spoilt < 1)
+    return 1 - E.halo.max(row_sizes(Stencil(blocks, None, E.halo)) + spoilt)
+
+
+def harmless_amplification(dtype: Any) -> float:
+    """Up to this, an error that the default tolerance allows in an equation stays below 0.1%."""
+    return 0.2 * float(jnp.finfo(dtype).eps) ** -0.5
 
 
 @jax.jit
-def is_singular(E: Stencil) -> Flag:
-    """At any of its times, to within rounding. It is true only if there is evidence."""
-    E = lax.stop_gradient(E)
+def conditioning_of(E: Stencil) -> Conditioning:
+    """The worst of its times. Without links, E is divided out exactly, and amplifies nothing."""
+    E, dtype = lax.stop_gradient(E), E.blocks[CENTRE].dtype
+    sound = vary(Conditioning(jnp.array(False), jnp.ones((), dtype)), like=E)
 
-    def at(t: Int[Array, ""], found: Flag) -> Flag:
+    def at(t: Int[Array, ""], worst: Conditioning) -> Conditioning:
         now = E.at_time(t)
-        doubt = ~found & E.halo.all(jnp.isfinite(row_sizes(now))) & ~_is_dominant(now)
+        doubt = ~worst.singular & E.halo.all(jnp.isfinite(row_sizes(now)))
         if len(now.blocks) == 1:
-            return found | doubt
-        return when(doubt, lambda _: LeftSide.of(now).has_null_vector(), found)
+            return worst._replace(singular=worst.singular | (doubt & ~(_margin(now) > 0)))
+        doubt &= ~(_margin(now) > 1 / harmless_amplification(dtype))
+        found = when(doubt, lambda _: LeftSide.of(now).conditioning(), sound)
+        return jax.tree.map(jnp.maximum, worst, found)
 
-    return fori_loop(E.times, at, vary(jnp.array(False), like=E))
+    return fori_loop(E.times, at, sound)

@@ -33,7 +33,7 @@ def is_option(name: str, value: Any) -> bool:
     """Whether this version of XLA knows it."""
     try:
         with jax.disable_jit(False):
-            jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
+            jax.jit(lambda: 0, compiler_options={name: value})()
     except jax.errors.JaxRuntimeError:
         return False
     return True

@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer, eval_jaxpr
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import Literal
 from jaxtyping import Array
 
 from .trees import is_traced
@@ -33,7 +33,7 @@ _ORDERS = 4
 class _Operations:
     fingerprint: Hashable
     structure: Any  # of the result
-    jaxpr: Any = dataclasses.field(compare=False)
+    jaxpr: Any = dataclasses.field(compare=False)  # its inputs: the arrays, then the arguments
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,8 +51,12 @@ class Traced(eqx.Module):
         return bool(self.operations.jaxpr.effects)
 
     @property
+    def _arguments(self) -> list[Any]:
+        return self.operations.jaxpr.invars[len(self.arrays) :]
+
+    @property
     def argument_types(self) -> list[jax.ShapeDtypeStruct]:
-        types = (variable.aval for variable in self.operations.jaxpr.invars)
+        types = (variable.aval for variable in self._arguments)
         return [jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in types]
 
     @property
@@ -62,12 +66,12 @@ class Traced(eqx.Module):
 
     def reads(self, index: int) -> list[int]:
         """The entries of this leaf of its arguments, a vector, on which the result may depend."""
-        return sorted(_entries_read(self.operations.jaxpr, index))
+        return sorted(_entries_read(self.operations.jaxpr, len(self.arrays) + index))
 
     def moves(self) -> Any:
         """For each leaf of its result, whether that may depend on its arguments."""
         jaxpr = self.operations.jaxpr
-        moving = set(map(id, jaxpr.invars))
+        moving = set(map(id, self._arguments))
         for eqn in jaxpr.eqns:
             if not moving.isdisjoint(map(id, eqn.invars)):
                 moving.update(map(id, eqn.outvars))
@@ -75,8 +79,13 @@ class Traced(eqx.Module):
 
     def __call__(self, *arguments: Array) -> Any:
         """It takes the leaves of the arguments that it was traced with."""
-        leaves = eval_jaxpr(self.operations.jaxpr, self.arrays, *arguments)
+        leaves = eval_jaxpr(self.operations.jaxpr, [], *self.arrays, *arguments)
         return self.operations.structure.unflatten(leaves)
+
+
+def _scan_constants(parameters: dict[str, Any]) -> int:
+    """How many of a scan's inputs are the same in every turn. JAX 0.11 moved that count."""
+    return len(parameters["ft_in"].elts[0]) if "ft_in" in parameters else parameters["num_consts"]
 
 
 def _entries_read(jaxpr: Any, index: int) -> set[int]:
@@ -93,22 +102,36 @@ def _entries_read(jaxpr: Any, index: int) -> set[int]:
         for place in (k for k, variable in enumerate(eqn.invars) if variable is vector):
             if name == "slice":
                 found.update(entries[given["start_indices"][0] : given["limit_indices"][0]])
-            elif name == "jit" or (name == "scan" and place < given.get("num_consts", 0)):
+            elif name == "jit" or (name == "scan" and place < _scan_constants(given)):
                 found |= _entries_read(given["jaxpr"].jaxpr, place)
             else:
                 found.update(entries)
     return found
 
 
+def _code(inputs: list, outputs: list, eqns: list, like: Any) -> Any:
+    """A jaxpr without constants, which has the effects and the name of another."""
+    names = like.debug_info.with_unknown_names()
+    return like.replace(constvars=[], invars=inputs, outvars=outputs, eqns=eqns, debug_info=names)
+
+
 def _has_rule(eqn: Any) -> bool:
-    return eqn.primitive.name.startswith(("custom_jvp_call", "custom_vjp_call"))
+    """From JAX 0.11 on, `lax.custom_root` is a "high" primitive, whose rules are its methods."""
+    names = "custom_jvp_call", "custom_vjp_call", "call_hi_primitive"
+    return eqn.primitive.name.startswith(names)
+
+
+def _value_code(eqn: Any) -> Any:
+    """What an operation with a custom rule computes, when it is not differentiated."""
+    if (high := eqn.params.get("_prim")) is None:
+        return eqn.params["call_jaxpr"]
+    return jax.make_jaxpr(high.expand)(*high.in_avals)
 
 
 def _derivative(eqn: Any, moving: set[int]) -> Any:
     """The code of a custom rule, for the inputs with these ids; or the error that it raises."""
     variables = list(dict.fromkeys(v for v in eqn.invars if not isinstance(v, Literal)))
-    names = eqn.params["call_jaxpr"].jaxpr.debug_info.with_unknown_names()
-    alone = Jaxpr([], variables, eqn.outvars, [eqn], eqn.effects, names)
+    alone = _code(variables, eqn.outvars, [eqn], _value_code(eqn).jaxpr)
 
     def derivative(*arguments: Array) -> Any:
         varied, fixed = eqx.partition(list(arguments), [id(v) in moving for v in variables])
@@ -117,7 +140,7 @@ def _derivative(eqn: Any, moving: set[int]) -> Any:
             results = eval_jaxpr(alone, [], *eqx.combine(varied, fixed))
             return eqx.filter(results, eqx.is_inexact_array)
 
-        if "jvp" in eqn.primitive.name:
+        if "vjp" not in eqn.primitive.name:
             return jax.jvp(call, (varied,), (varied,))
         value, pull = jax.vjp(call, varied)
         return value, pull(value)
@@ -135,7 +158,7 @@ def _of_rule(eqn: Any, outer: tuple[Hashable, ...]) -> Hashable:
     The rule itself is a new object at each trace, and JAX compiles in the arrays that it closes
     over. `outer` are the rules that led to this one. A rule often calls its own function.
     """
-    inputs = eqn.invars[eqn.params["num_consts"] :]
+    inputs = eqn.invars[eqn.params.get("num_consts", 0) :]
     moving = [id(v) for v in inputs if jnp.issubdtype(v.aval.dtype, jnp.inexact)]
     found = [_derivative(eqn, set(moving))]
     if isinstance(found[0], Exception):
@@ -166,12 +189,10 @@ def _of_jaxpr(jaxpr: Any, rules: Rules) -> Hashable:
     def equation(eqn: Any) -> Hashable:
         parameters, rule = tuple(eqn.params.items()), None
         if _has_rule(eqn):
-            parameters, rule = (
-                eqn.params["call_jaxpr"],
-                None if rules is None else _of_rule(eqn, rules),
-            )
+            parameters, rule = _value_code(eqn), None if rules is None else _of_rule(eqn, rules)
         variables = tuple(map(atom, [*eqn.invars, *eqn.outvars]))
-        return eqn.primitive, variables, _fingerprint(parameters, rules), rule
+        # The context holds the settings that the operation was traced under.
+        return eqn.primitive, eqn.ctx, variables, _fingerprint(parameters, rules), rule
 
     inputs = tuple(map(atom, [*jaxpr.constvars, *jaxpr.invars]))
     return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(atom, jaxpr.outvars))
@@ -215,4 +236,7 @@ def trace(function: Callable, arguments: tuple, differentiable: bool = True) -> 
         rules = () if differentiable or is_traced(closed.consts) else None
         fingerprint = _of_jaxpr(closed.jaxpr, rules)
     arrays = [jnp.asarray(constant) for constant in closed.consts]
-    return Traced(arrays, _Operations(fingerprint, jax.tree.structure(result), closed.jaxpr))
+    # The operations outlive this call as a cache's key, so they must not hold the arrays.
+    code = closed.jaxpr
+    code = _code([*code.constvars, *code.invars], code.outvars, code.eqns, code)
+    return Traced(arrays, _Operations(fingerprint, jax.tree.structure(result), code))

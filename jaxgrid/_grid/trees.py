@@ -5,15 +5,42 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jax.core import Tracer
-from jaxtyping import Array, Bool
+from jaxtyping import Array, ArrayLike, Bool
 
 from .loops import Tree
 
 
+def weakly_typed(array: ArrayLike) -> Array:
+    """The same numbers, at JAX's default precision, but weak."""
+    flat = jax.vmap(lambda entry: lax.full_like(0.0, entry))(jnp.ravel(array))
+    return flat.reshape(jnp.shape(array))
+
+
+def would_wrap(value: Any) -> bool:
+    """Whether it holds integers on the host that are too large for JAX's own."""
+    if isinstance(value, jax.Array) or not (isinstance(value, int) or hasattr(value, "__array__")):
+        return False
+    if not isinstance(value, int) and (value := np.asarray(value)).dtype.kind not in "iu":
+        return False
+    held = np.iinfo(jax.dtypes.canonicalize_dtype(getattr(value, "dtype", int)))
+    return bool(np.any((value < held.min) | (value > held.max)))
+
+
+def unwrapped(tree: Tree) -> Tree:
+    """With floats for the integers that `would_wrap`. Like integers, they set no precision."""
+    return jax.tree.map(
+        lambda a: weakly_typed(jnp.asarray(np.asarray(a, float))) if would_wrap(a) else a, tree
+    )
+
+
 def traceable(tree: Tree) -> Tree:
     """Make arrays of Python numbers, which `eqx.filter_jit` would otherwise compile in."""
-    return jax.tree.map(lambda a: jnp.asarray(a) if isinstance(a, int | float) else a, tree)
+    return jax.tree.map(
+        lambda a: jnp.asarray(a) if isinstance(a, int | float) else a, unwrapped(tree)
+    )
 
 
 def is_staged() -> bool:

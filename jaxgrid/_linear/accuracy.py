@@ -1,7 +1,8 @@
 """The success test, which the manual states in full.
 
 Each component of each optimality condition is compared with the terms that are summed in it: over
-the whole plan, and again in each cell and at each time on its own. Only the data can excuse more.
+the whole plan, and again in each cell and at each time on its own, and more loosely in each
+entry. The data can excuse a little more, but never more than data of size 1 would.
 
 A point can pass that just by being huge, as on the way to an unbounded cost. So the duality gap,
 which is the error in the cost, has to be small beside the data as well.
@@ -13,10 +14,12 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._grid.blocks import Field, diagonal, largest, total
 from .._grid.halo import Halo
+from .._grid.left_side import harmless_amplification
 from .._problem.border import Border
 from .._problem.lower import Multipliers
 from .._problem.point import Point
@@ -36,12 +39,15 @@ from .sizes import (
 
 Scalar = Float[Array, ""]
 
-# No size counts as less than this share of the largest datum. Zero has no relative accuracy to ask
-# for, and each further digit costs steps wherever a plan dies away across the grid.
+# No size counts as less than this share of `DataSize.ordinary`. Zero has no relative accuracy to
+# ask for, and each further digit costs steps wherever a plan dies away across the grid.
 _FLOOR = 1e-6
 # A cell or time on its own may have this many times the tolerance. Cells that are alike differ by
 # about as much by chance, while an iterative method spreads its error evenly over them.
 _LOCAL = 10
+# A single entry may have 1 / eps ** _ENTRY times the tolerance, and counts as at least the second
+# share of `DataSize.ordinary`. So huge terms in its cell and at its time cannot excuse it either.
+_ENTRY, _ENTRY_FLOOR = 0.4, 1e-2
 # The duality gap may be this many times the tolerance: it sums the errors of a whole plan.
 _GAP = 100
 # In roundings of its terms: the least that a residual can be made, and the most that is not worth
@@ -74,6 +80,9 @@ class Accuracy(eqx.Module):
     halo: Halo = eqx.field(static=True)
     # A border's entries have columns of their own at the end, and this for their `peaks`.
     border: Groups | None = None
+    entry: Scalar | None = (
+        None  # the largest share of a single residual in what it is compared with
+    )
 
     @property
     def residual(self) -> Scalar:
@@ -85,7 +94,11 @@ class Accuracy(eqx.Module):
 
     def excess(self, tolerance: Tolerance) -> Scalar:
         """At most 1 if the tolerance is met."""
-        return self.halo.max(self.sizes / tolerance.allowed(self.scale))
+        excess = self.halo.max(self.sizes / tolerance.allowed(self.scale))
+        if self.entry is None:
+            return excess
+        size, floor = self.residual, largest(jnp.asarray(tolerance.atol, excess.dtype))
+        return jnp.fmax(excess, jnp.fmin(self.entry / tolerance.rtol, size / floor))
 
     def relative(self, norms: Sizes) -> Scalar:
         """The largest of a residual's components, over the largest terms in the whole plan."""
@@ -114,6 +127,10 @@ class Accuracy(eqx.Module):
         if self.border is None:
             return found
         return jnp.maximum(found, self.halo.norm(residual.price.ravel() / self.border[-2]))
+
+    def allowed(self, tolerance: Tolerance, like: Point) -> Point:
+        """The residual that each condition may have."""
+        return at_each_entry(tolerance.allowed(self.scale), like)
 
     def noise(self, like: Point) -> Point:
         """One rounding of the terms of each condition."""
@@ -159,8 +176,8 @@ def _judged(
     sizes: Groups, terms: Groups, gap: _Gap, data: DataSize, like: Point, halo: Halo
 ) -> Accuracy:
     """The test itself: what each residual is compared with."""
-    (times, n), peaks = like.x.shape[:2], halo.max(terms, 1)
-    floor = _FLOOR * data.capped(peaks, n)[:, None]
+    times, peaks = len(like.x), halo.max(terms, 1)
+    floor = _FLOOR * data.ordinary[:, None]
     # A plan that only dies away needs no more digits at its end than its data has.
     local = _LOCAL * terms.at[:, :times].max(data.quietest[:, None])
     scale = jnp.maximum(jnp.minimum(peaks[:, None], local), floor)
@@ -187,7 +204,7 @@ def _with_border(
         for pair in ((errors.border, errors.price), own, list(map(border.row_peaks, own)))
     )
     most, quietest = data.border
-    most = jnp.minimum(most, jnp.maximum(grid.halo.max(peaks, 1), 1)[:, None])
+    most = jnp.minimum(most, 1)
     scale = jnp.maximum(jnp.minimum(peaks, _LOCAL * jnp.maximum(each, quietest)), _FLOOR * most)
     sound = grid.finite & grid.halo.all(jnp.isfinite(sizes) & jnp.isfinite(scale))
     # The gap may hold what the least residuals add to it, as for the grid. Where limits and a total
@@ -214,7 +231,20 @@ def _with_border(
 def accuracy_of_zero(rhs: Point, data: DataSize, halo: Halo) -> Accuracy:
     """That of the point zero, without bounds."""
     sizes, gap = grouped(magnitudes(rhs), halo), total(halo.sum(0 * field) for field in rhs)
-    return _judged(sizes, sizes, _Gap(gap, 0.0, 1.0), data, rhs, halo)
+    found = _judged(sizes, sizes, _Gap(gap, 0.0, 1.0), data, rhs, halo)
+    return dataclasses.replace(found, entry=jnp.zeros_like(gap))
+
+
+def _worst_entry(errors: Point, terms: Point, data: DataSize, halo: Halo) -> Scalar:
+    kind, ends = jnp.finfo(errors.x.dtype), np.cumsum([field.shape[1] for field in errors.grid])
+    least = [part[None, :, None, None] for part in jnp.split(data.ordinary, ends[:-1])]
+    if data.border is not None:
+        least += list(jnp.minimum(data.border[0], 1).reshape(2, *errors.border.shape))
+    shares = (
+        jnp.max(error / jnp.maximum(size, _ENTRY_FLOOR * floor + kind.tiny / kind.eps**2))  # noqa: TID251
+        for error, size, floor in zip(errors, terms, least, strict=True)
+    )
+    return float(kind.eps) ** _ENTRY * halo.max(jnp.stack(list(shares)))
 
 
 def _cost_of_rounding(system: System, terms: Groups) -> Scalar | float:
@@ -284,6 +314,12 @@ def accuracy_of(
         give, distance = (in_rows(jnp.abs(each)) for each in (reactions.give, reactions.distance))
         fields = fields._replace(costate=fields.costate + give)
         errors = errors._replace(costate=jnp.maximum(errors.costate, distance))
+    if system.left is not None and (amplification := system.left.amplification) is not None:
+        # The left side magnifies a defect, and also one that is hidden in its terms' rounding.
+        share = jnp.minimum(harmless_amplification(point.x.dtype) / amplification, 1)
+        hidden = jnp.where(share < 1, jnp.finfo(share.dtype).eps * fields.costate, 0)
+        errors = errors._replace(costate=jnp.maximum(errors.costate, hidden))
+        fields = fields._replace(costate=share * fields.costate)
     terms = grouped(fields, halo)
     if linearised:
         # The terms of a defect count only up to the size of that state in that cell, or the data's.
@@ -293,8 +329,6 @@ def accuracy_of(
     unseen = _cost_of_rounding(system, terms)
     gap = _duality_gap(rhs, data, point, residual, reactions, unseen, halo)
     found = _judged(grouped(errors, halo), terms, gap, data, point, halo)
-    return (
-        found
-        if system.border is None
-        else _with_border(found, system.border, errors, fields, gap, data)
-    )
+    if system.border is not None:
+        found = _with_border(found, system.border, errors, fields, gap, data)
+    return dataclasses.replace(found, entry=_worst_entry(errors, fields, data, halo))

@@ -8,12 +8,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._grid.blocks import Field, add_diagonal, diagonal, invert, largest, total
+from .._grid.blocks import Blocks, Field, add_diagonal, diagonal, invert, largest, total
+from .._grid.halo import Halo
 from .._grid.loops import fori_loop
 from .._problem.border import Border, Flat
 from .._problem.point import BORDER, Point
 from .._problem.results import RESULTS, first_failure
 from .._problem.system import Decoupled, System, rounding_slack
+
+# A weight is heavy if it is 1 / eps ** _HEAVY times both the least of its kind, and 1.
+_HEAVY = 0.6
 
 
 class Curvature(NamedTuple):
@@ -64,6 +68,20 @@ class Curvature(NamedTuple):
         return jnp.maximum(share * self.R - self.least_R, 0)[None, :, None, None]
 
 
+def _usual_weight(M: Blocks, halo: Halo, sparse: bool) -> Float[Array, " a"]:
+    """Each component's largest, but for those so heavy that they only pin a few variables.
+
+    If the weights may be `sparse`, as those of sensors are, a zero makes no other one heavy.
+    """
+    weights, axes = jnp.abs(diagonal(M)), (0, 2, 3)
+    if weights.size > weights.shape[1]:
+        least = -halo.max(jnp.where(sparse & (weights == 0), -jnp.inf, -weights), axes)
+        least = least[None, :, None, None]
+        heavy = weights > jnp.finfo(weights.dtype).eps ** -_HEAVY * jnp.maximum(least, 1)
+        weights = jnp.where(heavy, 0, weights)
+    return halo.max(weights, axes)
+
+
 def natural_weights(system: System) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
     """Spread the cost's weights along the dynamics to the variables that have none."""
 
@@ -81,7 +99,9 @@ def natural_weights(system: System) -> tuple[Float[Array, " n"], Float[Array, " 
         of_states = jnp.where(system.is_output[:, None], total(p**2 for p in peaks), of_states)
     of_inputs = total(peak(M) ** 2 for M in system.input_blocks.values())
     effect = jnp.concatenate([of_states, of_inputs], 1)
-    given = jnp.concatenate([peak(diagonal(system.Q)), peak(diagonal(system.R))])
+    given = jnp.concatenate(
+        [_usual_weight(system.Q, system.halo, True), _usual_weight(system.R, system.halo, False)]
+    )
 
     def spread(turn: Array, weights: Array) -> Array:
         """A variable takes the weight of what it drives, or failing that, of what drives it."""

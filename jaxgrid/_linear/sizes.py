@@ -24,7 +24,7 @@ Groups = Float[Array, "components groups"]
 
 # The share of the cost's slopes at which a costate counts. Without any, a costate of zero could not
 # pass. At their whole size, one heavy weight would cost the inputs of lighter cells their digits.
-# This is about the root of float32's rounding.
+# This is about the root of float32's rounding. As with the data, no more than 1 counts.
 _CANCELLED = 3e-4
 
 
@@ -90,9 +90,10 @@ def term_sizes(system: System, rhs: Point, point: Point, most: Field | float) ->
     if border is not None:
         Hx, Hu = map(jnp.add, (Hx, Hu), border.pulled(sizes.price))
     slopes = materialise(with_size_of(Hx, rhs.x))
-    later = jnp.maximum(costate, _CANCELLED * slopes)[1:]
+    cancelled = jnp.minimum(_CANCELLED * slopes, 1)
+    later = jnp.maximum(costate, cancelled)[1:]
     carried = materialise(pad_time(system.A_transposed(later), 0, 1))
-    felt = jnp.maximum(costate, _CANCELLED * slopes + carried)
+    felt = jnp.maximum(costate, cancelled + carried)
     on_u = materialise(with_size_of(Hu + system.driven_transposed(felt[1:]), rhs.u))
     terms = Point(
         slopes + carried + system.arrived_transposed(costate), on_u, moving + system.arrived(x)
@@ -141,11 +142,7 @@ class DataSize(NamedTuple):
         back = 1 / jnp.stack([units.border.ravel(), units.price.ravel()])
         return found._replace(border=jnp.stack([most * back, least * back]))
 
-    def capped(self, terms: Sizes, n: int) -> Sizes:
-        """`largest`, up to the largest of `terms` of its kind (in the dynamics or not), or to 1.
-
-        A nearly linear cost converts a slope to a huge state, which no plan need come near.
-        """
-        in_dynamics = np.arange(len(terms)) >= len(terms) - n
-        same_kind = in_dynamics[:, None] == in_dynamics[None, :]
-        return jnp.minimum(self.largest, largest(jnp.where(same_kind, terms[None], 1).clip(1), 1))
+    @property
+    def ordinary(self) -> Sizes:
+        """`largest`, up to 1: a huge datum must not loosen conditions that it is absent from."""
+        return jnp.minimum(self.largest, 1)

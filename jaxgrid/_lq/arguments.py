@@ -4,6 +4,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, Float, Int
 
 from .._grid.halo import Halo
@@ -36,12 +38,34 @@ def _has_rate_limits(problem: Problem) -> bool:
     return problem.bounds.du_min is not None or problem.bounds.du_max is not None
 
 
-def given_start(problem: Problem, x0: Data, u_previous: Data) -> Table:
+def needs_u_previous(problem: Problem) -> bool:
+    """Whether the first change is limited, or may be."""
+
+    def limits_first(limit: Any) -> bool:
+        if isinstance(limit := as_real("rate limit", limit), Tracer):
+            return True
+        return bool(np.isfinite(np.asarray(limit)[0] if limit.ndim == 4 else limit).any())
+
+    limits = problem.bounds.du_min, problem.bounds.du_max
+    return any(limits_first(limit) for limit in limits if limit is not None)
+
+
+def as_previous(problem: Problem, u_previous: Data | None) -> Array:
+    """Zero if it is not given, unless a limit depends on it."""
+    if u_previous is None and needs_u_previous(problem):
+        raise ValueError(
+            "u_previous: expected the input that was last applied, since the problem has rate "
+            "limits; got none. If the plant was off, give u_previous=0."
+        )
+    return as_real("u_previous", 0 if u_previous is None else u_previous)
+
+
+def given_start(problem: Problem, x0: Data, u_previous: Data | None) -> Table:
     """`x0`, and `u_previous` if the problem depends on it. That is checked either way."""
     start = {"x0": as_real("x0", x0)}
     if _has_rate_limits(problem):
-        return start | {"u_previous": as_real("u_previous", u_previous)}
-    if not isinstance(u_previous, int | float):
+        return start | {"u_previous": as_previous(problem, u_previous)}
+    if u_previous is not None:
         previous_input(problem, u_previous)
     return start
 
@@ -62,10 +86,12 @@ def check_throw(throw: Any) -> None:
         raise TypeError(f"throw: expected True or False, got {throw!r}.")
 
 
-def as_time(t: Any, T: int) -> Int[Array, ""]:
-    time = jnp.asarray(min(t, T) if isinstance(t, int) and t > 1 else t)
+def as_time(t: Any, T: int, name: str = "t") -> Int[Array, ""]:
+    on_host = isinstance(t, int | np.integer | np.ndarray) and np.ndim(t) == 0
+    on_host = on_host and not isinstance(np.asarray(t).item(), float)
+    time = jnp.asarray(min(t, T) if on_host and t > 1 else t)
     if time.ndim or not jnp.issubdtype(time.dtype, jnp.integer):
-        raise ValueError(f"t: expected one integer, got {t!r}.")
+        raise ValueError(f"{name}: expected one integer, got {t!r}.")
     return time
 
 

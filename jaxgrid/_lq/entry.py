@@ -125,9 +125,9 @@ def _recall(request: Request, options: Options, solved: Solved) -> Solved:
     return (_solve(answer, options, status)[0][0], kept), status
 
 
-def solve(request: Request, throw: bool) -> Solved:
+def solve(request: Request, throw: bool, complete: bool = False) -> Solved:
     check_throw(throw)
-    (solution, kept), status = launch(_solve, throw, request, recall=_recall)
+    (solution, kept), status = launch(_solve, throw, request, recall=_recall, complete=complete)
     if kept is not None and is_traced(kept):
         # With a tangent, even of zero, the factors would give the next step a program of its own.
         kept = jax.lax.stop_gradient(kept)

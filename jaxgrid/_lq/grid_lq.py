@@ -49,6 +49,7 @@ from .qp import QP, assemble
 from .solution import Solution
 from .solve import linear_system, solve_tile
 from .step import step
+from .time_axes import window_of
 
 _PARTS = ("dynamics", "cost", "boundary", "bounds")
 
@@ -114,6 +115,10 @@ class GridLQ(Problem):
     def _sizes(self) -> tuple[int, int]:
         return state_and_input_sizes(self.dynamics)
 
+    @property
+    def _is_implicit(self) -> bool:
+        return self.dynamics._is_implicit
+
     @staticmethod
     def _check_solver(solver: Any) -> None:
         if not isinstance(solver, Solver):
@@ -139,6 +144,13 @@ class GridLQ(Problem):
         """A checked copy with other constructor arguments, such as `cost=` or `bounds=`."""
         return dataclasses.replace(self, **changes)
 
+    def window(self, start: int | Int[ArrayLike, ""], horizon: int) -> "GridLQ":
+        """The part of this problem that begins at `start`, which may be traced.
+
+        Every array with a time axis is cut. Past the end, its last value is held.
+        """
+        return window_of(self, start, horizon)
+
     def solve(
         self,
         x0: Data,
@@ -146,7 +158,7 @@ class GridLQ(Problem):
         solver: Solver = Auto(),
         guess: Solution | Guess | None = None,
         horizon: int | Int[ArrayLike, ""] | None = None,
-        u_previous: Data = 0,
+        u_previous: Data | None = None,
         throw: bool = True,
     ) -> Solution:
         """Find the optimal plan from `x0`. It is compiled once for each set of shapes.
@@ -157,14 +169,14 @@ class GridLQ(Problem):
             guess: A solution or a `Guess` to start from. It changes the work, never the answer.
             horizon: An integer in 1..T, which may be traced. The problem is cut there, with
                 `Q_final` at the cut, and the plan is zero after it.
-            u_previous: The input before the first, from which the rate limits count.
+            u_previous: The input before the first. Rate limits need it.
             throw: Whether any result but `successful` raises, in derivative solves too. If not,
                 read `result`; the derivatives of a failed solve are NaN.
         """
         request = request_of(self, solver, x0, u_previous, guess, _as_cut(horizon, self.horizon))
         return solve(request, throw)[0][0]
 
-    def choose_solver(self, x0: Data, *, u_previous: Data = 0) -> Solver:
+    def choose_solver(self, x0: Data, *, u_previous: Data | None = None) -> Solver:
         """Solve once from `x0`, and return the named solver for the method that `Auto` ended with.
 
         Under `jit`, that solver compiles this method alone. It has no other to fall back on, so
@@ -212,7 +224,7 @@ class GridLQ(Problem):
         parts |= {"outputs": outputs, "shared": self.shared and dataclasses.replace(self.shared)}
         return jax.tree.map_with_path(lay_out, self.replace(mesh=mesh, **parts))
 
-    def to_qp(self, x0: Data, *, u_previous: Data = 0) -> QP:
+    def to_qp(self, x0: Data, *, u_previous: Data | None = None) -> QP:
         """This problem as a standard sparse QP, in the form that OSQP takes."""
         states = given_start(self, x0, u_previous)
         table = starting_table(*jax.device_get((traceable(self), states)))

@@ -104,20 +104,19 @@ class _Version:
 def _run(record: _Record, job: Job, arrays: Sequence[Array], throw: bool) -> list[Array]:
     """A failure is raised from here, since JAX's persistent cache takes no program that raises."""
     name = "the solver"
+    # With another setting of EQX_ON_ERROR, it does as a call under `jit` would.
+    options = Options(throw and not errors_raise())
     while True:
-        methods = record.methods
-        leaves, status = programs.run(_Version(job, methods, Options(False)), arrays, name)
+        methods = None if options.throw else record.methods
+        leaves, status = programs.run(_Version(job, methods, options), arrays, name)
         if methods is None or not np.any(status.stranded):
             break
         wanted = np.max(np.where(status.stranded, status.method, 0))
         # Beyond the second method, a further program would cost more than it could save.
         record.methods = 2 if wanted == methods == 1 else None
         name = "further methods, which this problem needs"
-    if throw and np.any(codes := np.asarray(code_of(status.result))):
-        if errors_raise():
-            raise_now(codes, MESSAGES)
-        # EQX_ON_ERROR has turned errors off, so do as a transformed call would.
-        return programs.run(_Version(job, methods, Options(True)), arrays)[0]
+    if throw and errors_raise() and np.any(codes := np.asarray(code_of(status.result))):
+        raise_now(codes, MESSAGES)
     return leaves
 
 
@@ -133,12 +132,17 @@ def _run_derivative(record: _Record, job: Job, arrays: Sequence[Array], throw: b
 
 
 def launch(
-    program: Program[Value], throw: bool, *arguments: Any, recall: Callable | None = None
+    program: Program[Value],
+    throw: bool,
+    *arguments: Any,
+    recall: Callable | None = None,
+    complete: bool = False,
 ) -> tuple[Value, Status]:
     """The result of `program(*arguments, options)`.
 
     `recall(*arguments, options, result)` gives the same with its derivatives, without a solve. With
-    one, a gradient outside `jit` reuses the program that gives the value.
+    one, a gradient outside `jit` reuses the program that gives the value. A call that must
+    never stop to compile again, as a running controller's, asks for the `complete` program at once.
     """
     traced = is_traced(arguments)
     if traced:
@@ -148,6 +152,8 @@ def launch(
         return _inline(program)(*arguments, Options(throw))
     call, arrays = Call.of(program, *arguments)
     job = _Launched(record := _record_of(call), recall)
+    if complete:
+        record.methods = None
     leaves = bind(job, arrays, throw) if traced else _run(record, job, arrays, throw)
     return record.structure.unflatten(leaves)
 

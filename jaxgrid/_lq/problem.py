@@ -48,6 +48,16 @@ class Problem(eqx.Module):
         They will work on these states, in a precision that `more_data` has a say in too.
         """
 
+    @property
+    @abc.abstractmethod
+    def _is_implicit(self) -> bool: ...
+
+    @property
+    def _reads_final_boundary(self) -> bool:
+        """Whether anything depends on the boundary at time T."""
+        outputs = each_output(self.outputs)
+        return self._is_implicit or any(part._goes_with_x(self.shared) for part in outputs)
+
     # The rest are for snapshots.
 
     @property
@@ -63,10 +73,6 @@ class Problem(eqx.Module):
     def _data(self) -> list[Array]:
         """What the functions get, with the axes (time, K, N, ...)."""
         return []
-
-    @property
-    def _is_implicit(self) -> bool:
-        return self._linear.dynamics._is_implicit
 
     @staticmethod
     @abc.abstractmethod
@@ -121,7 +127,7 @@ def layout(problem: Problem) -> dict[str, Any]:
 def outline(problem: Problem) -> dict[str, Any]:
     """What the problems whose plans have the same shapes have in common."""
     outputs = [
-        (part._rows, "x" if part._with_state else "u", *part.sum_over)
+        (part._rows, "x" if part._goes_with_x(problem.shared) else "u", *part.sum_over)
         for part in each_output(problem.outputs)
     ]
     shared = {"v": shared_shape(problem.shared, problem.horizon)} if problem.shared else {}

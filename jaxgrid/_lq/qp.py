@@ -98,9 +98,9 @@ class _Variables:
         self.X, self.U, self.V = map(np.reshape, np.split(np.arange(ends[-1]), ends), shapes)
         self.size, self.periodic = int(ends[-1]), halo.periodic
 
-    def shared(self, cells: tuple[int, ...]) -> np.ndarray:
-        """The places of v, for each step and each of these cells."""
-        return np.broadcast_to(self.V, (len(self.U), *cells, self.V.shape[-1]))
+    def shared(self, count: int, cells: tuple[int, ...]) -> np.ndarray:
+        """The places of v, for each of `count` times and each of these cells."""
+        return np.broadcast_to(self.V, (count, *cells, self.V.shape[-1]))
 
     def times(self, blocks: np.ndarray, places: np.ndarray, at: Offset = CENTRE) -> Any:
         """The matrix that gives each cell's block times what is in these places, `at` that cell."""
@@ -121,7 +121,8 @@ class _Variables:
     def stencil(self, data: dict[str, np.ndarray], count: int) -> Any:
         """The blocks of the dynamics that `data` holds, at the first `count` times."""
         kinds = [(ON_STATES, self.X[:count]), (ON_INPUTS, self.U)]
-        kinds.append(({SHARED_B: CENTRE}, self.shared(self.U.shape[1:3])))
+        if SHARED_B in data:
+            kinds.append(({SHARED_B: CENTRE}, self.shared(count, self.U.shape[1:3])))
         return total(
             self.times(data[name], places, at)
             for names, places in kinds
@@ -153,7 +154,7 @@ def _output_matrix(w: _Variables, output: dict[str, Any], shape: tuple[int, ...]
 
     matrix = sums(w.U.shape[1:3]) @ w.stencil(as_dynamics(output), count)
     if "V" in output:
-        matrix += sums(shape[1:3]) @ w.times(output["V"], w.shared(shape[1:3]))
+        matrix += sums(shape[1:3]) @ w.times(output["V"], w.shared(count, shape[1:3]))
     return matrix
 
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Int
 
 from .._constrained.linear import solve_bounded
 from .._constrained.optimality import Bounded
+from .._constrained.presolve import Found, Prices, presolved
 from .._grid.blocks import contiguous, total
 from .._grid.halo import Halo
 from .._grid.loops import vary, when
@@ -23,7 +24,7 @@ from .._linear.driver import Outcome, solve_linear, start_at
 from .._linear.factorisation import Factorisation
 from .._linear.method import Solver
 from .._linear.progress import Progress
-from .._problem.lower import Lowered, Multipliers, lower
+from .._problem.lower import Lowered, Multipliers, Program, lower
 from .._problem.plans import Optimum, Plan, optimum_near, plan_of
 from .._problem.point import Point
 from .._problem.results import MESSAGES, RESULTS, Checks, code_of
@@ -170,11 +171,20 @@ def solve_tile(task: Task, options: Options) -> Answer:
         factors = None if frozen.limits else Factorisation.of(solver, forms, curvature)
         outcome, multipliers = recalled(start, task.known, progress)
     elif frozen.limits:
-        factors, problem = None, Bounded(system, curvature, rhs, frozen.limits, lowered.rates)
         blank = guess is not None and total(map(system.halo.norm, guess.values())) == 0
-        outcome, multipliers = solve_bounded(
-            solver, problem, start, tolerance, max_steps, progress, blank=blank
-        )
+
+        def bounded(program: Program, caps: Prices, max_steps: Array, progress: Progress) -> Found:
+            right = jax.tree.map(contiguous, program.rhs()) if caps else rhs
+            problem = Bounded(system, curvature, right, program.limits, lowered.rates)
+            warm = start and (
+                start[0],
+                start[1] | {k: jnp.where(c != 0, -c, start[1][k]) for k, c in caps.items()},
+            )
+            settings = tolerance, max_steps, progress
+            return *solve_bounded(solver, problem, warm, *settings, blank=blank), jnp.int32(0)
+
+        given = lowered._replace(program=frozen), curvature, max_steps, progress
+        factors, (outcome, multipliers, _) = None, presolved(bounded, *given)
     else:
         multipliers, work = {}, (rhs, start and start[0], tolerance, max_steps)
         outcome, factors, kept = _solve_without_bounds(

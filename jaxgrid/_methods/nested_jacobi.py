@@ -68,7 +68,7 @@ def _bands(schur: Schur) -> tuple[Bands, Bands, Bands]:
     """Phi's diagonal and two subdiagonals; a block holds one row of a tile's two columns."""
     halo = schur.system.halo
     offsets = [(0, 0), (0, 1), (-1, 0), (-1, 1), (-1, -1), (-2, 0)]
-    blocks = jnp.broadcast_arrays(*schur.couplings(offsets))
+    blocks = list(jnp.broadcast_arrays(*schur.couplings(offsets)))
     if any(halo.periodic):
         inside = dataclasses.replace(halo, periodic=(False, False)).inside
         blocks[1:] = [

@@ -143,6 +143,7 @@ class NonlinearConditions(PrimalDual):
                 eps_of(work) ** -constants.SEARCH * reach[None, :, None, None], 2 * turning
             )
             forces = {key: getattr(here.residual, key) for key in self.limits}
-            return proves_infeasible(problem, point, point, forces, size)
+            allowed = here.accuracy.allowed(self.tolerance, point)
+            return proves_infeasible(problem, point, point, forces, allowed, size)
 
         return when(suspected, proof, jnp.array(False))

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from .._grid.loops import vary
 from .._grid.sharding import place
 from .._grid.traced import Traced
-from .._grid.trees import traceable, with_fields
+from .._grid.trees import traceable, unwrapped, with_fields
 from .._lq.arguments import (
     as_time,
     given_shared,
@@ -26,6 +26,7 @@ from .._lq.guess import Guess
 from .._lq.problem import Problem
 from .._lq.solution import Solution
 from .._lq.step import step
+from .._lq.time_axes import window_of
 from .._problem.parts import OUTPUT_TERMS, Boundary, Bounds, Cost, Data, Dynamics, Outputs
 from .._problem.precision import strongly_typed
 from .._problem.shapes import as_count, as_pair, as_periodic, as_real, check_type, unmasked
@@ -166,6 +167,8 @@ class GridNLP(Problem):
 
     @property
     def _is_implicit(self) -> bool:
+        if isinstance(self.dynamics, Implicit):
+            return self.dynamics.theta > 0
         return self._functions.arriving is not None
 
     @property
@@ -193,13 +196,20 @@ class GridNLP(Problem):
         """A checked copy with other constructor arguments, such as `forecast=` or `bounds=`."""
         return dataclasses.replace(self, **changes)
 
+    def window(self, start: int | Int[ArrayLike, ""], horizon: int) -> "GridNLP":
+        """The part of this problem that begins at `start`, which may be traced.
+
+        Every array with a time axis is cut. Past the end, its last value is held.
+        """
+        return window_of(self, start, horizon)
+
     def solve(
         self,
         x0: Data,
         *,
         solver: SQP = SQP(),
         guess: Solution | Guess | None = None,
-        u_previous: Data = 0,
+        u_previous: Data | None = None,
         throw: bool = True,
     ) -> Solution:
         """Find a locally optimal plan from `x0`.
@@ -210,13 +220,13 @@ class GridNLP(Problem):
             x0: The initial state, `(K, N, n)`; or `(n,)` or a scalar for every cell.
             solver: The method and its tolerances.
             guess: A solution or a `Guess` to start from. It can change which optimum is found.
-            u_previous: The input before the first, from which the rate limits count.
+            u_previous: The input before the first. Rate limits need it.
             throw: Whether any result but `successful` raises, in derivative solves too. If not,
                 read `result`; the derivatives of a failed solve are NaN.
         """
         return solve(request_of(self, solver, x0, u_previous, guess), throw)[0][0]
 
-    def choose_solver(self, x0: Data, *, u_previous: Data = 0) -> SQP:
+    def choose_solver(self, x0: Data, *, u_previous: Data | None = None) -> SQP:
         """Solve once from `x0`, and return an `SQP` with the method that `Auto` ended with.
 
         Under `jit`, that solver compiles this method alone. It has no other to fall back on, so
@@ -275,7 +285,7 @@ def _as_arrays(name: str, tree: Any) -> Any:
     def array(path: tuple, leaf: Any) -> Array:
         leaf = unmasked(f"{name}{jax.tree_util.keystr(path)}", leaf)
         try:
-            return jnp.asarray(leaf) if not isinstance(leaf, jax.Array) else leaf
+            return jnp.asarray(unwrapped(leaf)) if not isinstance(leaf, jax.Array) else leaf
         except (TypeError, ValueError) as error:
             raise TypeError(
                 f"{name}{jax.tree_util.keystr(path)}: expected an array, got {leaf!r}."

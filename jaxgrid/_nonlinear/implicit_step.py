@@ -1,4 +1,4 @@
-"""Solve one implicit step of nonlinear dynamics for the next state, by Newton's method."""
+"""Solve one implicit step of nonlinear dynamics, by Newton's method and continuation."""
 
 from typing import NamedTuple
 
@@ -7,20 +7,25 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._grid.blocks import Blocks, Field, identity, materialise, matvec
+from .._grid.blocks import Blocks, Field, at_time, identity, largest, materialise, matvec
 from .._grid.halo import Halo
-from .._grid.left_side import LeftSide, is_enough, is_exact, relative_error
-from .._grid.loops import vary, when, while_loop
+from .._grid.left_side import LeftSide, conditioning_of, is_enough, is_exact, relative_error
+from .._grid.loops import fori_loop, vary, when, while_loop
 from .._grid.stencil import NEIGHBOURS, Stencil
+from .._grid.trees import select
 from .._problem.left import left_stencil, step_result
 from .._problem.results import RESULTS
 from .._problem.stages import masked
 from .._problem.table import Table
 from .cells import Arguments, Cells, Functions
+from .continuation import continues
+from .theta import Affine
 
 # Far from the root of a cubic, a step takes only a third off; this many cross 17 digits.
 _STEPS = 100
 _SHORTEST = 2.0**-30
+# A branch has ended if it cannot be extended by this share of its length, or in so many tries.
+_FINEST, _TRIES = 1e-5, 200
 
 
 def left_blocks(slopes: dict[str, Blocks]) -> Table:
@@ -40,21 +45,27 @@ class _Iterate(NamedTuple):
     steps: Int[Array, ""]
 
 
-def _residual(arriving: Cells, known: Field, given: Arguments, x: Field) -> Field:
-    return materialise(x - known - arriving.next_state(x, given.u, given.v))
+def _residual(
+    arriving: Cells, known: Field, given: Arguments, x: Field, share: Array | float = 1.0
+) -> Field:
+    return materialise(x - known - share * arriving.next_state(x, given.u, given.v))
 
 
-@jax.jit
-def newton(arriving: Cells, known: Field, given: Arguments) -> Field:
-    """The x that is `known` plus `arriving` at x, sought from `given.x`; NaN if none is found."""
-    halo, start = arriving.halo, masked(arriving.halo.inside()[None], given.x, 0)
+def _left_and_slopes(arriving: Cells, given: Arguments, share: Array) -> tuple[Stencil, Table]:
+    # An infinite slope, as of a root at zero, would hold its state still.
+    slopes = jax.tree.map(
+        lambda M: jnp.where(jnp.isfinite(M), share * M, 0), arriving.jacobians(given)
+    )
+    return left_stencil(left_blocks(slopes), arriving.halo).at_time(0), slopes
+
+
+def _newton(arriving: Cells, known: Field, given: Arguments, share: Array, first: Field) -> Field:
+    """An x that is `known` plus this `share` of `arriving` at x; NaN if none is found."""
+    halo, start = arriving.halo, given.x
 
     def advance(old: _Iterate) -> _Iterate:
-        slopes = arriving.jacobians(given._replace(x=old.x))
-        # An infinite slope, as of a root at zero, would hold its state still.
-        slopes = jax.tree.map(lambda M: jnp.where(jnp.isfinite(M), M, 0), slopes)
-        E = left_stencil(left_blocks(slopes), halo).at_time(0)
-        residual = _residual(arriving, known, given, old.x)[0]
+        E, slopes = _left_and_slopes(arriving, given._replace(x=old.x), share)
+        residual = _residual(arriving, known, given, old.x, share)[0]
         terms = jax.tree.map(jnp.abs, E)(jnp.maximum(jnp.abs(old.x), jnp.abs(start))[0])
         terms += (jnp.abs(known) + matvec(jnp.abs(slopes["B"]), jnp.abs(given.u)))[0]
         error, sizes = relative_error(E, residual, materialise(terms))
@@ -69,7 +80,7 @@ def newton(arriving: Cells, known: Field, given: Arguments) -> Field:
 
             def halved(trial: tuple[Array, Array]) -> tuple[Array, Array]:
                 length = trial[0] / 2
-                left = _residual(arriving, known, given, old.x - length * direction)[0]
+                left = _residual(arriving, known, given, old.x - length * direction, share)[0]
                 return length, halo.sum((left / sizes) ** 2) < (1 - length / 2) * before
 
             length, good = while_loop(too_long, halved, (2 + 0 * error, jnp.array(False)))
@@ -79,14 +90,78 @@ def newton(arriving: Cells, known: Field, given: Arguments) -> Field:
         x, going = when(unfinished, moved, (old.x, jnp.array(False)))
         return _Iterate(x, error, going, old.steps + 1)
 
-    first = _Iterate(start, jnp.ones((), start.dtype), jnp.array(True), jnp.int32(0))
-    end = while_loop(lambda each: each.going, advance, vary(first, like=(arriving, known, given)))
+    state = _Iterate(first, jnp.ones((), start.dtype), jnp.array(True), jnp.int32(0))
+    end = while_loop(lambda each: each.going, advance, vary(state, like=(arriving, known, given)))
     return jnp.where(is_enough(end.error), end.x, jnp.nan)
 
 
+class _Path(NamedTuple):
+    x: Field  # the root at this share of dt
+    share: Float[Array, ""]
+    stride: Float[Array, ""]
+    tries: Int[Array, ""]
+
+
+@jax.jit
+def next_root(arriving: Cells, known: Field, given: Arguments, near: Field | None = None) -> Field:
+    """The x that is `known` plus `arriving` at x, and continues from `given.x` as dt grows.
+
+    It is NaN if that branch ends before dt. The search tries first from `near`.
+    """
+    halo, inside = arriving.halo, arriving.halo.inside()[None]
+    given = given._replace(x=(start := masked(inside, given.x, 0)))
+    near = start if near is None else masked(inside, near, 0)
+    zero = jnp.zeros((), start.dtype)
+    if isinstance(arriving.functions.dynamics, Affine):
+        return _newton(arriving, known, given, zero + 1, near)
+
+    def going(path: _Path) -> Bool[Array, ""]:
+        return (path.share < 1) & (path.stride > _FINEST * path.share) & (path.tries < _TRIES)
+
+    def extend(path: _Path) -> _Path:
+        share = jnp.minimum(path.share + path.stride, 1)
+        partly = known + (1 - share) * (start - known)
+        x = _newton(arriving, partly, given, share, jnp.where(path.tries == 0, near, path.x))
+        good = continues(
+            lambda x: _residual(arriving, partly, given, x[None], share)[0],
+            _left_and_slopes(arriving, given._replace(x=path.x), share)[0],
+            (path.x[0], x[0]),
+            path.share / share,
+            _sizes(halo, start, path.x)[0],
+        )
+        stride, tries = share - path.share, path.tries + 1
+        longer, shorter = _Path(x, share, 2 * stride, tries), _Path(*path[:2], stride / 4, tries)
+        return select(good, longer, shorter)
+
+    usable = halo.all(jnp.isfinite(_residual(arriving, known, given, start)))
+    first = _Path(start, zero, jnp.where(usable, 1, zero), jnp.int32(0))
+    end = while_loop(going, extend, vary(first, like=(arriving, known, given, near)))
+    return jnp.where(end.share == 1, end.x, jnp.nan)
+
+
+def _sizes(halo: Halo, *states: Field) -> Float[Array, "1 n 1 1"]:
+    return halo.max(jnp.abs(jnp.concatenate(states)), (0, 2, 3))[None, :, None, None]
+
+
+def follows_steps(arriving: Cells, plan: Arguments) -> Bool[Array, ""]:
+    """Whether each of a plan's T+1 states is the root that a step from the one before leads to."""
+    halo, eps = arriving.halo, float(jnp.finfo(plan.x.dtype).eps)
+
+    def step(t: Int[Array, ""], followed: Bool[Array, ""]) -> Bool[Array, ""]:
+        now, given = arriving.at_time(t), jax.tree.map(lambda a: at_time(a, t)[None], plan)
+        planned = plan.x[t + 1][None]
+        # With the plan's own defect, which the solve has judged, its state is a root exactly.
+        known = planned - now.next_state(planned, given.u, given.v)
+        error = jnp.abs(next_root(now, known, given, planned) - planned)
+        size = _sizes(halo, given.x, planned)
+        return followed & halo.all(error <= eps ** (1 / 3) * size + eps**0.75 * largest(size))
+
+    return fori_loop(len(plan.u), step, vary(jnp.array(True), like=(arriving, plan)))
+
+
 def implicit_step(arriving: Cells, known: Field, given: Arguments) -> tuple[Field, RESULTS]:
-    """The same with its derivatives, and with how it ended."""
-    x = newton(*(frozen := lax.stop_gradient((arriving, known, given))))
+    """`next_root` with its derivatives, and with how it ended."""
+    x = next_root(*(frozen := lax.stop_gradient((arriving, known, given))))
     E = left_at(frozen[0], frozen[2]._replace(x=x))
     side = LeftSide.of(E.at_time(0))
     root = lax.custom_root(
@@ -95,7 +170,7 @@ def implicit_step(arriving: Cells, known: Field, given: Arguments) -> tuple[Fiel
         lambda _, x: x,
         side.linear_solve,
     )
-    return root[None], step_result(E, x, given)
+    return root[None], step_result(conditioning_of(E), x, given, E.halo)
 
 
 def nonlinear_step(

@@ -119,7 +119,7 @@ class _Nonlinear(NonlinearConditions):
                 less_multipliers(here.residual, forces), self.tolerance, whole_cells=True
             ),
         )
-        rtol = 1 if self.solver.rtol is None else self.solver.rtol
+        rtol = self.solver.rtol or 1
         forcing = jnp.minimum(jnp.clip(error**0.5, constants.LEAST_GAIN, constants.FORCING), rtol)
         # Limits magnify the right-hand side. In a barrier on inputs, rollouts make up for that.
         share = self.distance(state, here, held) / scaled_norm(rhs, here.curvature, self.halo)

@@ -63,8 +63,7 @@ class NonlinearOutputs(eqx.Module):
             raise TypeError(f"inputs: expected True or False, got {self.inputs!r}.")
         check_output_terms(self)
 
-    @property
-    def _with_state(self) -> bool:
+    def _goes_with_x(self, shared: Any) -> bool:
         return not self.inputs
 
     @property

@@ -17,7 +17,7 @@ from .._problem.lower import Limits, Lowered
 from .._problem.point import BORDER, Point
 from .._problem.system import System
 from .cells import Arguments
-from .implicit_step import newton
+from .implicit_step import next_root
 
 # The least and the greatest values, with the keys of `Limits`.
 Box = dict[str, tuple[Field, Field]]
@@ -76,7 +76,8 @@ def rolled_out(
         moved = terms.cells.at_time(t).next_state(*given)[0]
         following = following.at[:n].add(jnp.where(t < T, moved, 0))
         if terms.arriving is not None:
-            found = newton(terms.arriving.at_time(t), following[None, :n], Arguments(*given))[0]
+            step = terms.arriving.at_time(t), following[None, :n], Arguments(*given)
+            found = next_root(*step)[0]
             following = following.at[:n].set(jnp.where(t < T, found, following[:n]))
         for output in stored:
             y = output.cells.at_time(t).next_state(*given[: 3 - output.with_state])[0]

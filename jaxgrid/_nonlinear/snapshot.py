@@ -78,7 +78,7 @@ def traced_functions(problem: Any, states: tuple[Array, ...], more_data: Any) ->
     }
     outputs = _output_names(problem)
     kinds |= {
-        name: (around, None, ("u",)) if getattr(part, "_with_state", True) else (moving, None)
+        name: (moving, None) if getattr(part, "inputs", False) else (around, None, ("u",))
         for name, part in outputs.items()
     }
 

@@ -6,18 +6,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._grid.left_side import is_singular
-from .._grid.loops import vary
+from .._constrained.presolve import Found, Prices, presolved
+from .._grid.left_side import conditioning_of
+from .._grid.loops import vary, when
 from .._grid.traced import full_precision
 from .._linear.curvature import Curvature, curvature_of
+from .._linear.progress import Progress
 from .._lq.implicit import Forward, local_cost
 from .._lq.solve import Answer, Options, Task, conclude, recalled
-from .._problem.lower import Limit, Lowered, lower
+from .._problem.lower import Limit, Lowered, Program, lower
 from .._problem.plans import optimum_near
-from .._problem.results import RESULTS
+from .._problem.results import RESULTS, first_failure
 from .._problem.system import System
 from .cells import Functions
-from .implicit_step import left_at
+from .implicit_step import follows_steps, left_at
 from .iteration import solve_nonlinear
 from .model import model_at
 from .start import Start
@@ -63,24 +65,34 @@ def solve_nonlinear_tile(task: Task, options: Options) -> Answer:
     solver, dtype, lowered = task.solver, task.table["A"].dtype, _lowered(task)
     frozen, guess = _frozen(lowered), lax.stop_gradient(task.guess)
     program = frozen.program
-    diagnosis = curvature_of(program.system.decoupled()).diagnosis(lowered.diagnosis, False, False)
+    curvature = curvature_of(program.system.decoupled())
+    diagnosis = curvature.diagnosis(lowered.diagnosis, False, False)
     max_steps = jnp.where(diagnosis == RESULTS.successful, solver.inner._step_limit, 0)
     progress = solver.inner._start(dtype, options.padding)
     if task.known is None:
         start = None if guess is None else Start.of(frozen, guess)
-        outcome, multipliers, iterations = solve_nonlinear(
-            solver, frozen, start, max_steps.astype(jnp.int32), progress
-        )
+
+        def solve(program: Program, _: Prices, max_steps: Array, progress: Progress) -> Found:
+            return solve_nonlinear(
+                solver, frozen._replace(program=program), start, max_steps, progress
+            )
+
+        given = frozen, curvature, max_steps.astype(jnp.int32), progress
+        outcome, multipliers, iterations = presolved(solve, *given)
     else:
         assert guess is not None
         outcome, multipliers = recalled(optimum_near(frozen, guess), task.known, progress)
         iterations = progress.steps
 
     if (terms := program.nonlinear).arriving is not None and task.known is None:
-        singular = is_singular(
-            left_at(terms.arriving, terms.arguments(terms.variables(outcome.point))[-1])
+        variables, solved = terms.variables(outcome.point), outcome.result == RESULTS.successful
+        left = left_at(terms.arriving, terms.arguments(variables)[-1])
+        followed = when(solved, lambda _: follows_steps(terms.arriving, variables), jnp.array(True))
+        result = first_failure(
+            (~conditioning_of(left).singular, RESULTS.singular_dynamics),
+            (solved, outcome.result),
+            (followed, RESULTS.failed_step),
         )
-        result = RESULTS.where(singular, RESULTS.singular_dynamics, outcome.result)
         outcome = outcome._replace(result=result)
 
     z = outcome.point, multipliers

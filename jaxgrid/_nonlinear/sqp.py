@@ -16,7 +16,7 @@ class SQP(eqx.Module):
 
     Attributes:
         inner: The solver of those. Its `max_steps` limits their steps in all. They are only as
-            accurate as is useful, unless it has an `rtol`, which each of them then meets.
+            accurate as is useful, unless it has a positive `rtol`, which each of them then meets.
         rtol: The residual allowed in each component of the nonlinear optimality conditions, as for
             `Solver`. The default is 1e-10 in float64 and 2e-6 in float32.
         atol: An absolute residual allowed on top. Derivative solves do not use it.

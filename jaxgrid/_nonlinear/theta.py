@@ -39,6 +39,10 @@ class Implicit(eqx.Module):
         self.derivative, self.dt, self.theta = derivative, as_sample_time(dt), float(theta)
 
 
+class Affine(Traced):
+    """An `arriving` that stands for a linear left side, and so leaves a step only one root."""
+
+
 class Halves(NamedTuple):
     """x[t+1] is `leaving` at the states of t, plus `arriving` at those of t+1."""
 

@@ -91,7 +91,9 @@ def _in_changes(stages: Stages) -> Stages:
     cross = grown(S, 0, own)
     data["Q"] = data["Q"] + _before_the_end(stages, cross + transpose(cross) + grown(R, own, own))
     if "r" in data:
-        data["q"] = stages.vector("q", size) + _before_the_end(stages, grown(data["r"], own))
+        # The price goes on the copy, beside the input's bounds.
+        on_copy = repeated(grown(data.pop("r"), own), 1, 0)
+        data["q"] = stages.vector("q", size) + during(on_copy, stages.T + 1, 1, stages.end + 1)
     data["u_ref"] = stages.vector("u_ref", m) - data["x_ref"][:-1, -m:]
     for side in ("min", "max"):
         if (bound := data.pop(f"u_{side}", None)) is not None:

@@ -26,6 +26,7 @@ from .outputs import is_stored, with_output_states
 from .point import BORDER, Point
 from .rate_limits import RateLimits, rate_limits_of
 from .results import RESULTS, Checks, first_failure
+from .shared import SHARED_PRICE
 from .stages import (
     ON_INPUTS,
     ON_STATES,
@@ -124,6 +125,12 @@ class Lowered(NamedTuple):
     given: Stages  # in the user's states, inputs and times
     rates: RateLimits | None
     division: Division | None = None  # of implicit dynamics
+
+    @property
+    def priced(self) -> list[str]:
+        """The kinds of variable that may have a linear cost."""
+        kinds = {"q": "x", "r": "u" if self.rates is None else "x", SHARED_PRICE: BORDER}
+        return sorted({key for name, key in kinds.items() if name in self.given.data})
 
 
 @jax.custom_jvp
@@ -253,8 +260,13 @@ def lower(
     given, more = _prepared(table, halo, T, cut)
     if "E" not in table:
         return lowered_from(given, [*checks, *more])
-    stages, division, regular = divided(given)
-    return lowered_from(stages, [*checks, *more, *regular])._replace(given=given, division=division)
+    stages, division, (singular, amplification) = divided(given)
+    lowered = lowered_from(stages, [*checks, *more, (~singular, RESULTS.singular_dynamics)])
+    program, system = lowered.program, lowered.program.system
+    if system.left is not None:
+        system = dataclasses.replace(system, left=system.left._replace(amplification=amplification))
+        program = dataclasses.replace(program, system=system)
+    return lowered._replace(program=program, given=given, division=division)
 
 
 def lowered_from(given: Stages, checks: Checks) -> Lowered:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool
 from .._grid.blocks import Field, add_diagonal, identity, matvec, total
 from .._grid.stencil import LINKS
 from .left import with_more_states
-from .shared import SHARED_B, SHARED_R
+from .shared import CONSTANT, SHARED_B, SHARED_R
 from .stages import (
     ON_INPUTS,
     ON_NEXT,
@@ -120,6 +120,9 @@ def _one_step_longer(stages: Stages) -> Stages:
         "x_penalty",
     }:
         longer[name] = repeated(data[name], 0, 1)
+    if SHARED_B in data and CONSTANT in data:
+        # A constant v lasts into the further step for the outputs, and must move no state there.
+        longer[SHARED_B] = during(longer[SHARED_B], stages.T + 1, 0, stages.end)
     for name in data.keys() & ON_NEXT:
         explicit, real = identity(data[name]) * (name == "E"), times(stages.T + 1) < stages.end
         longer[name] = masked(real, repeated(data[name], 0, 1), explicit)

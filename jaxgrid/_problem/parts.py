@@ -298,7 +298,7 @@ class Outputs(eqx.Module):
         y_max: The greatest y.
         penalty: Makes the bounds soft, as `x_penalty` does.
         V: `(p, k)`: y gains V times the problem's shared inputs, after any sum over cells and
-            before one over time. With it, y goes with u.
+            before one over time. With it, y goes with u, unless those inputs are constant.
         sum_over: Any of "time", "rows" and "columns". A sum over time is over the times at which
             the bounds would hold.
     """
@@ -352,10 +352,9 @@ class Outputs(eqx.Module):
         output_size(self)
         check_output_terms(self)
 
-    @property
-    def _with_state(self) -> bool:
-        """Whether y goes with x, and so has T+1 times."""
-        return self.D is None and self.V is None
+    def _goes_with_x(self, shared: Any) -> bool:
+        """Whether y has T+1 times, in a problem with these shared inputs."""
+        return self.D is None and (self.V is None or (shared is not None and shared.constant))
 
     @property
     def _rows(self) -> int:

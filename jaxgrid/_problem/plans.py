@@ -98,8 +98,7 @@ def plan_of(lowered: Lowered, optimum: Optimum, blank: Array) -> Plan:
     plan = {"x": x, "u": u, "costate": costate}
     program, v = lowered.program, None
     if (border := program.system.border) is not None and border.shared is not None:
-        v = border.inputs(point.border)[:T]
-        plan["v"] = v[:1] if CONSTANT in given.data else v
+        v = plan["v"] = border.inputs(point.border)[: 1 if CONSTANT in given.data else T]
     functions = {} if program.nonlinear is None else program.nonlinear.outputs_at(point)
     for index, output in enumerate(outputs_in(given.data)):
         y = functions[index] if index in functions else in_cells(given, output, x, u, v)

@@ -14,12 +14,6 @@ def is_weak(array: ArrayLike) -> bool:
     return jax.typeof(array).weak_type
 
 
-def weakly_typed(array: ArrayLike) -> Array:
-    """The same numbers, at JAX's default precision, but weak."""
-    flat = jax.vmap(lambda entry: lax.full_like(0.0, entry))(jnp.ravel(array))
-    return flat.reshape(jnp.shape(array))
-
-
 def working_dtype(data: Any, *states: ArrayLike) -> Any:
     """JAX's promotion of a problem's arrays and the states given to it, and at least float32.
 

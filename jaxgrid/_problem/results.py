@@ -59,7 +59,7 @@ class RESULTS(eqx.Enumeration):
     crossed_y_bounds = "Outputs: y_min exceeds y_max somewhere. Expected y_min <= y_max."
     unreachable_u_bounds = (
         "No inputs that start from u_previous, and change by du_min to du_max in each step, stay "
-        "within u_min and u_max. Check u_previous, which is 0 unless given, or widen the limits."
+        "within u_min and u_max. Check u_previous, or widen the limits."
     )
     invalid_process_cov = (
         "Estimator: process_cov is not finite and positive semidefinite in every cell. If it has "
@@ -85,14 +85,19 @@ class RESULTS(eqx.Enumeration):
         "needs a reference in each connected part. With jg.Implicit, try a shorter dt."
     )
     failed_step = (
-        "A step of the implicit dynamics found no next state. Check that the left side is far from "
-        "singular in this precision. With jg.Implicit, check that the derivative is smooth and "
-        "finite around the state, and try a shorter dt, over which the state cannot blow up."
+        "A step of the implicit dynamics found no next state, or a plan used another than the one "
+        "that continues from the present state. Check that the left side is far from singular in "
+        "this precision. With jg.Implicit, check that the derivative is smooth and finite around "
+        "the state, and try a shorter dt, over which the state cannot blow up."
     )
     unsettled_fit = (
         "Estimator.fit_noise did not converge. A record without any noise has no most likely "
         "covariances. Otherwise use a longer record, or fit fewer numbers, as with one covariance "
         "for all cells. To take the fit as it is after so many iterations, give iterations=."
+    )
+    stitched = (
+        "Every tile was solved, but each took its neighbours' states as given. So the stitched "
+        "plan is not the whole grid's optimum, and need not obey its dynamics or its bounds."
     )
 
 

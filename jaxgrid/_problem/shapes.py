@@ -10,6 +10,8 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from .._grid.trees import unwrapped
+
 _BATCH_HINT = "For a batch, use jax.vmap (or eqx.filter_vmap over stacked problems)."
 
 
@@ -44,7 +46,7 @@ def as_real(name: str, value: Any) -> Float[Array, "..."]:
     """An array of floats. Integers become weakly typed, so they do not set the precision."""
     given, value = value, unmasked(name, value)
     try:
-        array = value if isinstance(value, jax.Array) else jnp.asarray(value)
+        array = value if isinstance(value, jax.Array) else jnp.asarray(unwrapped(value))
     except (TypeError, ValueError) as error:
         hint = ""
         if hasattr(value, "matrix"):

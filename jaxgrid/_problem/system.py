@@ -7,7 +7,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from .._grid.blocks import (
     Blocks,
@@ -55,6 +55,7 @@ class Left(NamedTuple):
 
     E: Stencil
     E_transposed: Stencil
+    amplification: Float[Array, ""] | None = None  # as in `Conditioning`, where that is known
 
 
 def _after_the_first(operator: Stencil, field: Field) -> Field:

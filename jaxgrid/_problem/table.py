@@ -20,7 +20,7 @@ from .parts import (
     state_and_input_sizes,
 )
 from .shapes import Shapes, as_real, check_type
-from .shared import SHARED_B, SHARED_R, SharedInputs, tabulate_shared
+from .shared import SHARED_B, SharedInputs, shared_size, tabulate_shared
 
 Table = dict[str, Array]
 AnyOutputs = Outputs | tuple[Outputs, ...] | None
@@ -100,10 +100,13 @@ def output_shape(output: Table, T: int, grid: tuple[int, int]) -> tuple[int, ...
     return *lengths, output["C"].shape[-2]
 
 
-def _output_table(shown: str, part: Outputs, sizes: tuple[int, int, int], shapes: Shapes) -> Table:
-    """`sizes` are n, m and the number of shared inputs."""
+def _output_table(
+    shown: str, part: Outputs, sizes: tuple[int, int], shared: SharedInputs | None, shapes: Shapes
+) -> Table:
+    """`sizes` are n and m."""
     check_type(shown, part, Outputs)
-    (n, m, k), p, time = sizes, output_size(part), "T+1" if part._with_state else "T"
+    (n, m), p, k = sizes, output_size(part), 0 if shared is None else shared_size(shared)
+    time = "T+1" if part._goes_with_x(shared) else "T"
     origin = f"The size p is taken from C (p, n), and this problem has n = {n} and m = {m}."
     shapes, table = dataclasses.replace(shapes, origin=origin), {}
     for name in ("C", "D", *NEIGHBOURS):
@@ -130,14 +133,17 @@ def _output_table(shown: str, part: Outputs, sizes: tuple[int, int, int], shapes
         raise ValueError(f"{shown}.V: expected {expected}; got shape {V.shape}.")
     # Without a sum over cells, V acts in each cell as the shared inputs' B does.
     name = "V" if summed_axes(table) else SHARED_B
-    return {"D": jnp.zeros((1, 1, 1, p, m))} | table | {name: V[None, None, None]}
+    table[name] = V[None, None, None]
+    return table if time == "T+1" else {"D": jnp.zeros((1, 1, 1, p, m))} | table
 
 
-def tabulate_outputs(outputs: AnyOutputs, sizes: tuple[int, int, int], shapes: Shapes) -> Table:
+def tabulate_outputs(
+    outputs: AnyOutputs, sizes: tuple[int, int], shared: SharedInputs | None, shapes: Shapes
+) -> Table:
     table = {}
     for index, part in enumerate(each_output(outputs)):
         shown = f"outputs[{index}]" if isinstance(outputs, tuple) else "outputs"
-        arrays = _output_table(shown, part, sizes, shapes)
+        arrays = _output_table(shown, part, sizes, shared, shapes)
         table |= {output_name(index, name): array for name, array in arrays.items()}
     return table
 
@@ -194,9 +200,8 @@ def tabulate(
     add(bounds, "x_min x_max x_penalty", shapes.vector, n)
     add(bounds, "u_min u_max du_min du_max", shapes.vector, m)
     table |= tabulate_shared(shared, n, shapes)
-    k = table[SHARED_R].shape[-1] if SHARED_R in table else 0
-    table |= tabulate_outputs(outputs, (n, m, k), shapes)
-    final = "E" in table or any(part._with_state for part in each_output(outputs))
+    table |= tabulate_outputs(outputs, (n, m), shared, shapes)
+    final = "E" in table or any(part._goes_with_x(shared) for part in each_output(outputs))
     edges = tabulate_boundary(boundary, n, shapes, periodic, final)
     for name, edge in edges.items() if "E" in table else ():
         table[following(name)] = jnp.concatenate([edge[1:], edge[-1:]])[: shapes.T]

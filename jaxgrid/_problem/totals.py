@@ -83,7 +83,9 @@ def as_fields(given: Stages, flat: Flat) -> dict[str, Field]:
 def _during(given: Stages, slot: Slot, count: int, bound: bool) -> Bool[Array, "time 1 1"]:
     """The times at which a slot's cost counts, or if `bound` those at which its limits hold."""
     with_state = slot.output is not None and "D" not in slot.output
-    return (times(count) >= (bound and with_state)) & (times(count) < given.end + with_state)
+    # A constant v also acts in any step that lowering has added after the last.
+    more = count - given.T if slot.output is None and CONSTANT in given.data else with_state
+    return (times(count) >= (bound and with_state)) & (times(count) < given.end + more)
 
 
 def _membership(given: Stages, slot: Slot, count: int) -> Float[Array, "entries count rows"]:
@@ -149,11 +151,14 @@ def _totals(given: Stages, stages: Stages, slots: list[Slot], shared: Shared | N
     ]
     counts, V = jnp.concatenate(counts), None
     if shared is not None and any(output.keys() & {"V", SHARED_B} for output in outputs):
-        (_, T, k), real = shared.applies.shape, halo.inside()[None]
+        (entries, T, k), real = shared.applies.shape, halo.inside()[None]
+        applies = grown(shared.applies, 1)
+        if CONSTANT in given.data:
+            applies = jnp.broadcast_to(applies[:, :1], (entries, T + 1, k))
         in_cells = halo.sum_along(halo.spread(masked(real, stacked(SHARED_B, k, outputs), 0)), axes)
-        each_time = repeated(in_cells + stacked("V", k, outputs), 0, T - given.T)
-        each_time = jnp.broadcast_to(each_time, (T, *each_time.shape[1:]))
-        V = contract("etp,tpjkn,ftj->efkn", counts[:, :T], each_time, shared.applies)
+        each_time = repeated(in_cells + stacked("V", k, outputs), 0, T + 1 - given.T)
+        each_time = jnp.broadcast_to(each_time, (T + 1, *each_time.shape[1:]))
+        V = contract("etp,tpjkn,ftj->efkn", counts, each_time, applies)
         V = halo.owned(V, axes)
     return Totals(C, C.transpose(), D, D.transpose(), counts, V, axes)
 

@@ -66,7 +66,7 @@ def _parts(grid: Grid, T: int, key: PRNGKeyArray, dt: Array, start: Array) -> di
         x_penalty=20 * dt,
     )
     return {
-        "dynamics": discretise(continuous, dt),
+        "dynamics": discretise(continuous, dt, method="zero_order_hold"),
         "cost": Cost(0, 0, r=dt * tariff[:-1, None, None, None]),
         "boundary": Boundary(**all_sides(edge)),
         "bounds": bounds,

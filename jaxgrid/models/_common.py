@@ -23,7 +23,7 @@ def _parts(
     physics: Physics, grid: Grid, sizes: tuple[int, ...], key: PRNGKeyArray, dt: Array
 ) -> tuple[Dynamics, Cost]:
     continuous, cost = physics(grid, key, *sizes)
-    return discretise(continuous, dt), cost
+    return discretise(continuous, dt, method="zero_order_hold"), cost
 
 
 def model(

@@ -58,7 +58,7 @@ def _parts(grid: Grid, T: int, key: PRNGKeyArray, dt: Array, start: Array) -> di
         y_max=0.1,
     )
     return {
-        "dynamics": discretise(continuous, dt),
+        "dynamics": discretise(continuous, dt, method="zero_order_hold"),
         "cost": Cost(dt, 10 * dt),
         "bounds": Bounds(u_min=-1, u_max=1),
         "outputs": heads,

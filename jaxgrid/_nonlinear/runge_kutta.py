@@ -36,11 +36,11 @@ class RungeKutta(eqx.Module):
         self.dt = as_sample_time(dt)
         self.substeps = as_count("substeps", substeps)
 
-    def __call__(self, x: Float[Array, " n"], *held: Any) -> Float[Array, " n"]:
+    def __call__(self, x: Float[Array, " n"], *held: Any, **sides: Any) -> Float[Array, " n"]:
         h = jnp.asarray(self.dt / self.substeps, x.dtype)
 
         def slope(x: Array) -> Array:
-            if (value := jnp.asarray(self.derivative(x, *held), x.dtype)).shape != x.shape:
+            if (value := jnp.asarray(self.derivative(x, *held, **sides), x.dtype)).shape != x.shape:
                 raise ValueError(
                     f"derivative: expected it to return shape {x.shape}, got {value.shape}."
                 )

@@ -11,14 +11,14 @@ MODULES = {
     "speed.totals": "total_peers total_scaling",
     "speed.implicit": "implicit_steps implicit_peers",
     "speed.nonlinear": "nonlinear_peer nonlinear_size long_horizons",
-    "speed.estimation": "estimator_peer window_lengths error_bars noise_fit",
+    "speed.estimation": "estimator_peer window_lengths drawn_grids error_bars noise_fit",
     "speed.differentiable": "differentiable_peers",
     "speed.devices": "devices",
     "speed.paper": "paper_case_1 paper_case_2",
     "speed.releases": "run_time other_families batches peak_memory",
     "waits.first_answers": "first_answers first_answers_under_jit",
     "reliability.linear": "random_problems random_networks random_totals random_implicit "
-    "hard_problems edge_cases",
+    "wide_data hard_problems edge_cases",
     "reliability.nonlinear": "cold_starts textbook_problems nonlinear_totals",
 }
 SECTIONS = {name: module for module, names in MODULES.items() for name in names.split()}

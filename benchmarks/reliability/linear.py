@@ -14,6 +14,7 @@ from benchmarks.tools.measure import default_solve, timed
 from benchmarks.tools.report import publish, show, table
 from cases import edge_problems, implicit
 from cases import random_totals as totals
+from cases import wide_data as wide
 from cases.applications import APPLICATIONS
 from cases.edge_problems import Family
 from cases.hard_problems import HARD
@@ -45,6 +46,7 @@ IMPLICIT_DRAWS = {
     Shape(2, 3, 25, 3, 1): 200,
     Shape(1, 1, 30, 4, 2): 100,
 }
+WIDE_DRAWS = {Shape(4, 5, 15, 3, 2): 120, Shape(2, 3, 25, 3, 1): 480}
 SMALL, MEDIUM = Shape(2, 3, 8, 2, 1), Shape(6, 5, 6, 2, 2)
 EDGE_DRAWS = {
     Family("GridNLP", MEDIUM, "u"): 60,
@@ -107,8 +109,8 @@ def _publish_total(name: str, header: list[str], rows: list[list]) -> None:
     publish(name, table(header, [rows[-1], worst]))
 
 
-def _publish_draws(name: str, counts: dict[Shape, int], drawn: Drawer) -> None:
-    groups = _by_trait(_draws, counts, counts.values(), [drawn] * len(counts))
+def _shares(groups: dict[str, list[list]]) -> tuple[list[str], list[list]]:
+    """The header and the rows of a table of verdicts."""
 
     def shares(verdicts: tuple[str, ...]) -> list[object]:
         count = collections.Counter(verdicts)
@@ -121,7 +123,12 @@ def _publish_draws(name: str, counts: dict[Shape, int], drawn: Drawer) -> None:
     ]
     columns = ["solved", "of which unconfirmed", "sensitive", "wrong"]
     header = ["Problems", "Drawn", f"float64: {columns[0]}", *columns[1:]]
-    _publish_total(name, [*header, f"float32: {columns[0]}", *columns[1:]], rows)
+    return [*header, f"float32: {columns[0]}", *columns[1:]], rows
+
+
+def _publish_draws(name: str, counts: dict[Shape, int], drawn: Drawer) -> None:
+    groups = _by_trait(_draws, counts, counts.values(), [drawn] * len(counts))
+    _publish_total(name, *_shares(groups))
 
 
 def random_problems() -> None:
@@ -138,6 +145,17 @@ def random_totals() -> None:
 
 def random_implicit() -> None:
     _publish_draws("random implicit", IMPLICIT_DRAWS, implicit.draw)
+
+
+def _wide_draws(shape: Shape, count: int) -> list[tuple[dict[str, str], list[str]]]:
+    draws = (wide.draw(shape, seed) for seed in range(FIRST_SEED, FIRST_SEED + count))
+    return [
+        (each.traits, [wide.verdict(each, k, default_solve) for k in PRECISIONS]) for each in draws
+    ]
+
+
+def wide_data() -> None:
+    publish("wide data", table(*_shares(_by_trait(_wide_draws, WIDE_DRAWS, WIDE_DRAWS.values()))))
 
 
 def _edge_draws(family: Family, count: int) -> list[tuple[dict[str, str], list]]:

@@ -2,15 +2,17 @@
 
 import dataclasses
 import functools
+import multiprocessing
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 
 import jax
 import numpy as np
 
 import jaxgrid as jg
 from benchmarks.tools.report import measures, publish, table
-from cases import kalman
+from cases import estimation, kalman
 
 NOISE = {"process_cov": 1e-3, "sensor_cov": 1e-2}
 # The dense filter is left out beyond this size; at 200x200 each copy of its covariance is 13 GB.
@@ -92,6 +94,28 @@ def window_lengths() -> None:
             rows[-1].append(_error_ratio([_run(estimator, 100, load, i) for i in range(8)], 40))
         print(rows[-1], flush=True)
     publish("window lengths", table(["Model", "T = 5", "T = 10", "T = 20"], rows))
+
+
+def _drawn_grid(seed: int) -> tuple[str, float, float, bool]:
+    estimator, traits = estimation.draw(seed, 440)
+    found = traits["kind"], *estimation.error_ratios(estimator, 160, seed)
+    print(seed, found, flush=True)
+    return found
+
+
+def drawn_grids() -> None:
+    # Nothing is timed here, so both cores can work. The method was developed on smaller seeds.
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        runs, rows = list(pool.map(_drawn_grid, range(1000, 1100))), []
+    for kind in (*estimation.KINDS, "**all**"):
+        _, ratios, worst, solved = zip(
+            *(run for run in runs if kind in (run[0], "**all**")), strict=True
+        )
+        within = sum(ratio <= 3 and good for ratio, good in zip(ratios, solved, strict=True))
+        figures = f"{np.median(ratios):.2f}", within, f"{max(worst):.1f}", len(solved) - sum(solved)
+        rows.append([kind, len(ratios), *figures])
+    header = ["Grids", "Drawn", "Median ratio", "Within 3", "Worst ratio in 20 successful steps"]
+    publish("drawn grids", table([*header, "With a failed step"], rows))
 
 
 def _plate(size: int, T: int, seed: int = 0) -> tuple:

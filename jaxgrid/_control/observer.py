@@ -96,7 +96,7 @@ class Observer(NamedTuple):
 
     def start(self, schedule: Traced | None) -> Memory:
         if schedule is None:
-            return first_state(self.estimator, self.prior), None
+            return first_state(self.estimator, self.prior, ()), None
         models = _models(schedule)
         blank = _blank(models)
         return first_state(self.estimator, self.prior, (blank, models.moves())), blank

@@ -18,6 +18,7 @@ that estimate is kept beside the cautious one, and may lower it only by a limite
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Array, Int
 
 from .._grid.blocks import (
     Blocks,
@@ -33,7 +34,7 @@ from .._grid.blocks import (
     transpose,
 )
 from .._grid.halo import Halo
-from .._grid.stencil import Stencil
+from .._grid.stencil import CENTRE, Stencil
 from .._problem.stages import grown, joined
 from .._problem.table import Table
 from .growth import growth
@@ -43,6 +44,8 @@ from .noise import first_covariance, step_covariance
 _POOLING = 5
 # Without links the recursion is exact, so a standard deviation may be this many times its ceiling.
 _ROOM = 100
+# Blocks that fade shrink by this factor in each step, down to the noise of so many steps.
+_FADING, _LASTING = 0.92, 10
 
 
 class Spread(NamedTuple):
@@ -81,15 +84,17 @@ def _deviations(P: Blocks, ceiling: Field) -> Field:
     return materialise(jnp.sqrt(jnp.maximum(diagonal(P) / ceiling, 0) + tiny))
 
 
+def capped(P: Blocks, ceiling: Field) -> Blocks:
+    """With no variance above its ceiling."""
+    return _scaled(P, jnp.minimum(1 / _deviations(P, ceiling), 1))
+
+
 def after_step(spread: Spread, A: Stencil, W: Blocks, ceiling: Field) -> Spread:
     """For a step with these slopes and this noise."""
-    room = _ROOM if len(A.blocks) == 1 or A.halo.grid == (1, 1) else 1
+    room = 1 if is_coupled(A) else _ROOM
 
     def deviations(P: Blocks) -> Field:
         return _deviations(P, ceiling)
-
-    def capped(P: Blocks) -> Blocks:
-        return _scaled(P, jnp.minimum(room / deviations(P), 1))
 
     # All four covariances take the step side by side.
     around = A.halo.around(jnp.concatenate(spread[:3]))
@@ -115,25 +120,51 @@ def after_step(spread: Spread, A: Stencil, W: Blocks, ceiling: Field) -> Spread:
     # Independent errors would grow by this much, and on a single cell that is all there is.
     least = jnp.sqrt(jnp.sum(parts[:, 3:] ** 2, 0)) / size
     P = _scaled(P, jnp.concatenate(means) * jnp.clip(least, 1 / excess, 1))
-    found = capped(P + W), capped(unread + W), _scaled(shape, 1 / jnp.maximum(size, rate))
+    most = room**2 * ceiling
+    found = (
+        capped(P + W, most),
+        capped(unread + W, most),
+        _scaled(shape, 1 / jnp.maximum(size, rate)),
+    )
     # Where the model has no slope, nothing is known.
     fallback = add_diagonal(jnp.zeros_like(shape), ceiling)
     found = (jnp.where(jnp.isfinite(M).all((1, 2), keepdims=True), M, fallback) for M in found)
     return Spread(*found, probe=probe, ceiling=spread.ceiling)
 
 
-def prior_covariance(spread: Spread, A: Stencil) -> Blocks:
-    """Errors are smooth only where a cell's blocks agree in sign, so only there is it pooled."""
+def prior_covariance(spread: Spread, A: Stencil, W: Blocks, steps: Int[Array, ""]) -> Blocks:
+    """After so many steps, which add the noise W.
+
+    Errors are smooth only where a cell's blocks agree in sign, so only there is it pooled. Where
+    strong links disagree, as in a lattice of springs, no bound on the blocks is of any use. There
+    they fade to a few steps of noise, and the slow errors are left to `Modes`.
+    """
     units = jnp.sqrt(spread.ceiling)
-    blocks = [M * units[:, None] / units[:, :, None] for M in A.within_grid().blocks.values()]
-    net = jnp.sum(abs(total(blocks)), (1, 2))[:, None]
-    gross = jnp.sum(total(map(abs, blocks)), (1, 2))[:, None]
+    blocks = {
+        at: M * units[:, None] / units[:, :, None] for at, M in A.within_grid().blocks.items()
+    }
+    magnitudes = total(map(abs, blocks.values()))
+    gross = jnp.sum(magnitudes, (1, 2))[:, None]
     usable = (gross > 0) & (gross < jnp.inf)
-    agreement = jnp.where(usable, net, 0) / jnp.where(usable, gross, 1)
-    # The high power lets through a few small entries of the other sign, and no more.
-    least = (1 + (_POOLING - 1) * agreement**16) ** -0.5
+
+    def share(M: Blocks) -> Field:
+        return jnp.where(usable, jnp.sum(abs(M), (1, 2))[:, None], 0) / jnp.where(usable, gross, 1)
+
+    # The high powers let through a few small entries of the other sign, or weak links, and no more.
+    agreement, isolation = share(total(blocks.values())) ** 16, share(blocks[CENTRE]) ** 64
+    least = (1 + (_POOLING - 1) * agreement) ** -0.5
     cautious, pooled = jnp.split(_deviations(spread.P, spread.ceiling), 2)
-    return _scaled(spread.P[:1], jnp.clip(pooled / cautious, least, 1))
+    P = _scaled(spread.P[:1], jnp.clip(pooled / cautious, least, 1))
+    # A parameter or a disturbance depends on no other state.
+    alone = jnp.sum(magnitudes, 2) == jnp.abs(diagonal(blocks[CENTRE]))
+    kept = _FADING ** steps.astype(P.dtype) + agreement**4 + isolation + jnp.finfo(P.dtype).eps
+    most = jnp.where(alone, 1, kept) * spread.ceiling + _LASTING * diagonal(W)
+    return capped(P, most) if is_coupled(A) else P
+
+
+def is_coupled(A: Stencil) -> bool:
+    """Whether the blocks' recursion is less than exact."""
+    return len(A.blocks) > 1 and A.halo.grid != (1, 1)
 
 
 def first_ceiling(noise: Table, T: int) -> Field:

@@ -18,7 +18,7 @@ from .._lq.memory import check_memory
 from .._lq.problem import check_problem, check_same, check_same_kind, layout, shapes_of
 from .._lq.solve import Options, Report, Status
 from .._nonlinear.functions import check_differentiable
-from .._nonlinear.grid_nlp import AnyProblem
+from .._nonlinear.grid_nlp import AnyProblem, GridNLP
 from .._nonlinear.sqp import SQP
 from .._problem.parts import Bounds, Data
 from .._problem.plans import Plan
@@ -30,8 +30,15 @@ from .draws import sampled
 from .fitting import fitted
 from .likelihood import BOUNDS, Setting, most_likely
 from .motion import Motion, check_known_inputs
-from .setting import Known, noise_of, on_devices, record_of, sensor_count, snapshot
-from .state import EstimatorState, described, estimation_step, first_state, outline_of
+from .setting import Inputs, Known, noise_of, on_devices, record_of, sensor_count, snapshot
+from .state import (
+    EstimatorState,
+    described,
+    estimation_step,
+    first_state,
+    outline_of,
+    with_room_for,
+)
 
 
 class Estimate(eqx.Module):
@@ -213,12 +220,14 @@ class Estimator(eqx.Module):
         If the data is unusable (an infinite reading, say) and `throw` is false, the estimate is NaN
         and says why. The present state is then the model's prediction, and later steps go on.
 
+        The first call compiles all of the solver's methods, so that no later one has to wait.
+
         Args:
             y: The present reading, `(K, N, p)`. One that is NaN or masked is missing.
             u: The input that was applied since the last reading. The first step has no use for it.
             state: From `init` or the last step.
             problem: Its first time is the model of the step since the last reading, in place of
-                that of the estimator's own. Use it for a moving offset, boundary or forecast.
+                that of the estimator's own. The window remembers each step's arrays.
         """
         check_type("state", state, EstimatorState)
         if problem is not None:
@@ -237,8 +246,23 @@ class Estimator(eqx.Module):
                 f"state: expected one for {described(outline)}; got one for "
                 f"{described(state._outline)}."
             )
-        y = checked_reading("y", y, now)
+        if problem is not None:
+            _check_same_function(problem, now, self, (y, u, mean))
+        y, state = checked_reading("y", y, now), with_room_for(now, state)
         return next_estimate(now, None, y, u, state, self.throw, complete=True)[0][:3]
+
+
+def _check_same_function(
+    problem: AnyProblem, now: Estimator, own: Estimator, states: tuple
+) -> None:
+    """The window can remember each step's arrays, but it has only one function for all steps."""
+    if isinstance(problem, GridNLP) and problem.dynamics is not own.problem.dynamics:
+        found, expected = (each.problem.dynamics for each in (now, snapshot(own, *states)))
+        if jax.tree.structure(found) != jax.tree.structure(expected):
+            raise ValueError(
+                "problem: expected dynamics that do the same operations as the estimator's own, "
+                "got others. Put a number that changes in cell_data, the forecast or an array."
+            )
 
 
 def as_reading(name: str, y: Any) -> Array:
@@ -275,6 +299,10 @@ def _known(earlier: tuple | None) -> Known:
     return earlier and (earlier[0][-1], earlier[1])
 
 
+def _inputs(now: Estimator, y: Array, u: Array, prior: Array) -> Inputs:
+    return Inputs.of(now, Motion.of(now.problem, now.problem.horizon), record_of(now, y, u, prior))
+
+
 def _smooth(
     now: Estimator, y: Array, u: Array, prior: Array, options: Options, earlier: Any = None
 ) -> tuple[tuple[Estimate, Plan], Status]:
@@ -283,8 +311,9 @@ def _smooth(
         plan, report = most_likely(setting, y, setting.first_prior())[:2]
         return jax.tree.map(grid_first, plan), report
 
-    given = Motion.of(now.problem, now.problem.horizon), record_of(now, y, u, prior), options
-    plan, report = on_devices(smooth, now, *given, known=_known(earlier))
+    plan, report = on_devices(
+        smooth, now, _inputs(now, y, u, prior), options, known=_known(earlier)
+    )
     return (_estimate(now, plan["x"][1:], report), plan), report.status
 
 
@@ -294,8 +323,7 @@ def _sample(
     def sample(setting: Setting, _: None, key: Array) -> tuple:
         return sampled(setting, key, count)
 
-    given = Motion.of(now.problem, now.problem.horizon), record_of(now, y, u, prior), options
-    x, status = on_devices(sample, now, *given, shared=key)
+    x, status = on_devices(sample, now, _inputs(now, y, u, prior), options, shared=key)
     return jnp.moveaxis(x, 3, 0), status
 
 

@@ -41,7 +41,7 @@ from .draws import Draw, balanced_signs, each_draw
 from .likelihood import Setting, step_covariances
 from .motion import Motion
 from .noise import checked
-from .setting import on_devices, precision_of, record_of
+from .setting import Inputs, on_devices, precision_of, record_of
 
 if TYPE_CHECKING:
     from .estimator import Estimator
@@ -119,8 +119,9 @@ class _Likelihood(eqx.Module):
             return None, self._moments(setting._replace(noise=noise), roots, key)
 
         model = Motion.of(self.now.problem, self.now.problem.horizon)
-        given = self.record, self.options, jax.tree.map(grid_first, roots), self.key
-        moments, status = on_devices(local, self.now, model, *given)[1]
+        given = self.options, jax.tree.map(grid_first, roots), self.key
+        inputs = Inputs.of(self.now, model, self.record)
+        moments, status = on_devices(local, self.now, inputs, *given)[1]
         slope, inverse, sums = {}, {}, []
         for name, G in roots.items():
             seen, expected = (self._in_form(name, _sandwich(G, M)) for M in moments[name])

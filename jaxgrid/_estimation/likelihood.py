@@ -13,6 +13,7 @@ from jax import lax
 
 from .._grid.blocks import Blocks, Field, identity, matvec, root, transpose
 from .._grid.halo import Halo
+from .._grid.trees import with_fields
 from .._linear.factorisation import Factorisation
 from .._lq.solve import Answer, Options, Status, Task, set_up
 from .._methods.auto import expecting_tiles
@@ -46,6 +47,13 @@ class Setting(NamedTuple):
     def states(self) -> int:
         """n, which leaves out any disturbance."""
         return self.noise["process_cov"].shape[1]
+
+    def at(self, t: int) -> "Setting":
+        """Of its first step and reading, or with -1 of its last."""
+        timed = {"sensors": self.sensors.data, "noise": self.noise, "record": self.record}
+        timed = jax.tree.map(lambda a: a[t][None], timed)
+        timed["sensors"] = with_fields(self.sensors, data=timed["sensors"])
+        return self._replace(model=self.model.at(t), **timed)
 
     def first_prior(self) -> Prior:
         """The disturbance starts from zero."""

@@ -4,6 +4,7 @@ The two kinds of motion hold all that differs between linear and nonlinear model
 """
 
 import abc
+import functools
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -150,9 +151,18 @@ class Motion(eqx.Module):
     def precision(self, of_data: Any) -> Any:
         return of_data
 
-    def first_step(self) -> "Motion":
-        table, forecast = jax.tree.map(lambda a: a[:1], (self.table, self.forecast))
-        return with_fields(self, table=table, forecast=forecast)
+    def at(self, t: int) -> "Motion":
+        """Of its first step, or with -1 of its last."""
+        timed = {"table": self.table, "cell_data": self.cell_data, "forecast": self.forecast}
+        return with_fields(self, **jax.tree.map(lambda a: a[t][None], timed))
+
+    def with_parameters_as_data(self) -> "Motion":
+        """The arrays in its function join `cell_data`, where each step can have its own."""
+        return self
+
+    @property
+    @abc.abstractmethod
+    def states(self) -> int: ...
 
     @property
     @abc.abstractmethod
@@ -185,6 +195,10 @@ class _LinearMotion(Motion):
     @property
     def is_implicit(self) -> bool:
         return "E" in self.table
+
+    @property
+    def states(self) -> int:
+        return self.table["A"].shape[-1]
 
     @property
     def _slopes(self) -> dict[str, Blocks]:
@@ -252,6 +266,15 @@ class _NonlinearMotion(Motion):
     def is_implicit(self) -> bool:
         return Halves.of(self.dynamics).arriving is not None
 
+    @property
+    def states(self) -> int:
+        return Halves.of(self.dynamics).leaving.result_shape[0]
+
+    def with_parameters_as_data(self) -> Motion:
+        functions = [f for f in Halves.of(self.dynamics) if f is not None]
+        functions, arrays = arrays_as_data(functions, len(self.forecast))
+        return with_fields(self, dynamics=Halves(*functions), cell_data=self.cell_data + arrays)
+
     def _cells(self, x: Field, halo: Halo) -> tuple[Cells, Cells | None, Arguments]:
         u, (leaving, arriving) = halo.spread(self.table["u"]), Halves.of(self.dynamics)
         table = self.table | {"x0": x, "u_previous": u, "B": u[:, None]}
@@ -312,6 +335,27 @@ class _CellArguments(NamedTuple):
     def of(flat: tuple[Array, ...]) -> "_CellArguments":
         west, east, north, south, phase, gain, u, *data = flat
         return _CellArguments([west, east, north, south], phase, gain, u, data)
+
+
+def arrays_as_data(functions: list[Traced], later: int = 0) -> tuple[list[Traced], list[Array]]:
+    """Functions that all take their arrays as further data, before the last `later` arguments."""
+    moving, fixed = eqx.partition(
+        functions, lambda a: not jnp.issubdtype(a.dtype, jax.dtypes.prng_key)
+    )
+    arrays, structure = jax.tree.flatten(moving)
+    if not arrays:
+        return functions, []
+    types = functions[0].argument_types
+    place = len(types) - later
+
+    def call(index: int, *given: Array) -> Array:
+        own = eqx.combine(structure.unflatten(given[place:][: len(arrays)]), fixed)
+        return own[index](*given[:place], *given[place + len(arrays) :])
+
+    zeros = list(map(jnp.zeros_like, types))
+    given = tuple(vary([*zeros[:place], *arrays, *zeros[place:]]))
+    found = [trace(functools.partial(call, index), given) for index in range(len(functions))]
+    return found, [a[None, None, None] for a in arrays]
 
 
 def _with_noise(dynamics: Halves, n: int, state: Array, data: list[Array]) -> Functions:

@@ -25,7 +25,7 @@ from .._grid.blocks import (
 from .._grid.loops import vary
 from .._grid.traced import full_precision, trace
 from .._nonlinear.cells import over_cells
-from .._problem.stages import grid_first, grown, moved_last
+from .._problem.stages import grid_first, grown, moved_last, repeated
 from .._problem.table import Table
 from .motion import Steps
 
@@ -64,10 +64,13 @@ class Sensors(eqx.Module):
         """The slopes at `x` of the whitened readings."""
         return matmul(whitening(V, y), _finite(self.slopes(x)))
 
+    def innovation(self, V: Blocks, y: Field, x: Field) -> Field:
+        """What the readings have beyond those of `x`, whitened; or zero where they are missing."""
+        return matvec(whitening(V, y), jnp.where(jnp.isfinite(y), y - self.read(x), 0))
+
     def surprise(self, V: Blocks, y: Field, x: Field) -> Field:
-        """V^-1 times what the readings have beyond those of `x`, or zero where they are missing."""
-        W = whitening(V, y)
-        return matvec(transpose(W), matvec(W, jnp.where(jnp.isfinite(y), y - self.read(x), 0)))
+        """The same, times V^-1 in all."""
+        return matvec(transpose(whitening(V, y)), self.innovation(V, y, x))
 
 
 class LinearSensors(Sensors):
@@ -93,7 +96,7 @@ class LinearSensors(Sensors):
 
 
 class SensorFunction(Sensors):
-    """Its data is the problem's `cell_data`, and its function is `Traced`."""
+    """Its function is `Traced`, and takes its data after the state."""
 
     @full_precision()
     def read(self, x: Field) -> Field:
@@ -104,8 +107,10 @@ class SensorFunction(Sensors):
         return over_cells(jax.jacrev(self.function), (x,), self.data)
 
     def cost_data(self, V: Blocks, y: Field) -> list[Array]:
-        at_the_end = [grid_first(whitening(V, y)), grid_first(_finite(y))]
-        return [*(pad_time(a[:-1], 1, 0) for a in at_the_end), *at_the_end, *self.data]
+        """Each step's cost is that of the reading before it. The final cost is the last's."""
+        W, y = grid_first(whitening(V, y)), grid_first(_finite(y))
+        data = (repeated(a, 1, 0)[: len(y)] for a in self.data)
+        return [pad_time(W[:-1], 1, 0), pad_time(y[:-1], 1, 0), *data, W, y, *self.data]
 
     def with_cost(self, steps: Steps, V: Blocks, y: Field, n: int) -> Steps:
         def misfit(state: Array, W: Array, y: Array, cell_data: list[Array]) -> Array:
@@ -115,14 +120,14 @@ class SensorFunction(Sensors):
             error = jnp.where(seen, self.function(x, *cell_data) - y, 0)
             return 0.5 * jnp.sum(jnp.sum(W * error[None], 1) ** 2)
 
-        first = len(steps.data) - len(self.data) - 4
+        count = len(self.data) + 2
 
         def cost(state: Array, _: Array, *data: Array) -> Array:
-            W, y, _, _, *cell_data = data[first:]
+            W, y, *cell_data = data[-2 * count : -count]
             return misfit(state, W, y, cell_data)
 
         def final_cost(state: Array, *data: Array) -> Array:
-            _, _, W, y, *cell_data = data[first:]
+            W, y, *cell_data = data[-count:]
             return misfit(state, W, y, cell_data)
 
         assert steps.functions is not None

@@ -2,11 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 from jaxtyping import Array, Float
 
+from .._grid.halo import Halo
 from .._grid.loops import vary, varying_axes
 from .._grid.programs import compiled
 from .._grid.sharding import on_tiles
@@ -98,11 +99,51 @@ def precision_of(now: "Estimator", model: Motion, given: Table) -> Any:
     return model.precision(working_dtype(now, *states))
 
 
+class Inputs(NamedTuple):
+    """What a `Setting` is made from, over the whole grid and with the grid first."""
+
+    model: Motion
+    sensors: Sensors
+    given: Table  # the covariances, the bounds and the record
+
+    @staticmethod
+    def of(now: "Estimator", model: Motion, given: Table) -> "Inputs":
+        """In one precision. `given` holds any matrix C too."""
+        dtype = precision_of(now, model, given)
+        table, given = jax.tree.map(lambda a: a.astype(dtype), (model.table, given))
+        if callable(now.C):
+            cell_data = jax.tree.leaves(getattr(now.problem, "cell_data", None))
+            sensors: Sensors = SensorFunction([leaf[None] for leaf in cell_data], now.C)
+        else:
+            sensors = LinearSensors([given.pop("C")])
+        return Inputs(with_fields(model, table=table), sensors, given)
+
+    def apart(self) -> tuple["Inputs", tuple]:
+        """Its arrays over the grid, and its functions."""
+        functions = self.model.dynamics, self.sensors.function
+        model, sensors = (
+            with_fields(self.model, dynamics=None),
+            with_fields(self.sensors, function=None),
+        )
+        return Inputs(model, sensors, self.given), functions
+
+    def setting(self, functions: tuple, halo: Halo, solver: Any, options: Options) -> Setting:
+        """Of one device's part."""
+        table, given = jax.tree.map(grid_last, (self.model.table, self.given))
+        bounds, record = ({k: given.pop(k) for k in of if k in given} for of in (BOUNDS, _RECORD))
+        table |= {"u": record["u"]} if "u" in record else {}
+        model = with_fields(self.model, table=table, dynamics=functions[0])
+        sensors, (noise, checks) = (
+            with_fields(self.sensors, function=functions[1]),
+            checked(given, halo),
+        )
+        return Setting(model, sensors, noise, bounds, record, checks, halo, solver, options, None)
+
+
 def on_devices(
     function: Callable[[Setting, Any, Any], tuple[Any, Any]],
     now: "Estimator",
-    model: Motion,
-    given: Table,
+    inputs: Inputs,
     options: Options,
     gridded: Any = None,
     shared: Any = None,
@@ -110,32 +151,19 @@ def on_devices(
 ) -> tuple[Any, Any]:
     """`function(setting, gridded, shared)` on each device; it returns two more of those kinds.
 
-    `given` is shared out among the setting's tables, in one precision. Gridded arrays have the grid
-    first.
+    Gridded arrays have the grid first.
     """
-    problem, halo, sensor = now.problem, halo_of(now.problem), now.C if callable(now.C) else None
-    dtype, given = precision_of(now, model, given), dict(given)
-    cell_data = [leaf[None] for leaf in jax.tree.leaves(getattr(problem, "cell_data", None))]
-    sensor_data = [given.pop("C").astype(dtype)] if sensor is None else cell_data
+    halo, (inputs, functions) = halo_of(now.problem), inputs.apart()
 
     def local(on_cells: tuple, everywhere: tuple, _: None) -> tuple:
-        on_cells, (dynamics, sensor, shared, status) = vary((on_cells, everywhere))
-        model, data, given, gridded, plan = on_cells
+        (inputs, gridded, plan), (functions, shared, status) = vary((on_cells, everywhere))
+        setting = inputs.setting(functions, halo, now.solver, options)
         answer = plan and (jax.tree.map(moved_last, plan), status)
-        table, given = jax.tree.map(lambda a: grid_last(a.astype(dtype)), (model.table, given))
-        bounds, record = ({k: given.pop(k) for k in of if k in given} for of in (BOUNDS, _RECORD))
-        table |= {"u": record["u"]} if "u" in record else {}
-        model = with_fields(model, table=table, dynamics=dynamics)
-        sensors: Sensors = LinearSensors(data) if sensor is None else SensorFunction(data, sensor)
-        noise, checks = checked(given, halo)
-        tables = noise, bounds, record
-        setting = Setting(model, sensors, *tables, checks, halo, now.solver, options, answer)
-        return *function(setting, gridded, shared), None
+        return *function(setting._replace(known=answer), gridded, shared), None
 
     plan, status = jax.lax.stop_gradient(known) or (None, None)
-    on_cells = with_fields(model, dynamics=None), sensor_data, given, gridded, plan
-    everywhere = model.dynamics, sensor, shared, status
-    return on_tiles(local, halo, problem.mesh, on_cells, everywhere)[:2]
+    on_cells, everywhere = (inputs, gridded, plan), (functions, shared, status)
+    return on_tiles(local, halo, now.problem.mesh, on_cells, everywhere)[:2]
 
 
 @compiled
@@ -145,5 +173,5 @@ def exact_reading(now: "Estimator", x: Float[Array, "K N n"]) -> Float[Array, "K
     def read(setting: Setting, *_: None) -> tuple:
         return grid_first(setting.sensors.read(setting.record["prior"])), None
 
-    given = Motion.of(now.problem, 1), noise_of(now) | {"prior": x[None]}, Options(False)
-    return on_devices(read, now, *given)[0][0].astype(x.dtype)
+    inputs = Inputs.of(now, Motion.of(now.problem, 1), noise_of(now) | {"prior": x[None]})
+    return on_devices(read, now, inputs, Options(False))[0][0].astype(x.dtype)

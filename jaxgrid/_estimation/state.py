@@ -1,30 +1,41 @@
 """The running state of an estimator, and the programs that start it and take one step."""
 
+import functools
+import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._grid.programs import compiled
-from .._grid.sharding import narrowed
-from .._grid.stencil import NEIGHBOURS, axis_of
-from .._lq.arguments import initial_state
+from .._grid.halo import Halo
+from .._grid.programs import Call, compiled
+from .._grid.sharding import place, replicated
+from .._grid.trees import with_fields
+from .._lq.arguments import halo_of, initial_state
 from .._lq.problem import shapes_of
 from .._lq.solve import Options, Report
 from .._problem.plans import Plan
 from .._problem.stages import grid_first, moved_last
-from .._problem.table import EDGES, Table, following
+from .._problem.table import Table
 from .arrival import Spread
+from .divergence import Watch
+from .history import History, extended, usable, with_room
+from .kalman import MOST_STATES, Filter, filtered
 from .likelihood import Setting
-from .motion import Motion
-from .setting import Known, noise_of, on_devices, sensor_count
-from .window import Window, advance, empty_window
+from .modes import Modes
+from .motion import Motion, arrays_as_data
+from .setting import Inputs, Known, noise_of, on_devices, sensor_count
+from .window import Approximation, Window, advance, empty_window
 
 if TYPE_CHECKING:
     from .estimator import Estimator
 
 Outline = tuple[Any, ...]
+# The parts of a state that have no axes for the grid.
+_SHARED = ("readings", "filter", "modes", "watch", "steps")
 
 
 class EstimatorState(eqx.Module):
@@ -49,21 +60,6 @@ def described(outline: Outline) -> str:
     return f"{text}, with {' and '.join(used)}" if used else text
 
 
-def _leaving_a_device(window: Window) -> dict[str, Any]:
-    fields = window._asdict() | {"spread": window.spread._asdict(), "readings": None}
-    return jax.tree.map(grid_first, fields)
-
-
-def _state(now: "Estimator", fields: dict[str, Any], readings: Array) -> EstimatorState:
-    """It is the same whatever the devices. Each of those has returned its own copy of an edge."""
-    table, (K, N) = dict(fields["table"]), now.problem.grid
-    for edge, at in zip(EDGES, NEIGHBOURS.values(), strict=True):
-        for name in table.keys() & {edge, following(edge)}:
-            table[name] = narrowed(table[name], (K, 1) if axis_of(at) else (1, N))
-    fields = jax.tree.map(moved_last, fields | {"table": table})
-    return EstimatorState(fields | {"readings": readings}, outline_of(now))
-
-
 def _constant_noise(now: "Estimator") -> Table:
     for name, array in (noise := noise_of(now)).items():
         if len(array) > 1:
@@ -74,22 +70,178 @@ def _constant_noise(now: "Estimator") -> Table:
     return noise
 
 
+def _is_exact(now: "Estimator") -> bool:
+    """Whether a Kalman filter gives the arrival cost."""
+    problem, linear = now.problem, now.problem._functions is None and not callable(now.C)
+    states = math.prod(problem.grid) * problem._sizes[0] * (1 + (now.drift_cov is not None))
+    return linear and states <= MOST_STATES
+
+
+def _present(
+    now: "Estimator", model: Motion, record: Table, lasting: bool
+) -> tuple[Inputs, History]:
+    """Of one step. Unless they are `lasting`, the arrays in the functions become data."""
+    inputs = Inputs.of(now, model, _constant_noise(now) | record)
+    (model, sensors, given) = inputs
+    if not lasting:
+        model = model.with_parameters_as_data()
+    if not lasting and sensors.function is not None:
+        (function,), arrays = arrays_as_data([sensors.function])
+        sensors = with_fields(sensors, function=function, data=sensors.data + arrays)
+    return Inputs(model, sensors, given), History.of(
+        given["y"], given["u"], model, sensors.data, given
+    )
+
+
+def _over(history: History, inputs: Inputs) -> Inputs:
+    """With all that is remembered in the place of the present step's."""
+    (model, sensors, given), table = inputs, dict(history.table)
+    given = given | history.noise | {"y": history.y, "u": table.pop("u")}
+    timed = {"forecast": history.forecast, "cell_data": history.parameters or model.cell_data}
+    model = with_fields(model, table=model.table | table, **timed)
+    return Inputs(model, with_fields(sensors, data=history.sensors or sensors.data), given)
+
+
+def _gridded(window: Window) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Its arrays over the grid, with the grid first; and the others."""
+    fields = window._asdict()
+    shared, approximation = {"readings": fields.pop("readings")}, fields.pop("approximation")
+    if approximation is not None:
+        spread, modes, watch = (part._asdict() for part in approximation[:3])
+        fields |= {"spread": spread, "basis": modes.pop("basis"), "probe": watch.pop("probe")}
+        shared |= {"modes": modes, "watch": watch, "steps": approximation.steps}
+    return jax.tree.map(grid_first, fields), shared
+
+
+def _window_of(fields: dict[str, Any], shared: dict[str, Any]) -> Window:
+    fields, approximation = jax.tree.map(moved_last, fields), None
+    if "spread" in fields:
+        modes, watch = (
+            Modes(fields.pop("basis"), **shared["modes"]),
+            Watch(fields.pop("probe"), **shared["watch"]),
+        )
+        approximation = Approximation(Spread(**fields.pop("spread")), modes, watch, shared["steps"])
+    return Window(shared["readings"], **fields, approximation=approximation)
+
+
+def _state(now: "Estimator", history: History, fields: dict, shared: dict) -> EstimatorState:
+    """Its arrays over the grid are stored with the grid last, and the same on any devices."""
+    if (mesh := now.problem.mesh) is not None:
+        history = jax.tree.map(lambda a: place(a, (1, 2), halo_of(now.problem), mesh), history)
+    return EstimatorState(
+        jax.tree.map(moved_last, history._asdict() | fields) | shared, outline_of(now)
+    )
+
+
+def _parts(state: EstimatorState) -> tuple[History, dict[str, Any], dict[str, Any]]:
+    shared = {name: a for name, a in state._window.items() if name in _SHARED}
+    fields = {k: jax.tree.map(grid_first, a) for k, a in state._window.items() if k not in shared}
+    return History(*map(fields.pop, History._fields)), fields, shared
+
+
+def _on_whole_grid(function: Callable, now: "Estimator", inputs: Inputs, more: Any) -> Any:
+    """`function(setting, more)`, which every device computes in full."""
+    inputs, more = jax.tree.map(lambda a: replicated(a, now.problem.mesh), (inputs, more))
+    alone = with_fields(now, problem=with_fields(now.problem, mesh=None))
+    local = lambda setting, _, more: (None, function(setting, more))  # noqa: E731
+    return on_devices(local, alone, inputs, Options(False), shared=more)[1]
+
+
 @compiled
 def first_state(
-    now: "Estimator", prior: Array, changing: tuple[Motion, Any] | None = None
+    now: "Estimator", prior: Array, changing: tuple[Motion, Any] | tuple[()] | None = None
 ) -> EstimatorState:
-    """`changing` is what `Motion.following` will be given, if anything."""
-    problem, own = now.problem, Motion.of(now.problem, now.problem.horizon)
-    model = own if changing is None else own.following(*changing)
-    timed = [k for k, a in model.table.items() if len(a) > 1 or a is not own.table.get(k)]
+    """By default any array may change from step to step.
+
+    Otherwise `changing` is what `Motion.following` will be given, or is empty if nothing.
+    """
+    problem, own, T, exact = (
+        now.problem,
+        Motion.of(now.problem, 1),
+        now.problem.horizon,
+        _is_exact(now),
+    )
+    model = own.following(*changing) if changing else own
+    record = {"u": shapes_of(problem).vector("u", 0, problem._sizes[1], None)}
+    record |= {"y": jnp.full((1, 1, 1, sensor_count(now)), jnp.nan)}
+    record |= {"prior": initial_state(problem, "prior", prior)}
+    lasting = changing is not None and not (
+        changing and any(jax.tree.leaves((changing[1].cell_data, changing[1].dynamics)))
+    )
+    inputs, first = _present(now, model, record, lasting)
+    if changing is not None:
+        table = {
+            k: a
+            for k, a in first.table.items()
+            if k == "u" or model.table[k] is not own.table.get(k)
+        }
+        first = first._replace(table=table, noise={})
+        first = first._replace(parameters=[], sensors=[]) if lasting else first
+    history = with_room(first, model, problem.grid, problem.periodic).repeated(T)
 
     def start(setting: Setting, *_: None) -> tuple:
-        window = empty_window(setting, timed, setting.first_prior().mean, problem.horizon)
-        return _leaving_a_device(window), window.readings
+        return _gridded(empty_window(setting, T, exact))
 
-    given = {"u": shapes_of(problem).vector("u", 0, problem._sizes[1], None)}
-    given |= _constant_noise(now) | {"prior": initial_state(problem, "prior", prior)}
-    return _state(now, *on_devices(start, now, model, given, Options(False)))
+    def first_filter(setting: Setting, _: None) -> dict[str, Array]:
+        return Filter.first(*setting.first_prior()[:2], T, setting.halo)._asdict()
+
+    fields, shared = on_devices(start, now, inputs, Options(False))
+    if exact:
+        shared["filter"] = _on_whole_grid(first_filter, now, inputs, None)
+    return _state(now, history, fields, shared)
+
+
+def _widened(now: "Estimator", state: EstimatorState) -> EstimatorState:
+    old, problem = dict(state._window), now.problem
+    mean = grid_first(old["x"])[0, ..., : problem._sizes[0]]
+    fresh = first_state(now, mean)._window
+    if "noise" in old:
+        # The earlier steps did not have a block that is new.
+        fresh["table"] = jax.tree.map(jnp.zeros_like, fresh["table"])
+    elif "filter" in fresh:
+        # A state from before there was a filter starts one, from its own newest state.
+        halo = Halo(problem.grid, periodic=problem.periodic)
+        first = (replicated(a, problem.mesh) for a in (old["x"], old.pop("spread")["P"][:1]))
+        old["filter"] = Filter.first(*first, problem.horizon, halo)._asdict()
+    old = fresh | old | {"table": fresh["table"] | old["table"]}
+    fresh["table"] = old["table"] | fresh["table"]
+
+    def shapes(name: str, window: dict) -> list:
+        return [a.shape[1:-2] for a in jax.tree.leaves(window[name])]
+
+    for name in History._fields:
+        if shapes(name, old) != shapes(name, fresh):
+            raise ValueError(
+                f"{name}: expected the shapes {shapes(name, old)} for each cell and time, as in "
+                f"the estimator's own problem; got {shapes(name, fresh)}."
+            )
+        old[name] = jax.tree.map(
+            lambda a, b: a + jnp.zeros_like(b, a.dtype), old[name], fresh[name]
+        )
+    return EstimatorState(old, state._outline)
+
+
+@functools.lru_cache(maxsize=256)
+def _has_room(call: Call) -> bool:
+    types = [leaf for leaf in call.leaves if not isinstance(leaf, tuple)]
+
+    def layouts(*arrays: Array) -> None:
+        now, state = call.arguments(arrays)
+        found.extend(
+            jax.tree.map(jnp.shape, each._window) for each in (state, _widened(now, state))
+        )
+
+    found: list[Any] = []
+    jax.eval_shape(layouts, *types)
+    return found[0] == found[1]
+
+
+def with_room_for(now: "Estimator", state: EstimatorState) -> EstimatorState:
+    """With a history of every array that this snapshot has, in a shape that holds it.
+
+    A step's problem may bring new arrays, and a stored state may be from a release that kept fewer.
+    """
+    return state if _has_room(Call.of(_widened, now, state)[0]) else compiled(_widened)(now, state)
 
 
 def estimation_step(
@@ -102,25 +254,41 @@ def estimation_step(
     known: Known,
 ) -> tuple[Float[Array, "K N size"], EstimatorState, Float[Array, "T+1 K N size"], Plan, Report]:
     """The present state and the window's, with any disturbance. `model` is that of one step."""
-    stored = jax.tree.map(grid_first, state._window | {"readings": None})
-    found, kept = ([a.shape[3:] for a in part] for part in (model.forecast, stored["forecast"]))
-    if found != kept:
-        raise ValueError(
-            f"forecast: expected the shapes {kept} for each cell and time, as in the estimator's "
-            f"own problem; got {found}."
+    stored = old, fields, shared = _parts(state)
+    record = {"y": y[None], "u": u[None], "prior": fields["x"]}
+    inputs, new = _present(now, model, record, not (old.parameters or old.sensors))
+
+    def in_precision(tree: Any) -> Any:
+        return jax.tree.map(lambda a: a.astype(new.y.dtype) if eqx.is_inexact_array(a) else a, tree)
+
+    data = {"forecast": old.forecast, "parameters": old.parameters}
+    old, (fields, shared) = in_precision(old)._replace(**data), in_precision((fields, shared))
+    started, mended, arrival = shared["readings"] > 1, usable(new, old), None
+    whole, history = extended(old, new, started), extended(old, mended, started)
+    if (kalman := shared.pop("filter", None)) is not None:
+        given = Filter(**kalman), shared["readings"] > 0
+        kalman, arrival = _on_whole_grid(
+            lambda setting, given: filtered(given[0], setting, given[1]),
+            now,
+            _over(mended, inputs),
+            given,
         )
+    exact = arrival and arrival.exact
+    arrival = arrival and jax.tree.map(grid_first, arrival._replace(exact=None))
+    sound, functions = _over(history, inputs).apart()
 
-    def step(setting: Setting, stored: dict[str, Any], readings: Array) -> tuple:
-        fields, y = jax.tree.map(moved_last, stored), setting.halo.spread(setting.record["y"])
-        old = Window(**fields | {"spread": Spread(**fields["spread"]), "readings": readings})
-        window = jax.tree.map(lambda a: a.astype(y.dtype) if eqx.is_inexact_array(a) else a, old)
-        window, x, plan, report = advance(window._replace(forecast=old.forecast), setting, y)
-        new = jax.tree.map(lambda a, b: a.astype(b.dtype), window, old)
-        found = jax.tree.map(grid_first, (window.x, x, plan))
-        return (*found, _leaving_a_device(new)), (new.readings, report)
+    def step(setting: Setting, gridded: tuple, everywhere: tuple) -> tuple:
+        (fields, sound, arrival), (shared, functions, exact) = gridded, everywhere
+        arrival = arrival and jax.tree.map(moved_last, arrival)._replace(exact=exact)
+        sound = sound.setting(functions, setting.halo, setting.solver, options)
+        window, x, plan, report = advance(_window_of(fields, shared), setting, sound, arrival)
+        fields, shared = _gridded(window)
+        return (*jax.tree.map(grid_first, (window.x, x, plan)), fields), (shared, report)
 
-    given = _constant_noise(now) | {"y": y[None], "u": u[None], "prior": stored["x"]}
-    (present, x, plan, fields), (readings, report) = on_devices(
-        step, now, model, given, options, stored, state._window["readings"], known
+    given = (fields, sound, arrival), (shared, functions, exact), known
+    (present, x, plan, fields), (shared, report) = on_devices(
+        step, now, _over(whole, inputs), options, *given
     )
-    return present[0], _state(now, fields, readings), x, plan, report
+    shared |= {} if kalman is None else {"filter": kalman._asdict()}
+    found = jax.tree.map(lambda a, b: a.astype(b.dtype), (history, fields, shared), stored)
+    return present[0], _state(now, *found), x, plan, report

@@ -99,6 +99,11 @@ class RESULTS(eqx.Enumeration):
         "Every tile was solved, but each took its neighbours' states as given. So the stitched "
         "plan is not the whole grid's optimum, and need not obey its dynamics or its bounds."
     )
+    diverged = (
+        "Estimator.step has lost track of an unstable plant: the readings are far from its "
+        "predictions, and getting further. Check the model and the covariances. If they are right, "
+        "more modes grow unseen than it can follow: add sensors, or lengthen the horizon."
+    )
 
 
 # In the order of their codes. Equinox has no public way to list the members.

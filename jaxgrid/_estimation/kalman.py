@@ -1,0 +1,153 @@
+"""The Kalman filter of a small linear model, with the covariance of the whole grid.
+
+It gives the window its arrival cost, as the smoothed first state and the gradient there. A window
+whose prior pulls with that force on that state has the smoother's trajectory for its optimum,
+whatever the covariance of that prior. A vector here is a field with the grid last, flattened.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .._grid.blocks import Blocks, Field, invert, matvec, total
+from .._grid.halo import Halo
+from .._grid.inverse import inverse_of
+from .._grid.loops import vary
+from .._grid.stencil import CENTRE, Stencil, dense_matrix
+from .._grid.traced import full_precision
+from .._grid.trees import select
+from .._problem.left import left_stencil, with_edges_moved, with_more_states
+from .._problem.stages import ON_STATES, grown, next_state, stencil_of
+from .arrival import first_ceiling
+from .likelihood import Setting
+from .motion import with_drift
+from .noise import step_covariance
+from .sensors import whitening
+
+Vector = Float[Array, " states"]
+Matrix = Float[Array, "states states"]
+
+# Up to this many states in all, with any disturbance, a step takes some tens of milliseconds.
+MOST_STATES = 400
+_PANEL = 32  # the rows that one step of an inversion eliminates
+
+
+class Arrival(NamedTuple):
+    x: Field  # the smoothed state at the window's first time
+    force: Field  # there, the gradient of the log-likelihood of the window's readings
+    covariance: Blocks  # each cell's part of the newest state's, before its reading
+    exact: Array  # whether the filter has seen the whole window
+
+
+class Filter(NamedTuple):
+    """Those of the window's T+1 times are from before each reading."""
+
+    x: Vector
+    P: Matrix
+    kept: Matrix  # I - gain H, of the last reading
+    means: Float[Array, "T+1 states"]
+    covariances: Float[Array, "T+1 states states"]
+    surprises: Float[Array, "T+1 states"]  # H' S^-1 times each innovation
+    transitions: Float[Array, "T states states"]  # of the error from one time to the next
+    readings: Int[Array, ""]  # how many of those times it has seen
+
+    @staticmethod
+    def first(mean: Field, covariance: Blocks, T: int, halo: Halo) -> "Filter":
+        x, P = halo.spread(mean).ravel(), dense_matrix(covariance[0], CENTRE, halo)
+        vectors, matrices = (jnp.zeros((T + 1, *a.shape), a.dtype) for a in (x, P))
+        return Filter(x, P, matrices[0], vectors, matrices, vectors, matrices[1:], jnp.int32(0))
+
+
+def _dense(stencil: Stencil) -> Matrix:
+    return total(dense_matrix(M[0], at, stencil.halo) for at, M in stencil.blocks.items())
+
+
+def _definite_inverse(M: Matrix) -> Matrix:
+    """Gauss-Jordan sweeps, a panel at a time, so that matrix products do nearly all the work."""
+    size, width = len(M), min(len(M), _PANEL)
+    M = jnp.pad(M, (0, -size % width))
+    M += jnp.diag(jnp.arange(len(M)) >= size).astype(M.dtype)
+
+    def sweep(M: Matrix, first: Int[Array, ""]) -> tuple[Matrix, None]:
+        rows = lax.dynamic_slice_in_dim(M, first, width)
+        inverse = invert(lax.dynamic_slice_in_dim(rows, first, width, 1)[..., None, None])[0][
+            ..., 0, 0
+        ]
+        scaled = inverse @ rows
+        M = M - rows.T @ scaled
+        scaled = lax.dynamic_update_slice_in_dim(scaled, -inverse, first, 1)
+        M = lax.dynamic_update_slice_in_dim(M, scaled, first, 0)
+        return lax.dynamic_update_slice_in_dim(M, scaled.T, first, 1), None
+
+    return -lax.scan(sweep, M, jnp.arange(0, len(M), width))[0][:size, :size]
+
+
+def _predicted(old: Filter, setting: Setting, T: int) -> tuple[Vector, Matrix, Matrix]:
+    """The next state, its covariance, and the matrix that leads there."""
+    halo, n, noise = setting.halo, setting.states, setting.noise
+    table, more = with_edges_moved(setting.model.table, halo), n * ("drift_cov" in noise)
+    slopes = {name: table[name] for name in ON_STATES if name in table}
+    A = _dense(stencil_of(with_drift(slopes) if more else slopes, ON_STATES, halo))
+    rest = jnp.zeros((1, n, *halo.tile), A.dtype)
+    x = A @ old.x + grown(next_state(table, halo, rest, table["u"]), more).ravel()
+    P = A @ old.P @ A.T + dense_matrix(step_covariance(noise)[0], CENTRE, halo)
+    if "E" in table:
+        E = _dense(left_stencil(with_more_states(table, more), halo))
+        inverse = inverse_of(E[..., None, None])[..., 0, 0]
+        x, P, A = inverse @ x, inverse @ P @ inverse.T, inverse @ A
+    # The variance of an unstable mode that no sensor sees would overflow.
+    most = halo.spread(first_ceiling(noise, T)).ravel() / jnp.finfo(P.dtype).eps
+    shares = jnp.sqrt(most / jnp.maximum(jnp.diagonal(P), most))
+    return x, jnp.outer(shares, shares) * (P + P.T) / 2, A
+
+
+def _pushed(old: Array, new: Array) -> Array:
+    return jnp.concatenate([old[1:], new[None]])
+
+
+@full_precision()
+def filtered(old: Filter, setting: Setting, started: Array) -> tuple[Filter, Arrival]:
+    """Take in the setting's one step, unless this is the first reading; and then that reading."""
+    halo, T, V, y = (
+        setting.halo,
+        len(old.transitions),
+        setting.noise["sensor_cov"],
+        setting.record["y"],
+    )
+    size, cells = len(old.x) // math.prod(halo.grid), math.prod(halo.grid)
+    x, P, A = _predicted(old, setting, T)
+    x, P = select(started, (x, P), (old.x, old.P))
+
+    rows = grown(setting.sensors.rows(V, y, y), 0, size - setting.states)
+    H = dense_matrix(rows[0], CENTRE, halo)
+    innovation = matvec(whitening(V, y), jnp.where(jnp.isfinite(y), y, 0)).ravel() - H @ x
+    seen = H @ P
+    inverse = _definite_inverse(seen @ H.T + jnp.eye(len(H), dtype=H.dtype))
+    gain = seen.T @ inverse
+    kept = jnp.eye(len(x), dtype=x.dtype) - gain @ H
+    new = Filter(
+        x=x + gain @ innovation,
+        P=kept @ P @ kept.T + gain @ gain.T,  # Joseph's form, which stays semidefinite
+        kept=kept,
+        means=_pushed(old.means, x),
+        covariances=_pushed(old.covariances, P),
+        surprises=_pushed(old.surprises, (inverse @ innovation) @ H),
+        transitions=_pushed(old.transitions, A @ old.kept),
+        readings=jnp.minimum(old.readings + 1, T + 1),
+    )
+    sound = jnp.isfinite(jnp.sum(new.x) + jnp.sum(new.P))
+    x, P = select(sound, (new.x, new.P), (old.x, old.P))
+    new = new._replace(x=x, P=P, readings=jnp.where(sound, new.readings, 0))
+
+    def back(force: Vector, step: tuple[Vector, Matrix]) -> tuple[Vector, None]:
+        return step[0] + force @ step[1], None
+
+    steps = new.surprises[:-1], new.transitions
+    force = lax.scan(back, vary(new.surprises[-1], like=steps), steps, reverse=True)[0]
+    first = new.means[0] + new.covariances[0] @ force
+    blocks = jnp.diagonal(new.covariances[-1].reshape(size, cells, size, cells), 0, 1, 3)
+    first, force = (a.reshape(1, size, *halo.grid) for a in (first, force))
+    return new, Arrival(first, force, blocks.reshape(1, size, size, *halo.grid), new.readings > T)

@@ -32,7 +32,7 @@ def main() -> None:
             cost=jg.Cost(0, 0, r=prices),
             outputs=(jg.Outputs(**load, y_max=feeder), jg.Outputs(**load, V=[[-1]], y_max=0)),
             shared=jg.SharedInputs(size=1, r=charge, constant=True),
-        ).solve(18.0)
+        ).solve(18.0, u_previous=0)
 
     plans = {
         "for the least energy": plan_for(jnp.full_like(prices, prices.mean())),

@@ -77,7 +77,7 @@ def test_tiles_see_the_trajectory_through_their_boundaries():
         assert_optimal(member(solutions, index), tile, x0[cells])
         np.testing.assert_array_equal(whole.u[:, *cells], solutions.u[index])
     # Each tile could follow the global plan, and does better for itself by not doing so.
-    assert whole.result == jg.RESULTS.successful and whole.cost < cost - 1e-3
+    assert whole.result == jg.RESULTS.stitched and whole.cost < cost - 1e-3
     with pytest.raises(ValueError, match=r"tile: .*divide the grid \(4, 6\)"):
         jg.split_tiles(problem, x, tile=(3, 2))
     with pytest.raises(ValueError, match=r"solutions: .*cover"):

@@ -1,8 +1,10 @@
 """What is compiled, and when."""
 
+import gc
 import os
 import subprocess
 import sys
+import weakref
 
 import equinox as eqx
 import jax
@@ -166,3 +168,60 @@ def test_a_function_is_known_by_all_that_it_does():
     assert operations(nested(2.0)) == operations(nested(2.0)) != operations(nested(3.0))
     assert operations(lambda x: x - x**2) != operations(lambda x: x**2 - x)
     assert operations(with_slope(1.0), True) != operations(with_slope(2.0), True)
+
+
+def test_so_it_is_by_the_settings_that_it_was_traced_under():
+    def noise():
+        return trace(lambda: jax.random.uniform(jax.random.key(0), (2,)), (), False).operations
+
+    with jax.threefry_partitionable(False):
+        other = noise()
+    assert noise() == noise() != other
+
+
+def test_a_root_with_its_own_derivative_is_known_by_what_it_does():
+    def operations(slope):
+        def root(x):
+            return jax.lax.custom_root(
+                lambda y: slope * y - x, x, lambda f, y: y, lambda g, y: y / g(1.0)
+            )
+
+        return trace(root, (1.0,)).operations
+
+    assert operations(2.0) == operations(2.0) != operations(3.0)
+
+
+def test_programs_keep_neither_arrays_nor_tracers_of_the_functions():
+    mpc, x, noise = small_controller(), jnp.ones((1, 2, 1)), jnp.ones((5, 1, 2, 1))
+    held = weakref.ref(noise)
+    jg.simulate(mpc, x, 1, plant=lambda x, u, t, noise=noise: x + u + noise[t])
+    del noise
+    gc.collect()
+    assert held() is None
+    sizes = {"grid": (1, 2), "horizon": 2, "states": 1, "inputs": 1}
+    with jax.checking_leaks():
+        problem = jg.GridNLP(lambda x, u, *_: jnp.sin(x) + u, jg.Cost(1, 1), **sizes)
+        assert np.all(problem.step(0.0, 1.0) == 1)
+
+
+@pytest.mark.slow
+def test_a_running_controller_or_estimator_never_compiles_again(compiled):
+    """The second problem needs a method that the first does not."""
+    (easy, x0), (hard, _) = (cheap_control(3, 4, 8, 1, *a) for a in [(0.2, 0.01), (1.1, 0.6)])
+    mpc, y = jg.MPC(easy), np.ones((3, 4, 1))
+    C = np.eye(1, x0.shape[-1])
+    estimator = jg.Estimator(easy, C, process_cov=1.0, sensor_cov=1e-8, throw=False)
+    state, memory = mpc.init(), estimator.init()
+    for turn, problem in enumerate([easy, easy, hard, hard]):
+        u, state, plan = mpc.step(x0, state, problem)
+        memory = estimator.step(y, u, memory, problem)[1]
+        if turn == 0:
+            compiled.clear()
+    assert not compiled and plan.cost == pytest.approx(qp_solve(hard, x0)[2], rel=1e-8)
+
+
+@pytest.mark.slow
+def test_equinox_may_be_set_to_stop_in_the_debugger():
+    program = "import jax, jaxgrid as jg; jg.models.heat(2, 2, 3, key=jax.random.key(0)).solve(1.0)"
+    settings = os.environ | {"EQX_ON_ERROR": "breakpoint", "XLA_FLAGS": ""}
+    subprocess.run([sys.executable, "-c", program], env=settings, check=True)

@@ -33,6 +33,11 @@ def test_slices_are_seen_inside_jit():
     assert traced.trace(jax.jit(lambda x: x[1] * x[3]), (np.ones(5),)).reads(0) == [1, 3]
 
 
+def test_and_inside_a_scan():
+    step = jg.RungeKutta(lambda x, west: west[1] - x, 0.1, substeps=2)
+    assert traced.trace(step, (jnp.ones(4), jnp.ones(4))).reads(1) == [1]
+
+
 def test_types_tell_how_a_value_is_laid_out():
     mesh, seen = jax.make_mesh((2,), ("batch",), (AxisType.Auto,)), []
     specs = dict.fromkeys(["in_specs", "out_specs"], jax.P("batch"))

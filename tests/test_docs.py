@@ -17,6 +17,8 @@ PAGES = {
 }
 RELEASED = re.split(r"### (.*)\n", (ROOT / "tests/data/manual_1.txt").read_text())[1:]
 for name, code in zip(RELEASED[::2], RELEASED[1::2], strict=True):
+    # The changelog's one upgrade step that these pages need.
+    code = code.replace("(membrane, dt=0.2)", '(membrane, dt=0.2, method="zero_order_hold")')
     # A page that has only grown since runs the old code first.
     if not PAGES.get(name, "").startswith(code):
         PAGES[f"{name}, as released"] = code
@@ -31,7 +33,8 @@ def test_page(name, tmp_path, monkeypatch):
         exec(compile(PAGES[name], name, "exec"), namespace)
     plt.close("all")
     plans = [v for v in namespace.values() if isinstance(v, jg.Solution | jg.Rollout)]
-    assert plans and all((plan.result == jg.RESULTS.successful).all() for plan in plans)
+    good = [(v.result == jg.RESULTS.successful) | (v.result == jg.RESULTS.stitched) for v in plans]
+    assert plans and all(flags.all() for flags in good)
 
 
 def test_the_reference_lists_every_public_name():

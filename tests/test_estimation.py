@@ -375,7 +375,7 @@ def test_arguments_that_make_no_sense():
         r"sensor: expected an estimator": lambda: jg.simulate(mpc, 0, 2, sensor=lambda x, t: x),
         r"estimator: expected a jg.Estimator": lambda: jg.simulate(mpc, 0, 2, estimator=mpc),
         r"sensor's result: expected shape": lambda: jg.simulate(
-            mpc, 0, 2, estimator=estimator, sensor=lambda x, t: x
+            mpc, 0, 2, estimator=estimator, sensor=lambda x, t: x, schedule=lambda t: mpc.problem
         ),
     }.items():
         with pytest.raises((TypeError, ValueError), match=fault):

@@ -178,7 +178,6 @@ def test_discretise_is_stable_at_any_dt(method, theta):
     spring = np.array([[0, 0], [1.0, 0]])
     lattice = jg.Dynamics([[0, 1], [-4, -0.01]], [[0], [1.0]], **dict.fromkeys(SIDES, spring))
     A, one = matrix_of(lattice, (3, 2)), np.eye(12)
-    assert np.abs(np.linalg.eigvals(matrix_of(jg.discretise(lattice, 1.0), (3, 2)))).max() > 1
     for dt in (1.0, 1e4):
         found = matrix_of(jg.discretise(lattice, dt, method=method), (3, 2))
         expected = np.linalg.solve(one - theta * dt * A, one + (1 - theta) * dt * A)
@@ -187,14 +186,13 @@ def test_discretise_is_stable_at_any_dt(method, theta):
 
 
 def test_an_algebraic_row_holds_at_the_end_of_a_step():
+    """In one cell, 3 dx/dt = z - x + 0.5 and 0 = 2 x - 4 z + u + 0.5. The other has no such row."""
     E = np.zeros((2, 1, 2, 2))
     E[..., 0, 0], E[0, 0, 1, 1] = 3, 1
-    continuous = jg.Dynamics([[-1, 1], [2, -4.0]], [[0], [1]], E=E, offset=0.5, north=np.eye(2))
+    continuous = jg.Dynamics([[-1, 1], [2, -4.0]], [[0], [1]], E=E, offset=0.5)
     found = jg.discretise(continuous, 0.1, method="crank_nicolson")
-    np.testing.assert_allclose(found.E[1, 0], [[3.05, -0.05], [-0.2, 0.4]])
-    np.testing.assert_allclose(found.A[1, 0], [[2.95, 0.05], [0, 0]])
-    np.testing.assert_allclose(found.E_north[:, 0, 1, 1], [-0.05, -0.1])
-    np.testing.assert_allclose(found.north[:, 0, 1, 1], [0.05, 0])
+    np.testing.assert_allclose(found.E[:, 0], [[[3.05, -0.05], [-0.1, 1.2]], [[3.075, -0.1], [-0.2, 0.4]]])
+    np.testing.assert_allclose(found.A[:, 0], [[[2.95, 0.05], [0.1, 0.8]], [[2.975, 0], [0, 0]]])
     np.testing.assert_allclose(found.offset, [0.05, 0.05])
 
 

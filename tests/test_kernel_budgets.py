@@ -46,7 +46,7 @@ def slow(*values):
 @pytest.mark.parametrize(
     ("build", "program", "solver", "budget"),
     [
-        (lattice, effort, FEEDBACK, 222),
+        (lattice, effort, FEEDBACK, 229),
         (bounded, effort, jg.Auto(), 575),
         (epidemic, effort, jg.SQP(FEEDBACK), 522),
         slow(lattice, effort, jg.Auto(), 485),

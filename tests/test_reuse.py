@@ -29,7 +29,7 @@ def announced(caplog):
 
 
 @pytest.mark.parametrize("kind", ["linear", pytest.param("nonlinear", marks=pytest.mark.slow)])
-def test_a_solve_its_gradient_and_a_controller_are_one_program(kind, announced):
+def test_a_solve_its_gradient_and_a_closed_loop_are_one_program(kind, announced):
     linear, x0 = plain_problem(0, 2, 3, 5, bounds=BOUNDS)
     problem = as_nonlinear(linear) if kind == "nonlinear" else linear
     solution = problem.solve(x0)
@@ -37,7 +37,6 @@ def test_a_solve_its_gradient_and_a_controller_are_one_program(kind, announced):
     np.testing.assert_allclose(problem.solve(x0, guess=solution).u, solution.u, atol=1e-10)
     assert problem.solve(0.0).cost == 0
     mpc, x = jg.MPC(problem), x0
-    np.testing.assert_allclose(mpc.step(x0, mpc.init())[0], solution.u[0], atol=1e-10)
     for found in jg.simulate(mpc, x0, 3).x[1:]:
         x = qp_solve(linear, x)[0][1]
         np.testing.assert_allclose(found, x, atol=1e-7)

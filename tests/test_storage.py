@@ -176,7 +176,20 @@ def test_nor_is_that_of_python_numbers(tmp_path):
         jg.load(tmp_path / "file")
 
 
-def test_integers_that_wrap_are_not_silent(float32, tmp_path):
-    jg.save(tmp_path / "file", {"small": np.int64(7), "large": np.int64(2**40)})
-    with pytest.warns(UserWarning, match=r"large \(int64, now int32"):
-        assert jg.load(tmp_path / "file")["small"] == 7
+def test_integers_that_jax_cannot_hold_come_back_whole(float32, tmp_path):
+    jg.save(tmp_path / "file", value := {"small": np.int64(7), "large": np.int64(2**40)})
+    assert {name: int(a) for name, a in jg.load(tmp_path / "file").items()} == value
+
+
+@pytest.mark.parametrize("dtype", ["m8[s]", np.longdouble, jnp.float8_e5m2, jnp.int4])
+def test_what_could_not_be_loaded_is_not_saved(dtype, tmp_path):
+    jg.save(tmp_path / "file", 1)
+    with pytest.raises(TypeError, match=r"value\.0: expected an array of Booleans or of numbers"):
+        jg.save(tmp_path / "file", [np.ones(2, dtype)])
+    assert jg.load(tmp_path / "file") == 1
+
+
+def test_a_sound_file_is_not_blamed_for_a_fault_of_the_device():
+    refused = pytest.raises(jax.errors.JaxRuntimeError, match="Disallowed host-to-device")
+    with refused, jax.transfer_guard("disallow_explicit"):
+        jg.load(PINNED)

@@ -93,7 +93,7 @@ def _total_runs(name: str) -> list[object]:
     verdicts, iterations = collections.Counter(), []
     for seed in range(FIRST_SEED, FIRST_SEED + 25):
         drawn = totals.draw(totals.KINDS[name], (3, 4), 10, seed)
-        solution = jax.device_get(drawn.problem.solve(drawn.x0, throw=False))
+        solution = jax.device_get(drawn.problem.solve(drawn.x0, u_previous=0, throw=False))
         verdicts[totals.verdict(drawn, solution)] += 1
         iterations.append(solution.iterations)
     print(row := [name, *(verdicts[v] for v in VERDICTS), round(np.median(iterations))], flush=True)

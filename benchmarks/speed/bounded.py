@@ -33,7 +33,7 @@ def _own_figures(work: str, ours: Timing) -> list[object]:
 
 def race(work: str, problem: jg.GridLQ, ours: Timing) -> list[object]:
     """A row under `RACE`. The speed-up and the difference are from the fastest peer."""
-    qp, times, finished = problem.to_qp(initial_state(problem)), [], []
+    qp, times, finished = problem.to_qp(initial_state(problem), u_previous=0), [], []
     for name, tolerance in PEERS.items():
         best = min(finished)[0] if finished else None
         found = isolated(_run_peer, name, qp, tolerance, limit=best and best + 10)

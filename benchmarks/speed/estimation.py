@@ -67,13 +67,13 @@ def estimator_peer() -> None:
 
 def window_lengths() -> None:
     def heat(T: int, growth: float = 1.0) -> jg.GridLQ:
-        problem = jg.models.heat(9, 9, T, key=jax.random.key(0))
+        problem = jg.models.heat(21, 21, T, key=jax.random.key(0))
         return problem.replace(dynamics=jax.tree.map(lambda M: growth * M, problem.dynamics))
 
     def springs(T: int) -> jg.GridLQ:
-        return jg.models.mass_spring_damper(9, 9, T, key=jax.random.key(0))
+        return jg.models.mass_spring_damper(12, 12, T, key=jax.random.key(0))
 
-    plate, lattice = kalman.sparse_sensors(9), kalman.sparse_sensors(9, 4)
+    plate, lattice = kalman.sparse_sensors(21), kalman.sparse_sensors(12, 4)
     lattice = np.concatenate([lattice, np.roll(lattice, 2, -1)], -2)
     quiet, growing = NOISE | {"process_cov": 1e-6}, functools.partial(heat, growth=1.1)
     exact = {"process_cov": 0.0, "sensor_cov": 1e-6}
@@ -91,7 +91,7 @@ def window_lengths() -> None:
     for name, (model, C, noise, load) in cases.items():
         rows.append([name])
         for estimator in (jg.Estimator(model(T), C, **noise) for T in (5, 10, 20)):
-            rows[-1].append(_error_ratio([_run(estimator, 100, load, i) for i in range(8)], 40))
+            rows[-1].append(_error_ratio([_run(estimator, 100, load, i) for i in range(4)], 40))
         print(rows[-1], flush=True)
     publish("window lengths", table(["Model", "T = 5", "T = 10", "T = 20"], rows))
 

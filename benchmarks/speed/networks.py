@@ -64,7 +64,7 @@ def network_models() -> None:
     ]:
         problem = getattr(jg.models, name)(*grid, 48, key=key)
         ours, peer = (
-            timed(lambda p, x: p.solve(x), problem, float(x0)),
+            timed(lambda p, x: p.solve(x, u_previous=0), problem, float(x0)),
             quickest_clarabel(problem, x0),
         )
         found = verdict(problem, x0, ours.value, peer)

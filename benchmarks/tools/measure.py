@@ -92,7 +92,7 @@ def kkt_residual(problem: jg.GridLQ, x0: jax.Array, solution: jg.Solution) -> fl
 
 def solve(problem: jg.GridLQ, solver: jg.Solver = AUTO, *, may_fail: bool = False) -> Timing:
     x0 = initial_state(problem)
-    timing = timed(lambda p, x: p.solve(x, solver=solver, throw=False), problem, x0)
+    timing = timed(lambda p, x: p.solve(x, solver=solver, u_previous=0, throw=False), problem, x0)
     if solved(timing):
         residual = kkt_residual(problem, x0, timing.value)
         assert residual <= 1.01 * solver.atol, f"claimed success at a residual of {residual}"
@@ -103,12 +103,12 @@ def solve(problem: jg.GridLQ, solver: jg.Solver = AUTO, *, may_fail: bool = Fals
 
 
 def default_solve(problem: jg.GridLQ | jg.GridNLP, x0: jax.Array) -> jg.Solution:
-    return problem.solve(x0, throw=False)
+    return problem.solve(x0, u_previous=0, throw=False)
 
 
 def exact_solve(problem: jg.GridLQ, x0: jax.Array) -> jg.Solution:
     """To the absolute residual that the peers are held to."""
-    return problem.solve(x0, solver=AUTO, throw=False)
+    return problem.solve(x0, solver=AUTO, u_previous=0, throw=False)
 
 
 def solved(timing: Timing) -> bool:

@@ -86,7 +86,7 @@ def diagonal_cg(system: Schur) -> dict[str, Any]:
 
 def dense_matrices(problem: jg.GridLQ, x0: jax.Array) -> tuple[np.ndarray, ...]:
     """The whole grid's A, B, Q and R, if they are constant and the weights diagonal."""
-    qp = problem.to_qp(x0)
+    qp = problem.to_qp(x0, u_previous=0)
     T, states, inputs = problem.horizon, x0.size, int(np.prod(qp.u_shape[1:]))
     step, weights, first = qp.A[states : 2 * states], qp.P.diagonal(), (T + 1) * states
     A, B = step[:, :states].toarray(), step[:, first : first + inputs].toarray()

@@ -61,7 +61,7 @@ def _fastest_patch(model: Cells) -> tuple[slice, ...]:
             np.einsum("knab,knb->kna", M, beside[1 + i :, 1 + j :][: grid[0], : grid[1]])
             for (i, j), M in model.items()
         )
-        x /= np.abs(x).max() or 1
+        x = np.divide(x, np.abs(x).max() or 1)
     peak = np.unravel_index(np.abs(x).argmax(), x.shape)
     corner = np.clip(np.subtract(peak[:2], np.floor_divide(sizes, 2)), 0, np.subtract(grid, sizes))
     return tuple(slice(first, first + size) for first, size in zip(corner, sizes, strict=True))
@@ -111,8 +111,8 @@ def unless_unstable(held: Dynamics, plant: Dynamics, dt: Array) -> Dynamics:
     names = [name for name in ON_STATES if getattr(plant, name) is not None]
     if names == ["A"]:
         return held
-    given = *({name: getattr(part, name) for name in names} for part in (plant, held)), dt
-    given = jax.lax.stop_gradient(given)
+    blocks = [{name: getattr(part, name) for name in names} for part in (plant, held)]
+    given = jax.lax.stop_gradient((blocks[0], blocks[1], dt))
     if not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(given)):
         if _grows_falsely(*given):
             raise ValueError(_MESSAGE.format(f"{float(given[-1]):g}"))

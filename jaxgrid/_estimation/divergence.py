@@ -14,9 +14,9 @@ from .._grid.halo import Halo
 from .modes import BlockFilter, scattered_fields
 
 # An innovation of this many standard deviations is an outlier.
-_OUTLIER = 10
-# A filter has diverged after so many steps in a row with an outlier, if the last is the largest.
-_STEPS = 8
+_OUTLIER = 8
+# A filter has diverged once a run of steps with outliers has had a largest one so many times.
+_RECORDS = 4
 # The growth of the model is averaged over about this many steps, and counts from the second figure.
 _MEMORY, _GROWTH = 16, 1e-3
 
@@ -24,14 +24,14 @@ _MEMORY, _GROWTH = 16, 1e-3
 class Watch(NamedTuple):
     probe: Field  # a state that the model moves freely, kept at length 1
     growth: Float[Array, ""]  # of its logarithm in a step
-    outliers: Int[Array, ""]  # the steps in a row that have had one
-    largest: Float[Array, ""]  # of their squares
+    largest: Float[Array, ""]  # square of an outlier, in the present run of steps that have one
+    records: Int[Array, ""]  # how often that has risen
     lost: Bool[Array, ""]  # whether the filter has diverged; it stays so while there are outliers
 
     @staticmethod
     def first(ceiling: Field, halo: Halo) -> "Watch":
         probe, zero = scattered_fields(1, jnp.sqrt(ceiling), halo), jnp.zeros((), ceiling.dtype)
-        return Watch(probe, zero, jnp.int32(0), zero, jnp.array(False))
+        return Watch(probe, zero, zero, jnp.int32(0), jnp.array(False))
 
     def after(self, blocks: BlockFilter, innovation: Field, ceiling: Field) -> "Watch":
         """For a whitened innovation."""
@@ -44,7 +44,10 @@ class Watch(NamedTuple):
         growth = self.growth + (jnp.maximum(jnp.log(length), -0.1) - self.growth) / _MEMORY
         squared = halo.max(jnp.sum(innovation * matvec(blocks.precision, innovation), 1))
         outlier = squared > _OUTLIER**2
-        outliers = jnp.where(outlier, jnp.minimum(self.outliers + 1, _STEPS), 0)
-        lost = (outliers >= _STEPS) & (squared > self.largest) & (growth > _GROWTH)
+        record = outlier & (squared > self.largest)
+        records = jnp.where(
+            outlier, jnp.minimum(self.records + record.astype(jnp.int32), _RECORDS), 0
+        )
+        lost = (record & (records == _RECORDS) & (growth > _GROWTH)) | (self.lost & outlier)
         largest = jnp.where(outlier, jnp.maximum(self.largest, squared), 0)
-        return Watch(probe / length, growth, outliers, largest, lost | (self.lost & outlier))
+        return Watch(probe / length, growth, largest, records, lost)

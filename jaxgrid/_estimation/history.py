@@ -41,8 +41,9 @@ class History(NamedTuple):
             return jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape[1:])), tree)
 
         noise = {k: times(T + (k == "sensor_cov"), a) for k, a in self.noise.items()}
-        steps = times(T, (self.table, self.forecast, self.parameters))
-        return History(times(T + 1, self.y), *steps, times(T + 1, self.sensors), noise)
+        y, sensors = times(T + 1, (self.y, self.sensors))
+        table, forecast, parameters = times(T, (self.table, self.forecast, self.parameters))
+        return History(y, table, forecast, parameters, sensors, noise)
 
 
 def with_room(first: History, model: Motion, grid: tuple[int, int], periodic: tuple) -> History:
@@ -75,14 +76,14 @@ def extended(old: History, new: History, started: Bool[Array, ""]) -> History:
     values.
     """
     table = {name: new.table.get(name, jnp.zeros_like(a[:1])) for name, a in old.table.items()}
-    steps = jax.tree.map(
+    table, forecast, parameters = jax.tree.map(
         lambda old, new: jnp.where(started, _pushed(old, new), new.astype(old.dtype)),
         (old.table, old.forecast, old.parameters),
         (table, new.forecast, new.parameters[: len(old.parameters)]),
     )
     noise = {name: _pushed(a, new.noise[name]) for name, a in old.noise.items()}
     sensors = list(map(_pushed, old.sensors, new.sensors))
-    return History(_pushed(old.y, new.y), *steps, sensors, noise)
+    return History(_pushed(old.y, new.y), table, forecast, parameters, sensors, noise)
 
 
 def usable(new: History, old: History) -> History:

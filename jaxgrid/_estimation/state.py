@@ -201,8 +201,8 @@ def _widened(now: "Estimator", state: EstimatorState) -> EstimatorState:
     elif "filter" in fresh:
         # A state from before there was a filter starts one, from its own newest state.
         halo = Halo(problem.grid, periodic=problem.periodic)
-        first = (replicated(a, problem.mesh) for a in (old["x"], old.pop("spread")["P"][:1]))
-        old["filter"] = Filter.first(*first, problem.horizon, halo)._asdict()
+        x, P = (replicated(a, problem.mesh) for a in (old["x"], old.pop("spread")["P"][:1]))
+        old["filter"] = Filter.first(x, P, problem.horizon, halo)._asdict()
     old = fresh | old | {"table": fresh["table"] | old["table"]}
     fresh["table"] = old["table"] | fresh["table"]
 

@@ -225,7 +225,7 @@ def dense_gains(system: System, tiles: int = 1) -> DenseGains:
     ) -> DenseGains:
         A, B = Stencil(on_x, system.A.gate, halo), Stencil(on_u, None, halo)
         links = None if system.links is None else Links(B, B)
-        left = on_next and Left(*2 * [Stencil(on_next, None, halo)])
+        left = on_next and Left(E := Stencil(on_next, None, halo), E)
         parts = {"A": A, "B": on_u[CENTRE], "Q": Q, "R": R, "links": links, "left": left}
         return _tile_gains(dataclasses.replace(system, **parts))
 

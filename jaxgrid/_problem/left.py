@@ -112,8 +112,8 @@ def _divided(data: Table, halo: Halo) -> tuple[Table, Division, Conditioning]:
 
 
 def divided(given: Stages) -> tuple[Stages, Division, Conditioning]:
-    data, *rest = _divided(given.data, given.halo)
-    return given.changed(data), *rest
+    data, division, conditioning = _divided(given.data, given.halo)
+    return given.changed(data), division, conditioning
 
 
 def step_result(conditioning: Conditioning, found: Field, given: Any, halo: Halo) -> RESULTS:

@@ -139,7 +139,11 @@ def power_grid(K: int = 10, N: int = 10, T: int = 40) -> Case:
     lost = 60 * (rng.random((K, N)) < 0.15)
     offset = -(lost / inertia)[..., None] * np.array([0, 1, 0])
     problem = jg.GridLQ(
-        jg.discretise(jg.Dynamics(A, B, offset=offset, **dict.fromkeys(SIDES, side)), dt),
+        jg.discretise(
+            jg.Dynamics(A, B, offset=offset, **dict.fromkeys(SIDES, side)),
+            dt,
+            method="zero_order_hold",
+        ),
         jg.Cost([0, 1e4, 0], 1e-2),
         grid=(K, N),
         horizon=T,

@@ -21,7 +21,10 @@ def wave(size: int, horizon: int) -> jg.GridLQ:
     pull = jnp.array([[0.0, 0.0], [1.0, 0.0]])
     continuous = jg.Dynamics([[0, 1], [-4, 0]], [[0], [1]], **dict.fromkeys(SIDES, pull))
     return jg.GridLQ(
-        jg.discretise(continuous, 0.2), jg.Cost(1, 1), grid=(size, size), horizon=horizon
+        jg.discretise(continuous, 0.2, method="zero_order_hold"),
+        jg.Cost(1, 1),
+        grid=(size, size),
+        horizon=horizon,
     )
 
 

@@ -191,7 +191,9 @@ def test_an_algebraic_row_holds_at_the_end_of_a_step():
     E[..., 0, 0], E[0, 0, 1, 1] = 3, 1
     continuous = jg.Dynamics([[-1, 1], [2, -4.0]], [[0], [1]], E=E, offset=0.5)
     found = jg.discretise(continuous, 0.1, method="crank_nicolson")
-    np.testing.assert_allclose(found.E[:, 0], [[[3.05, -0.05], [-0.1, 1.2]], [[3.075, -0.1], [-0.2, 0.4]]])
+    np.testing.assert_allclose(
+        found.E[:, 0], [[[3.05, -0.05], [-0.1, 1.2]], [[3.075, -0.1], [-0.2, 0.4]]]
+    )
     np.testing.assert_allclose(found.A[:, 0], [[[2.95, 0.05], [0.1, 0.8]], [[2.975, 0], [0, 0]]])
     np.testing.assert_allclose(found.offset, [0.05, 0.05])
 

@@ -22,7 +22,8 @@ LEAKY = jg.Dynamics([[0.5]], [[1]])
     "big", [5_000_000_000, [5_000_000_000], np.array([5_000_000_000]), np.uint64(5 * 10**9), 10**30]
 )
 def test_integers_beyond_32_bits_keep_their_values(big, float32):
-    value, problem = np.float32(np.ravel(big)[0]), jg.GridLQ(LEAKY, jg.Cost(1, 1), **ONE_CELL)
+    value = np.float32(np.ravel(big)[0])
+    problem = jg.GridLQ(jg.Dynamics([[0.5]], [[1]]), jg.Cost(1, 1), **ONE_CELL)
     assert jg.Bounds(u_max=big).u_max == value and problem.step(big, 0) == value / 2
     offset = eqx.tree_at(lambda p: p.dynamics.offset, problem, big, is_leaf=lambda a: a is None)
     assert offset.step(0, 0) == value

@@ -341,5 +341,7 @@ def test_the_stored_hessian_leaves_out_only_what_the_dynamics_do_not_read():
 @pytest.mark.slow
 def test_an_inner_tolerance_of_zero_is_as_none():
     problem = one_cell(lambda x, u, *_: x + jnp.sin(x) / 5 + u, jg.Cost(1, 1), 8)
-    steps = [problem.solve(1.0, solver=jg.SQP(jg.PCG(jg.Feedback(), rtol=k))).steps for k in (0.0, None)]
+    steps = [
+        problem.solve(1.0, solver=jg.SQP(jg.PCG(jg.Feedback(), rtol=k))).steps for k in (0.0, None)
+    ]
     assert steps[0] == steps[1]

@@ -125,7 +125,7 @@ def test_a_step_keeps_to_the_branch_that_starts_at_the_present_state():
 @slow
 def test_so_does_a_coupled_one():
     rng, line = np.random.default_rng(1), np.eye(6, k=1) + np.eye(6, k=-1) - 2 * np.eye(6)
-    for most, half, diffusion in 10 ** rng.uniform([-1, -3, -2], [1, 0, 2], (20, 3)):
+    for most, half, diffusion in 10 ** rng.uniform([-1, -3, -2], [1, 0, 2], (150, 3)):
         x = 10 ** rng.uniform(-3, 0, 6)
         found = np.ravel(reactor(most, half, 0, 0, diffusion, cells=6).step(x.reshape(1, 6, 1), 0))
         assert found.min() > 0

@@ -248,7 +248,9 @@ def test_the_closed_loop_applies_the_shared_inputs():
     assert np.all(state.v_previous == plan.v[0])
     after_nan = jg.MPC(problem, rate_penalty=0.1, throw=False).step(np.nan, state)[1]
     np.testing.assert_array_equal(after_nan.v_previous, plan.v[1])
-    assert run.v.shape == (3, 2) and np.allclose(run.v[0], plan.v[0], 1e-12) and np.all(run.v[0] > 0)
+    assert (
+        run.v.shape == (3, 2) and np.allclose(run.v[0], plan.v[0], 1e-12) and np.all(run.v[0] > 0)
+    )
     np.testing.assert_allclose(run.x[1], plan.x[1], atol=1e-10)
     np.testing.assert_allclose(run.x[1] - weaker.x[1], lamps.B @ run.v[0] / 2, atol=1e-12)
 

@@ -14,7 +14,7 @@ from .._grid.programs import compiled
 from .._problem.parts import Dynamics
 from .._problem.shapes import as_sample_time, check_type
 from .._problem.stages import ON_NEXT, ON_STATES, grid_first, moved_last
-from .stability import unless_unstable
+from .stability import stable_dt
 
 _TERMS = 14  # of the Taylor series, which is exact to rounding below a norm of 1/2
 _MAX_SQUARINGS = 40
@@ -77,8 +77,9 @@ def discretise(
         raise ValueError(
             f"method: expected one of {methods[1:]} for dynamics that have an E, got {method!r}."
         )
-    held = _held(dynamics, step)
-    return held if method == _HOLD else unless_unstable(held, dynamics, step)
+    if method is None:
+        step = stable_dt(step, dynamics, _held(dynamics, step))
+    return _held(dynamics, step)
 
 
 def _as_matrices(dynamics: Dynamics) -> dict[str, Array]:

@@ -106,17 +106,17 @@ def _grows_falsely(given: dict[str, Array], held: dict[str, Array], dt: Array) -
     return np.any((rates < _GROWTH) & (np.log(growth + 1e-300) > max(rates.max(), 0) + _GROWTH))
 
 
-def unless_unstable(held: Dynamics, plant: Dynamics, dt: Array) -> Dynamics:
-    """`held`, the explicit model of `plant`; or an error if only the model grows."""
+def stable_dt(dt: Float[Array, ""], plant: Dynamics, held: Dynamics) -> Float[Array, ""]:
+    """`dt`, or an error if `held`, the explicit model at that dt, grows and `plant` does not."""
     names = [name for name in ON_STATES if getattr(plant, name) is not None]
     if names == ["A"]:
-        return held
+        return dt
     blocks = [{name: getattr(part, name) for name in names} for part in (plant, held)]
     given = jax.lax.stop_gradient((blocks[0], blocks[1], dt))
     if not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(given)):
         if _grows_falsely(*given):
             raise ValueError(_MESSAGE.format(f"{float(given[-1]):g}"))
-        return held
+        return dt
     flag = jax.ShapeDtypeStruct((), jnp.bool_)
     grows = jax.pure_callback(_grows_falsely, flag, *given, vmap_method="sequential")
-    return eqx.error_if(held, grows, _MESSAGE.format("one"))
+    return eqx.error_if(dt, grows, _MESSAGE.format("one"))

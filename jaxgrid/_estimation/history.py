@@ -64,7 +64,8 @@ def with_room(first: History, model: Motion, grid: tuple[int, int], periodic: tu
     )
 
 
-def _pushed(old: Array, new: Array) -> Array:
+def pushed(old: Array, new: Array) -> Array:
+    """Without the oldest time, and with `new` after the newest."""
     newest = (jnp.arange(len(old)) == len(old) - 1).reshape(-1, *[1] * (old.ndim - 1))
     return jnp.where(newest, new.astype(old.dtype), jnp.roll(old, -1, 0))
 
@@ -77,13 +78,13 @@ def extended(old: History, new: History, started: Bool[Array, ""]) -> History:
     """
     table = {name: new.table.get(name, jnp.zeros_like(a[:1])) for name, a in old.table.items()}
     table, forecast, parameters = jax.tree.map(
-        lambda old, new: jnp.where(started, _pushed(old, new), new.astype(old.dtype)),
+        lambda old, new: jnp.where(started, pushed(old, new), new.astype(old.dtype)),
         (old.table, old.forecast, old.parameters),
         (table, new.forecast, new.parameters[: len(old.parameters)]),
     )
-    noise = {name: _pushed(a, new.noise[name]) for name, a in old.noise.items()}
-    sensors = list(map(_pushed, old.sensors, new.sensors))
-    return History(_pushed(old.y, new.y), table, forecast, parameters, sensors, noise)
+    noise = {name: pushed(a, new.noise[name]) for name, a in old.noise.items()}
+    sensors = list(map(pushed, old.sensors, new.sensors))
+    return History(pushed(old.y, new.y), table, forecast, parameters, sensors, noise)
 
 
 def usable(new: History, old: History) -> History:

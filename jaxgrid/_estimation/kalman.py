@@ -104,10 +104,6 @@ def _predicted(old: Filter, setting: Setting, T: int) -> tuple[Vector, Matrix, M
     return x, jnp.outer(shares, shares) * (P + P.T) / 2, A
 
 
-def _pushed(old: Array, new: Array) -> Array:
-    return jnp.concatenate([old[1:], new[None]])
-
-
 @full_precision()
 def filtered(old: Filter, setting: Setting, started: Array) -> tuple[Filter, Arrival]:
     """Take in the setting's one step, unless this is the first reading; and then that reading."""
@@ -132,10 +128,10 @@ def filtered(old: Filter, setting: Setting, started: Array) -> tuple[Filter, Arr
         x=x + gain @ innovation,
         P=kept @ P @ kept.T + gain @ gain.T,  # Joseph's form, which stays semidefinite
         kept=kept,
-        means=_pushed(old.means, x),
-        covariances=_pushed(old.covariances, P),
-        surprises=_pushed(old.surprises, (inverse @ innovation) @ H),
-        transitions=_pushed(old.transitions, A @ old.kept),
+        means=pushed(old.means, x),
+        covariances=pushed(old.covariances, P),
+        surprises=pushed(old.surprises, (inverse @ innovation) @ H),
+        transitions=pushed(old.transitions, A @ old.kept),
         readings=jnp.minimum(old.readings + 1, T + 1),
     )
     sound = jnp.isfinite(jnp.sum(new.x) + jnp.sum(new.P))

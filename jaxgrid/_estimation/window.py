@@ -67,10 +67,6 @@ def empty_window(setting: Setting, T: int, exact: bool) -> Window:
     return window._replace(approximation=Approximation(spread, *parts, none))
 
 
-def _pushed(old: Array, new: Array) -> Array:
-    return jnp.concatenate([old[1:], jnp.broadcast_to(new, old[:1].shape)])
-
-
 class _Prediction(NamedTuple):
     x: Field
     A: Stencil
@@ -128,7 +124,7 @@ def _after_reading(
 
 def _shifted_guess(window: Window, expected: Field, prior: Prior, noise: Table) -> Plan:
     """The last estimate and then the prediction."""
-    guess = {name: _pushed(a, jnp.zeros_like(a[:1])) for name, a in window.guess.items()}
+    guess = {name: pushed(a, jnp.zeros_like(a[:1])) for name, a in window.guess.items()}
     guess["x"] = guess["x"].at[-1:].set(expected)
     guess["u"] = noise_at(
         lax.stop_gradient(guess["costate"]), step_covariances(noise, prior, len(guess["u"]) - 1)
@@ -152,7 +148,7 @@ def advance(
         assert arrival is not None
         # Beyond this, a variance would only make the solve harder.
         P = capped(arrival.covariance, first_ceiling(step.noise, T))
-    covariances, mean = _pushed(window.covariances, P), window.mean
+    covariances, mean = pushed(window.covariances, P), window.mean
     if arrival is not None:
         exact = arrival.x - matvec(covariances[:1], arrival.force)
         mean = jnp.where(arrival.exact & (window.readings > T), exact, mean)

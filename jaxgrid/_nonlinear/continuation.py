@@ -44,7 +44,10 @@ def _is_smooth(
     least = _SMALL * jnp.maximum(halo.max(terms, (1, 2))[:, None, None], _SMALL * halo.max(terms))
     rounding = 100 * eps * jax.tree.map(jnp.abs, E)(halo.spread(size))
     allowed = _LINEAR * jnp.where(crossing, terms, jnp.maximum(terms, least)) + rounding
+    # A tangent misses more the further it goes, except across a pole, which strong coupling hides.
+    pole = jnp.abs(missed_halfway) > jnp.abs(missed) + _LINEAR * jnp.abs(move) + rounding
     linear = ~(jnp.abs(missed_halfway) > allowed) & (jnp.abs(missed) <= allowed)
+    linear &= ~(crossing & pole)
 
     first, second = middle - start, end - middle
     monotone = (

@@ -25,7 +25,7 @@ from .theta import Affine
 _STEPS = 100
 _SHORTEST = 2.0**-30
 # A branch has ended if it cannot be extended by this share of its length, or in so many tries.
-_FINEST, _TRIES = 1e-5, 200
+_FINEST, _TRIES = 1e-5, 1000
 
 
 def left_blocks(slopes: dict[str, Blocks]) -> Table:

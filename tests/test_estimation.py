@@ -275,8 +275,9 @@ def test_a_linear_model_as_a_nonlinear_one_in_a_moving_window_on_four_devices():
     linear, y, u, prior = case(0, True, False, 3, 3, 2, (True, False), solver=FEEDBACK)
     blocks = {name: getattr(linear.problem.dynamics, name) for name in ("A", "B", "offset", *SIDES)}
     linear = changed(linear, problem=linear.problem.replace(dynamics=jg.Dynamics(**blocks)))
-    problem = as_nonlinear(linear.problem).shard(mesh())
-    estimators = linear, changed(linear, problem=problem, solver=jg.SQP(FEEDBACK))
+    # A sensor that is a function keeps the linear one from being the Kalman filter.
+    linear = changed(linear, C=lambda x, *_: jnp.append(x, x.sum()), solver=jg.SQP(FEEDBACK))
+    estimators = linear, changed(linear, problem=as_nonlinear(linear.problem).shard(mesh()))
     states = [estimator.init(prior) for estimator in estimators]
     for t in range(6):
         steps = [e.step(y[t % 3], u[t % 2], s) for e, s in zip(estimators, states, strict=True)]
@@ -297,7 +298,7 @@ def test_an_unmeasured_load_leaves_no_offset(nonlinear):
         options = {"process_cov": 1e-3, "sensor_cov": 1e-2, "drift_cov": drift_cov}
         estimator = jg.Estimator(problem, [[1]], solver=solver, **options)
         options = {"plant": lambda x, u, t: problem.step(x, u) + load, "estimator": estimator}
-        return jg.simulate(mpc, 0.0, 60, **options)
+        return jg.simulate(mpc, 0.0, 60, schedule=lambda t: problem, **options)
 
     aware = run(1e-3)
     np.testing.assert_allclose(aware.x[-1], 0.5, atol=1e-6)

@@ -60,13 +60,13 @@ def test_the_states_of_a_linear_problem_are_simulated(sharded):
     # So loose a tolerance takes whatever the solve starts from.
     mpc = jg.MPC(problem, solver=jg.PCG(jg.Feedback(), atol=1e3))
     for plan in [
-        problem.solve(x0, solver=mpc.solver, guess=jg.Guess(u=u)),
-        mpc.step(x0, mpc.init(guess=jg.Guess(u=u)))[2],
+        problem.solve(x0, solver=mpc.solver, guess=jg.Guess(u=u), u_previous=0),
+        mpc.step(x0, mpc.init(guess=jg.Guess(u=u), u_previous=0))[2],
     ]:
         assert plan.steps == 0
         np.testing.assert_allclose(plan.x, x, atol=1e-8)
     np.testing.assert_allclose(
-        problem.solve(x0, solver=FEEDBACK, guess=jg.Guess(x)).u, u, atol=1e-7
+        problem.solve(x0, solver=FEEDBACK, guess=jg.Guess(x), u_previous=0).u, u, atol=1e-7
     )
 
 

@@ -80,7 +80,7 @@ def test_a_linear_model_on_devices_and_from_inputs_alone():
     x0 = np.random.default_rng(0).normal(size=(3, 3, 2))
     x, u, _ = reference.qp_solve(linear, x0)
     problem = problem.shard(jax.make_mesh((2, 1), ("rows", "columns")))
-    plan = problem.solve(x0, guess=jg.Guess(u=u))
+    plan = problem.solve(x0, guess=jg.Guess(u=u), u_previous=0)
     np.testing.assert_allclose(plan.u, u, atol=1e-6)
     np.testing.assert_allclose(problem.step(x[2], u[2], 2), x[3], atol=1e-8)
 

@@ -99,7 +99,7 @@ def test_tiles_are_solved_and_stitched():
     problem = problem.replace(bounds=jg.Bounds(du_max=0.01))
     x, u = np.zeros((4, 2, 4, 1)), np.zeros((3, 2, 4, 2))
     tiles, starts = jg.split_tiles(problem, x, tile=(1, 4), u=u)
-    solve = jax.vmap(lambda p, x: p.solve(x, solver=jg.PCG(jg.Feedback())))
+    solve = jax.vmap(lambda p, x: p.solve(x, solver=jg.PCG(jg.Feedback()), u_previous=0))
     whole = jg.stitch_tiles(solve(tiles, starts), grid=(2, 4))
     for row in range(2):
         _, u, y, _ = optimum(member(tiles, row), starts[row])

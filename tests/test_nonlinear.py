@@ -192,7 +192,7 @@ def test_a_controller_and_the_real_time_iteration():
     problem, x0 = problem.replace(bounds=bounds), 0.3 * x0
     ipopt = lambda u: Ipopt(FAMILIES["pendulums"], problem, u_previous=u, rate_penalty=0.01)  # noqa: E731
     mpc = jg.MPC(problem, rate_penalty=0.01)
-    x, state, iterations = x0, mpc.init(), []
+    x, state, iterations = x0, mpc.init(u_previous=0), []
     for _ in range(3):
         expected = ipopt(state.u_previous)(problem, x)
         u, state, plan = mpc.step(x, state)
@@ -202,7 +202,7 @@ def test_a_controller_and_the_real_time_iteration():
     assert iterations[-1] < iterations[0]
 
     hasty = jg.MPC(problem, solver=jg.SQP(max_iterations=1), throw=False, rate_penalty=0.01)
-    run = jg.simulate(hasty, x0, 30)
+    run = jg.simulate(hasty, x0, 30, u_previous=0)
     assert (run.result == jg.RESULTS.max_steps_reached)[0] and np.abs(run.x[-1]).max() < 0.01
     assert np.abs(np.diff(run.u, axis=0, prepend=0)).max() <= 2
 

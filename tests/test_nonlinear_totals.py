@@ -22,7 +22,8 @@ LIT_TILES = TILES._replace(bounds={"u_min": 0.01, "u_max": 1})
 def test_against_ipopt(kind):
     for seed in range(5):
         drawn = draw(kind, (2, 3), 8, seed)
-        assert verdict(drawn, jax.device_get(drawn.problem.solve(drawn.x0))) == "same cost"
+        plan = jax.device_get(drawn.problem.solve(drawn.x0, u_previous=0))
+        assert verdict(drawn, plan) == "same cost"
 
 
 def test_a_supply_that_cannot_be_met():

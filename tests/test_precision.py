@@ -66,7 +66,9 @@ def test_strict_promotion_in_float64(name):
         )
         if name == "storage":
             limited = problem.replace(bounds=jg.Bounds(u_max=1, du_max=1))
-            return limited.solve(x0, horizon=jnp.int64(2), guess=jg.Guess(u=1)).u.sum()
+            return limited.solve(
+                x0, horizon=jnp.int64(2), guess=jg.Guess(u=1), u_previous=0
+            ).u.sum()
         noise = {"process_cov": 1, "sensor_cov": 1, "drift_cov": 1}
         estimator = jg.Estimator(problem, np.eye(problem._sizes[0], dtype=int), **noise)
         return jg.simulate(jg.MPC(problem), x0, 2, estimator=estimator).u.sum()

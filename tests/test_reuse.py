@@ -117,7 +117,8 @@ def test_a_gradient_outside_jit_matches_differences(kind, announced):
         varied = eqx.tree_at(lambda p: p.dynamics.B, problem, scale * problem.dynamics.B)
         if kind == "closed loop":
             free = varied.replace(bounds=None, outputs=None)
-            return jnp.sum(jg.simulate(jg.MPC(free, solver=inner, rate_penalty=1.0), x0, 4).x ** 2)
+            mpc = jg.MPC(free, solver=inner, rate_penalty=1.0)
+            return jnp.sum(jg.simulate(mpc, x0, 4, schedule=lambda t: free).x ** 2)
         if kind == "nonlinear":
             return loss(fields(as_nonlinear(varied).solve(x0, solver=jg.SQP(inner), **options)))
         return loss(fields(varied.solve(x0, solver=inner, horizon=2, **options)))

@@ -30,7 +30,7 @@ def test_random_problems(dtype, network):
         problem, x0, _ = draw(
             Shape(1, 3, 12, 3, 2) if network else Shape(2, 4, 12, 3, 2), seed, network
         )
-        solution = in_precision(dtype, jg.GridLQ.solve, problem, x0, throw=False)
+        solution = in_precision(dtype, jg.GridLQ.solve, problem, x0, u_previous=0, throw=False)
         found.append(verdict(problem, x0, solution, clarabel_optimum(problem, x0)))
     assert "wrong" not in found
     assert found.count("unsolved") <= (0 if dtype == np.float64 else 2)

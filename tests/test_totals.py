@@ -32,7 +32,10 @@ SMALL = Shape(2, 3, 8, 2, 1)
     ],
 )
 def test_random_problems(kind, dtype):
-    found, solve = collections.Counter(), jax.jit(lambda p, x0: p.solve(x0, throw=False))
+    found, solve = (
+        collections.Counter(),
+        jax.jit(lambda p, x: p.solve(x, u_previous=0, throw=False)),
+    )
     for seed in range(kind, 80, 4):
         problem, x0, _ = draw(SMALL, seed)
         plan = in_precision(dtype, solve, problem, x0)
@@ -141,8 +144,12 @@ def test_on_devices_that_do_not_divide_the_grid():
     assert_clarabels(jax.device_get(plan), problem, x0)
     assert_trees_close(*(jax.tree.leaves(each) for each in (slopes, expected)), 1e-7)
     mpc = jg.MPC(sharded, solver=SOLVER, throw=False)
-    np.testing.assert_allclose(jg.simulate(mpc, x0, 2).v[0], plan.v[0], atol=1e-8)
-    assert jax.eval_shape(lambda: jg.simulate(mpc, x0, 2)).v.shape == (2, 2)
+
+    def run():
+        return jg.simulate(mpc, x0, 2, schedule=lambda t: sharded, u_previous=0)
+
+    np.testing.assert_allclose(run().v[0], plan.v[0], atol=1e-8)
+    assert jax.eval_shape(run).v.shape == (2, 2)
 
 
 def tanks(least, most, x_ref=1.0, price=0.0, R=0.1):

@@ -34,13 +34,13 @@ class Linear:
 
     def __call__(self, start, throw=True):
         def effort(start):
-            u = self.posed.solve(start * self.x0, solver=self.solver, throw=throw).u
+            u = self.posed.solve(start * self.x0, solver=self.solver, throw=throw, u_previous=0).u
             return jnp.sum(u**2), u
 
         slope, u = jax.grad(effort, has_aux=True)(start)
         mpc = jg.MPC(self.posed, solver=self.solver, throw=throw)
         plant = functools.partial(self.plant, start)
-        return u, slope, jg.simulate(mpc, self.x0, STEPS, plant=plant).x[-1]
+        return u, slope, jg.simulate(mpc, self.x0, STEPS, plant=plant, u_previous=0).x[-1]
 
     def plant(self, gain, x, u, t):
         return 0.5 * x + gain * u

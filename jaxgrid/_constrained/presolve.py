@@ -121,6 +121,8 @@ def presolved(
     )
     level = jnp.maximum(level, jnp.where(usual < jnp.inf, usual, 0))
     program = _without_rounding(program, curvature, level)
+    # The iteration squares the prices, which must not underflow.
+    level = jnp.maximum(level, jnp.finfo(level.dtype).tiny ** 0.25)
     first = jnp.full_like(level, jnp.finfo(level.dtype).eps ** -constants.PRICE_CAP)
 
     def attempt(old: _Round) -> _Round:

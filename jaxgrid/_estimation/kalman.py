@@ -22,6 +22,7 @@ from .._grid.trees import select
 from .._problem.left import left_stencil, with_edges_moved, with_more_states
 from .._problem.stages import ON_STATES, grown, next_state, stencil_of
 from .arrival import first_ceiling
+from .history import pushed
 from .likelihood import Setting
 from .motion import with_drift
 from .noise import step_covariance

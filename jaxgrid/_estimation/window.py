@@ -27,6 +27,7 @@ from .arrival import (
     prior_covariance,
 )
 from .divergence import Watch
+from .history import pushed
 from .kalman import Arrival
 from .likelihood import Setting, most_likely, no_guess, noise_at, step_covariances, within_bounds
 from .modes import BlockFilter, Modes

@@ -2,7 +2,7 @@
 
 Each component of each optimality condition is compared with the terms that are summed in it: over
 the whole plan, and again in each cell and at each time on its own, and more loosely in each
-entry. The data can excuse a little more, but never more than data of size 1 would.
+entry. The data can excuse a little more, but a huge datum no more than the others do.
 
 A point can pass that just by being huge, as on the way to an unbounded cost. So the duality gap,
 which is the error in the cost, has to be small beside the data as well.
@@ -307,7 +307,7 @@ def accuracy_of(
     }
     errors, states = magnitudes(residual), data.largest[-n:]
     most = 0 if linearised else states[None, :, None, None]
-    fields = term_sizes(system, rhs._replace(**forces), point, most)
+    fields = term_sizes(system, rhs._replace(**forces), point, most, data.weights)
     in_rows = dataclasses.replace(system, left=jax.tree.map(jnp.abs, system.left)).arrived
     if reactions.distance is not None:
         # The bounds on x count among its dynamics.

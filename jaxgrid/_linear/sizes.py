@@ -24,8 +24,11 @@ Groups = Float[Array, "components groups"]
 
 # The share of the cost's slopes at which a costate counts. Without any, a costate of zero could not
 # pass. At their whole size, one heavy weight would cost the inputs of lighter cells their digits.
-# This is about the root of float32's rounding. As with the data, no more than 1 counts.
+# This is about the root of float32's rounding. Beyond 1, only what the usual weights give counts,
+# so that a huge price or a heavy weight excuses nothing.
 _CANCELLED = 3e-4
+# Data of one size differs by up to this factor by chance.
+_ALIKE = 10
 
 
 def component_norms(fields: Iterable[Array], halo: Halo) -> Sizes:
@@ -73,7 +76,9 @@ def at_each_entry(groups: Groups, like: Point) -> Point:
     return Point(*map(spread, jnp.split(groups, ends), like.grid), *border)
 
 
-def term_sizes(system: System, rhs: Point, point: Point, most: Field | float) -> Point:
+def term_sizes(
+    system: System, rhs: Point, point: Point, most: Field | float, weights: Float[Array, " n"]
+) -> Point:
     """The sum of the magnitudes of the terms in `rhs - system(point)`.
 
     A state or a costate is itself a sum, and is known only as well as its terms, which may cancel.
@@ -90,7 +95,8 @@ def term_sizes(system: System, rhs: Point, point: Point, most: Field | float) ->
     if border is not None:
         Hx, Hu = map(jnp.add, (Hx, Hu), border.pulled(sizes.price))
     slopes = materialise(with_size_of(Hx, rhs.x))
-    cancelled = jnp.minimum(_CANCELLED * slopes, 1)
+    usual = jnp.maximum(weights[None, :, None, None] * primal[0], 1 / _CANCELLED)
+    cancelled = _CANCELLED * jnp.minimum(slopes, usual)
     later = jnp.maximum(costate, cancelled)[1:]
     carried = materialise(pad_time(system.A_transposed(later), 0, 1))
     felt = jnp.maximum(costate, cancelled + carried)
@@ -114,8 +120,12 @@ class DataSize(NamedTuple):
 
     largest: Sizes
     quietest: Sizes  # the largest at the time that has the least, of those that have any
+    # `largest`, up to 1 or to data like that of the quietest time and the quietest component of a
+    # cell. So a huge datum does not loosen conditions that it is absent from.
+    ordinary: Sizes
     disturbance: Float[Array, ""]  # the root of what the largest of x0 and the offsets would cost
-    # The first two again, for a border's stationarity and for its equations.
+    weights: Float[Array, " n"]  # the usual ones of the states
+    # `largest` and `quietest` again, for a border's stationarity and for its equations.
     border: Float[Array, "2 2 border"] | None = None
 
     @staticmethod
@@ -124,9 +134,16 @@ class DataSize(NamedTuple):
         nearest = {key: jnp.abs(jnp.clip(0, *limit[:2])) for key, limit in limits.items()}
         demanded = nearest.pop(BORDER, None)
         scaled = [size / getattr(units, key) for key, size in nearest.items()]
-        sizes = _by_time([*magnitudes(rhs.grid), *scaled], len(rhs.x), halo)
+        fields = [*magnitudes(rhs.grid), *scaled]
+        sizes = jnp.hstack(
+            [
+                _by_time(fields, len(rhs.x), halo),
+                by_cell([jnp.broadcast_to(f, (*f.shape[:2], *rhs.x.shape[2:])) for f in fields]),
+            ]
+        )
         sizes = sizes.at[: 2 * n + m].multiply(jnp.concatenate(list(units.grid), None)[:, None])
         sizes = jnp.where(jnp.isfinite(sizes), sizes, 0)
+        sizes, series = jnp.split(sizes, [len(rhs.x)], 1)
         each_time = largest(sizes, 0)
         if demanded is not None:
             more = jnp.stack(
@@ -136,13 +153,12 @@ class DataSize(NamedTuple):
         most = largest(each_time)
         least = smallest(jnp.where(each_time > 0, each_time, most))
         back = 1 / jnp.concatenate(list(units.grid), None)
-        found = DataSize(most * back, least * back, largest(sizes[n + m : 2 * n + m]))
+        common = jnp.minimum(least, -halo.max(jnp.where(series > 0, -series, -most)))
+        ordinary = jnp.minimum(most * back, jnp.maximum(_ALIKE * common * back, 1))
+        found = DataSize(
+            most * back, least * back, ordinary, largest(sizes[n + m : 2 * n + m]), curvature.Q
+        )
         if demanded is None:
             return found
         back = 1 / jnp.stack([units.border.ravel(), units.price.ravel()])
         return found._replace(border=jnp.stack([most * back, least * back]))
-
-    @property
-    def ordinary(self) -> Sizes:
-        """`largest`, up to 1: a huge datum must not loosen conditions that it is absent from."""
-        return jnp.minimum(self.largest, 1)

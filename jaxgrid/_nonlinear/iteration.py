@@ -259,7 +259,7 @@ def solve_nonlinear(
     def solve() -> tuple[Outcome, Multipliers, Int[Array, ""]]:
         blank = jnp.full(sum(field.shape[1] for field in system.zero().grid), -1, dtype)
         border = system.border and jnp.zeros((2, 2, system.border.diagonal.size), dtype)
-        unknown = DataSize(blank, blank, blank[0], border)
+        unknown = DataSize(blank, blank, blank, blank[0], blank[: system.Q.shape[1]], border)
         end = iteration.run(iteration.begin(cold_start(lowered), no, unknown, progress))
         first = jnp.where(jnp.isnan(end.more.first_costate), 0, end.more.first_costate)
         point = end.point._replace(costate=end.point.costate.at[0].set(first))

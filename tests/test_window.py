@@ -88,7 +88,7 @@ def test_it_remembers_each_steps_cell_data_and_parameters():
 
 
 @pytest.mark.large
-@pytest.mark.parametrize("seeds", [(8, 9, 1), (7, 23)], ids=["plates", "springs"])
+@pytest.mark.parametrize("seeds", [(8, 9, 1), (7, 23, 1002, 247)], ids=["plates", "springs"])
 def test_a_large_grid_with_unstable_patches_is_near_the_filter(seeds):
     for seed in seeds:
         estimator = estimation.draw(seed, 440, solver=FEEDBACK).estimator

@@ -3,9 +3,11 @@
 import dataclasses
 import functools
 import multiprocessing
+import os
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from unittest import mock
 
 import jax
 import numpy as np
@@ -105,8 +107,9 @@ def _drawn_grid(seed: int) -> tuple[str, float, float, bool]:
 
 def drawn_grids() -> None:
     # Nothing is timed here, so both cores can work. The method was developed on smaller seeds.
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        runs, rows = list(pool.map(_drawn_grid, range(1000, 1100))), []
+    one_thread = mock.patch.dict(os.environ, OMP_NUM_THREADS="1")
+    with one_thread, ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        runs, rows = list(pool.map(_drawn_grid, range(2000, 2100))), []
     for kind in (*estimation.KINDS, "**all**"):
         _, ratios, worst, solved = zip(
             *(run for run in runs if kind in (run[0], "**all**")), strict=True

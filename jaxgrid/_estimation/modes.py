@@ -37,6 +37,9 @@ Small = Float[Array, "modes modes"]
 
 # The modes that are followed, for each state of a cell, and at most. An oscillation takes two.
 _MODES, _MOST_MODES = 32, 64
+# With few sensors, the blocks' filter can find less than half of the window's information, and a
+# full Newton step would then overshoot by more each time. So it counts this many times.
+_DAMPING = 2
 
 
 def scattered_fields(count: int, units: Field, halo: Halo) -> Basis:
@@ -132,7 +135,7 @@ class Modes(NamedTuple):
     def corrected(
         self, blocks: BlockFilter, force: Field, T: int, full: Bool[Array, ""]
     ) -> tuple["Modes", Field]:
-        """One Newton step in the modes, and how far that moves the mean.
+        """One damped Newton step in the modes, and how far that moves the mean.
 
         `force` is what the last solve has added to the costate. Some of that answers the last
         shift, and not the new reading. Until the window is `full`, its prior needs no modes.
@@ -145,7 +148,7 @@ class Modes(NamedTuple):
         start = vary((self.basis, jnp.zeros_like(self.covariance)), like=blocks)
         information = lax.scan(through, start, length=T)[0][1]
         gradient = _gram(self.basis, force, blocks.A.halo)[:, 0] - information @ self.shift
-        shift = -_posterior(self.covariance, information) @ gradient
+        shift = -_posterior(self.covariance, _DAMPING * information) @ gradient
         shift = jnp.where(full & jnp.isfinite(shift).all(), shift, 0)
         covariance = jnp.where(full, self.covariance, jnp.eye(len(shift), dtype=shift.dtype))
         return Modes(self.basis, covariance, shift), jnp.tensordot(shift, self.basis, 1)[None]

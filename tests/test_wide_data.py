@@ -25,6 +25,13 @@ def test_random_problems(dtype):
     assert {kind for kind, verdict in found if verdict == "unsolved"} <= {"heavy weights on states"}
 
 
+@pytest.mark.large
+@pytest.mark.parametrize(("seed", "dtype"), [(20312, np.float64), (20058, np.float32)])
+def test_a_lone_heavy_weight_and_a_capped_price_excuse_nothing(seed, dtype):
+    wide, solve = wide_data.draw(Shape(2, 3, 25, 3, 1), seed), lambda p, x: p.solve(x, throw=False)
+    assert wide_data.verdict(wide, dtype, solve) in ("solved", "unsolved")
+
+
 @pytest.mark.parametrize(
     "kind", ["input", *(pytest.param(k, marks=slow) for k in ("rates", "nonlinear", "shared"))]
 )

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 import jaxgrid as jg
-from benchmarks.tools.report import measures, publish, table
+from benchmarks.tools.report import measures, publish, show, table
 from cases import estimation, kalman
 
 NOISE = {"process_cov": 1e-3, "sensor_cov": 1e-2}
@@ -95,7 +95,7 @@ def window_lengths() -> None:
         for estimator in (jg.Estimator(model(T), C, **noise) for T in (5, 10, 20)):
             rows[-1].append(_error_ratio([_run(estimator, 100, load, i) for i in range(4)], 40))
         print(rows[-1], flush=True)
-    publish("window lengths", table(["Model", "T = 5", "T = 10", "T = 20"], rows))
+    show(table(["Model", "T = 5", "T = 10", "T = 20"], rows))
 
 
 def _drawn_grid(seed: int) -> tuple[str, float, float, bool]:

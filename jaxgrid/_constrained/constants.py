@@ -55,7 +55,7 @@ READY, HANDOVER = 0.3, 1e-2
 # --- Before the iteration
 # A price that is 1 / eps ** HUGE_PRICE times the other data is capped, at first at 1 / eps **
 # PRICE_CAP times that. The least price counts as such data, if it is below USUAL_PRICE.
-HUGE_PRICE, PRICE_CAP, USUAL_PRICE = 0.4, 0.2, 1e5
+HUGE_PRICE, PRICE_CAP, USUAL_PRICE = 0.4, 0.1, 1e5
 # A budget may have been overspent by the default tolerance, which is a little below eps ** SPENT.
 SPENT = 0.65
 

@@ -27,6 +27,8 @@ Groups = Float[Array, "components groups"]
 # This is about the root of float32's rounding. Beyond 1, only what the usual weights give counts,
 # so that a huge price or a heavy weight excuses nothing.
 _CANCELLED = 3e-4
+# A usual weight is at most this many times the inputs', or 1.
+_HEAVIEST = 1e6
 # Data of one size differs by up to this factor by chance.
 _ALIKE = 10
 
@@ -155,9 +157,9 @@ class DataSize(NamedTuple):
         back = 1 / jnp.concatenate(list(units.grid), None)
         common = jnp.minimum(least, -halo.max(jnp.where(series > 0, -series, -most)))
         ordinary = jnp.minimum(most * back, jnp.maximum(_ALIKE * common * back, 1))
-        found = DataSize(
-            most * back, least * back, ordinary, largest(sizes[n + m : 2 * n + m]), curvature.Q
-        )
+        usual = jnp.minimum(curvature.Q, _HEAVIEST * jnp.maximum(smallest(curvature.least_R), 1))
+        disturbance = largest(sizes[n + m : 2 * n + m])
+        found = DataSize(most * back, least * back, ordinary, disturbance, usual)
         if demanded is None:
             return found
         back = 1 / jnp.stack([units.border.ravel(), units.price.ravel()])

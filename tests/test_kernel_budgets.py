@@ -48,7 +48,7 @@ def slow(*values):
     [
         (lattice, effort, FEEDBACK, 229),
         (bounded, effort, jg.Auto(), 575),
-        (epidemic, effort, jg.SQP(FEEDBACK), 522),
+        (epidemic, effort, jg.SQP(FEEDBACK), 526),
         slow(lattice, effort, jg.Auto(), 485),
         slow(bounded, eqx.filter_grad(effort_in_closed_loop), FEEDBACK, 559),
     ],

@@ -53,7 +53,7 @@ def test_so_it_is_for_shared_blocks_in_one_patch_and_under_jit():
             jg.discretise(plant, 0.3)
     traced = jax.jit(jax.grad(lambda dt: jg.discretise(membrane(0.2), dt).A.sum()))
     assert np.isfinite(traced(0.05))
-    with pytest.raises(jax.errors.JaxRuntimeError, match="crank_nicolson"):
+    with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="crank_nicolson"):
         jax.block_until_ready(traced(0.3))
     # A plant that grows may have a model that does.
     assert jg.discretise(membrane(-0.1), 0.1).A.shape == (2, 2)

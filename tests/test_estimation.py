@@ -282,7 +282,9 @@ def test_a_linear_model_as_a_nonlinear_one_in_a_moving_window_on_four_devices():
     for t in range(6):
         steps = [e.step(y[t % 3], u[t % 2], s) for e, s in zip(estimators, states, strict=True)]
         _, states, estimates = zip(*steps, strict=True)
-        np.testing.assert_allclose(*jax.device_get(list(map(fields, estimates))), atol=1e-7)
+        # Once the window is full, the orthogonal iteration on its modes magnifies rounding.
+        allowed = 1e-7 if t <= 2 else 1e-5
+        np.testing.assert_allclose(*jax.device_get(list(map(fields, estimates))), atol=allowed)
 
 
 @slow

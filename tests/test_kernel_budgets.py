@@ -49,8 +49,8 @@ def slow(*values):
         (lattice, effort, FEEDBACK, 229),
         (bounded, effort, jg.Auto(), 575),
         (epidemic, effort, jg.SQP(FEEDBACK), 526),
-        slow(lattice, effort, jg.Auto(), 485),
-        slow(bounded, eqx.filter_grad(effort_in_closed_loop), FEEDBACK, 559),
+        slow(lattice, effort, jg.Auto(), 490),
+        slow(bounded, eqx.filter_grad(effort_in_closed_loop), FEEDBACK, 574),
     ],
     ids=["one method", "bounded", "nonlinear", "every method", "closed-loop gradient"],
 )

@@ -84,6 +84,7 @@ class BlockFilter(NamedTuple):
 
     def __call__(self, errors: Basis) -> tuple[Basis, Small]:
         """What is left of these errors, and the information on them in the reading."""
+        errors = jnp.where(self.A.halo.inside()[None, None], errors, 0)
         read = materialise(matvec(self.H, errors))
         weighted = materialise(matvec(self.precision, read))
         left = self.A(materialise(errors - matvec(self.seen, weighted)))

@@ -97,7 +97,8 @@ def term_sizes(
     if border is not None:
         Hx, Hu = map(jnp.add, (Hx, Hu), border.pulled(sizes.price))
     slopes = materialise(with_size_of(Hx, rhs.x))
-    usual = jnp.maximum(weights[None, :, None, None] * primal[0], 1 / _CANCELLED)
+    # A state near its reference has two terms of this size.
+    usual = jnp.maximum(2 * weights[None, :, None, None] * primal[0], 1 / _CANCELLED)
     cancelled = _CANCELLED * jnp.minimum(slopes, usual)
     later = jnp.maximum(costate, cancelled)[1:]
     carried = materialise(pad_time(system.A_transposed(later), 0, 1))

@@ -113,11 +113,11 @@ def presolved(
         return functools.reduce(jnp.minimum, each)
 
     # In a cost that is nearly linear, only the prices themselves say what an ordinary one is.
-    usual = [
-        (jnp.abs(each.price) < constants.USUAL_PRICE) | (level == 0) for each in pressed.values()
-    ]
     usual = least(
-        [jnp.where(flag, each.size, 0) for flag, each in zip(usual, pressed.values(), strict=True)]
+        [
+            jnp.where((jnp.abs(each.price) < constants.USUAL_PRICE) | (level == 0), each.size, 0)
+            for each in pressed.values()
+        ]
     )
     level = jnp.maximum(level, jnp.where(usual < jnp.inf, usual, 0))
     program = _without_rounding(program, curvature, level)

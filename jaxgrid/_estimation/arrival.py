@@ -63,12 +63,18 @@ class Spread(NamedTuple):
         return Spread(jnp.concatenate([P, P]), P, P, jnp.zeros_like(ceiling), ceiling)
 
 
-def after_reading(P: Blocks, rows: Blocks) -> Blocks:
-    """For readings whose noise has variance 1. Joseph's form keeps P semidefinite."""
+def gain_factors(P: Blocks, rows: Blocks) -> tuple[Blocks, Blocks, Blocks]:
+    """H, P H' and (H P H' + I)^-1, for readings whose noise has variance 1."""
     H = grown(rows, 0, P.shape[1] - rows.shape[2])
     seen = materialise(matmul(P, transpose(H)))
     innovation = symmetric(matmul(H, seen))
-    gain = materialise(matmul(seen, invert(innovation + identity(innovation))[0]))
+    return H, seen, invert(innovation + identity(innovation))[0]
+
+
+def after_reading(P: Blocks, rows: Blocks) -> Blocks:
+    """Joseph's form keeps P semidefinite."""
+    H, seen, precision = gain_factors(P, rows)
+    gain = materialise(matmul(seen, precision))
     left = materialise(identity(P) - matmul(gain, H))
     return matmul(materialise(matmul(left, P)), transpose(left)) + matmul(gain, transpose(gain))
 

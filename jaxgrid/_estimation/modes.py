@@ -16,21 +16,16 @@ from jaxtyping import Array, Bool, Float
 from .._grid.blocks import (
     Blocks,
     Field,
-    identity,
     invert,
     materialise,
-    matmul,
     matvec,
     root,
     scattered,
-    symmetric,
-    transpose,
 )
 from .._grid.halo import Halo
 from .._grid.loops import vary
 from .._grid.stencil import Stencil
 from .._grid.traced import full_precision
-from .._problem.stages import grown
 
 Basis = Float[Array, "modes n K N"]
 Small = Float[Array, "modes modes"]
@@ -74,13 +69,6 @@ class BlockFilter(NamedTuple):
     H: Blocks  # of readings whose noise has variance 1
     seen: Blocks  # P H'
     precision: Blocks  # (H P H' + I)^-1
-
-    @staticmethod
-    def of(A: Stencil, rows: Blocks, P: Blocks) -> "BlockFilter":
-        H = grown(rows, 0, P.shape[1] - rows.shape[2])
-        seen = materialise(matmul(P, transpose(H)))
-        innovation = symmetric(matmul(H, seen))
-        return BlockFilter(A, H, seen, invert(innovation + identity(innovation))[0])
 
     def __call__(self, errors: Basis) -> tuple[Basis, Small]:
         """What is left of these errors, and the information on them in the reading."""

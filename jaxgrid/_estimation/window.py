@@ -22,6 +22,7 @@ from .arrival import (
     after_step,
     capped,
     first_ceiling,
+    gain_factors,
     is_coupled,
     next_ceiling,
     prior_covariance,
@@ -110,7 +111,7 @@ def _after_reading(
     V, y, shift = setting.noise["sensor_cov"], halo.spread(setting.record["y"]), 0.0
     rows, T = setting.sensors.rows(V, y, new.x[:, :n]), len(new.covariances) - 1
     if is_coupled(step.A):
-        blocks = BlockFilter.of(step.A, rows, new.covariances[-1:])
+        blocks = BlockFilter(step.A, *gain_factors(new.covariances[-1:], rows))
         modes = modes.stepped(blocks, step_covariance(step.noise), spread.ceiling)
         modes, shift = modes.corrected(blocks, force, T, new.readings > T)
         innovation = setting.sensors.innovation(V, y, step.x[:, :n])

@@ -77,12 +77,10 @@ class Accuracy(eqx.Module):
     scale: Groups
     norms: Sizes  # the largest of each row of `sizes`, over all devices
     peaks: Sizes  # and of `scale`
+    entry: Scalar  # the largest share of a single residual in what it is compared with
     halo: Halo = eqx.field(static=True)
     # A border's entries have columns of their own at the end, and this for their `peaks`.
     border: Groups | None = None
-    entry: Scalar | None = (
-        None  # the largest share of a single residual in what it is compared with
-    )
 
     @property
     def residual(self) -> Scalar:
@@ -95,8 +93,6 @@ class Accuracy(eqx.Module):
     def excess(self, tolerance: Tolerance) -> Scalar:
         """At most 1 if the tolerance is met."""
         excess = self.halo.max(self.sizes / tolerance.allowed(self.scale))
-        if self.entry is None:
-            return excess
         size, floor = self.residual, largest(jnp.asarray(tolerance.atol, excess.dtype))
         return jnp.fmax(excess, jnp.fmin(self.entry / tolerance.rtol, size / floor))
 
@@ -173,7 +169,7 @@ class _Gap(NamedTuple):
 
 
 def _judged(
-    sizes: Groups, terms: Groups, gap: _Gap, data: DataSize, like: Point, halo: Halo
+    sizes: Groups, terms: Groups, gap: _Gap, entry: Scalar, data: DataSize, like: Point, halo: Halo
 ) -> Accuracy:
     """The test itself: what each residual is compared with."""
     times, peaks = len(like.x), halo.max(terms, 1)
@@ -190,7 +186,7 @@ def _judged(
     sizes = jnp.where(sound, sizes, jnp.inf)
     scale = jnp.where(sound, scale + jnp.finfo(scale.dtype).tiny, 1)
     norms, peaks = halo.max(jnp.stack([sizes, scale]), 2)
-    return Accuracy(sizes, scale, norms, peaks, halo)
+    return Accuracy(sizes, scale, norms, peaks, entry, halo)
 
 
 def _with_border(
@@ -225,14 +221,13 @@ def _with_border(
     scale = jnp.hstack([grid.scale, rows(jnp.where(sound, scale + tiny, 1), grid.peaks[-1])])
     peaks = rows(jnp.where(sound, jnp.maximum(peaks, most) + tiny, 1), grid.peaks[-1])
     sizes, norms = (jnp.where(sound, each, jnp.inf) for each in (sizes, grid.norms))
-    return Accuracy(sizes, scale, norms, grid.peaks, grid.halo, peaks)
+    return Accuracy(sizes, scale, norms, grid.peaks, grid.entry, grid.halo, peaks)
 
 
 def accuracy_of_zero(rhs: Point, data: DataSize, halo: Halo) -> Accuracy:
     """That of the point zero, without bounds."""
     sizes, gap = grouped(magnitudes(rhs), halo), total(halo.sum(0 * field) for field in rhs)
-    found = _judged(sizes, sizes, _Gap(gap, 0.0, 1.0), data, rhs, halo)
-    return dataclasses.replace(found, entry=jnp.zeros_like(gap))
+    return _judged(sizes, sizes, _Gap(gap, 0.0, 1.0), jnp.zeros_like(gap), data, rhs, halo)
 
 
 def _worst_entry(errors: Point, terms: Point, data: DataSize, halo: Halo) -> Scalar:
@@ -328,7 +323,8 @@ def accuracy_of(
         terms = terms.at[-n:, times:].min(jnp.maximum(own, states[:, None]))
     unseen = _cost_of_rounding(system, terms)
     gap = _duality_gap(rhs, data, point, residual, reactions, unseen, halo)
-    found = _judged(grouped(errors, halo), terms, gap, data, point, halo)
+    entry = _worst_entry(errors, fields, data, halo)
+    found = _judged(grouped(errors, halo), terms, gap, entry, data, point, halo)
     if system.border is not None:
         found = _with_border(found, system.border, errors, fields, gap, data)
-    return dataclasses.replace(found, entry=_worst_entry(errors, fields, data, halo))
+    return found

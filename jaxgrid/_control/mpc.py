@@ -266,7 +266,7 @@ _TURNS = 1000
 
 
 def budgets_in(data: StageData) -> list[Constraint]:
-    return [y for y in data.constraints if y.is_total and y.box.bounded and not y.with_state]
+    return [y for y in data.constraints if y.is_budget]
 
 
 def _room(data: StageData, y: Constraint, v: Field | None) -> tuple[Field, Field]:

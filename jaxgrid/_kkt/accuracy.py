@@ -439,7 +439,9 @@ def _duality_gap(
     # Within a sum, huge entries that cost nothing cancel, and so excuse no gap.
     active = [(getattr(point, key), y) for key, y in bounds.multipliers.items()]
     work = [jnp.sum(a * b) for a, b in [*zip(point, rhs, strict=True), *active]]
-    cost = jnp.sum(jnp.abs(topology.sum(jnp.stack(work), ())))
+    work = topology.sum(jnp.stack(work), ())
+    # These sum to -2 J, less its constant. What cancels between them counts only in part.
+    cost = jnp.maximum(jnp.abs(jnp.sum(work)), jnp.sum(jnp.abs(work)) * (_LOCAL / _GAP))
     if bounds.distance is not None:
         y = bounds.multipliers["x"]
         gap -= jnp.sum(y * bounds.distance)

@@ -153,6 +153,11 @@ class Constraint(eqx.Module):
         """Whether lowering puts it in the border."""
         return self._matters and self.is_summed
 
+    @property
+    def is_budget(self) -> bool:
+        """Whether it is a limit on a total that the inputs take part in."""
+        return self.is_summed and self.box.bounded and not self.with_state
+
     def times(self, T: int) -> int:
         return 1 if self.over_time else T + self.with_state
 

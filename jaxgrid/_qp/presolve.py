@@ -96,10 +96,11 @@ def _without_rounding(lowered: Lowered, scaling: Scaling, data: Scalar) -> OCP:
     Rounding is judged by how far the scaled `data` could move the inputs, within their range.
     """
     ocp, given, scales = lowered.ocp, lax.stop_gradient(lowered.given), scaling.scales()
-    totals = {name: each.output for name, each in segments_of(given).items()}
-    reach = {name: _reach(given, y) for name, y in totals.items() if y and not y.with_state}
-    if not reach or not given.u_box.bounded:
+    outputs = ((name, each.output) for name, each in segments_of(given).items())
+    budgets = {name: y for name, y in outputs if y and y.is_budget}
+    if not budgets or not given.u_box.bounded:
         return ocp
+    reach = {name: _reach(given, y) for name, y in budgets.items()}
     least = as_flat(given, {name: ends[0] for name, ends in reach.items()}, -jnp.inf)
     most = as_flat(given, {name: ends[1] for name, ends in reach.items()}, jnp.inf)
     inputs, (lower, upper, softness) = ocp.limits["u"], ocp.limits[BORDER]

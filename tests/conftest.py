@@ -6,12 +6,14 @@ import os
 if not os.environ.get("JAXGRID_TEST_OPTIMISED"):
     import importlib.metadata
 
-    flags = ["--xla_backend_optimization_level=0"]
+    flags = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
     flags.append("--xla_disable_hlo_passes=while-loop-invariant-code-motion")
     if importlib.metadata.version("jaxlib").startswith("0.10."):
         flags.append("--xla_cpu_use_fusion_emitters=false")
     os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
 os.environ["MPLBACKEND"] = "Agg"
+# OpenBLAS's idle threads spin, which takes the other worker's core.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax
 import pytest

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AxisType
@@ -11,6 +12,8 @@ import jaxgrid as jg
 from jaxgrid._jax import traced
 from jaxgrid._jax.control import varying_axes
 from jaxgrid._ocp.results import NAMES, code_of
+
+pytestmark = pytest.mark.versions
 
 
 def test_equinox_lists_the_results_in_the_order_of_their_codes():

@@ -11,6 +11,7 @@ import pytest
 import jaxgrid as jg
 from jaxgrid._jax.traced import trace
 
+pytestmark = pytest.mark.versions
 QUICK, SIZES = jg.SQP(jg.PCG(jg.Feedback())), {"grid": (1, 1), "states": 1, "inputs": 1}
 
 

@@ -14,6 +14,7 @@ from jax.sharding import AxisType
 
 import jaxgrid as jg
 
+pytestmark = pytest.mark.versions
 FEEDBACK = jg.PCG(jg.Feedback())
 
 

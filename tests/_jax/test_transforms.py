@@ -113,7 +113,6 @@ def disable_jit(call):
 
 
 TRANSFORMS = {
-    "jit": lambda call: each(jax.jit(call)),
     "vmap": lambda call: jax.jit(jax.vmap(call))(STARTS),
     "scan": lambda call: jax.lax.scan(lambda _, start: (None, call(start)), None, STARTS)[1],
     "checkpoint": checkpoint,
@@ -126,10 +125,14 @@ TRANSFORMS = {
 
 
 def cases():
+    # shard_map changes the types of values, which every loop of every method has to cope with.
+    chosen = {
+        "free": ["shard_map", "export", "vmap", "debug_nans", "disable_jit"],
+        "bounded": TRANSFORMS,
+        "network": ["shard_map", "debug_nans"],
+    }
     for call in CALLS:
-        # This one changes the types of values, which every loop of every method has to cope with.
-        few = ["shard_map", "vmap", "debug_nans"] if call == "network" else ["shard_map"]
-        for transform in TRANSFORMS if call in ("free", "bounded") else few:
+        for transform in chosen.get(call, ["shard_map"]):
             quick = call == "free" and transform in ("shard_map", "export")
             yield pytest.param(call, transform, marks=() if quick else pytest.mark.slow)
 

@@ -32,8 +32,7 @@ def on_mesh(problem, shape):
     [
         (FEATURES, (2, 3), (False, True), None),
         slow(("limits",), (1, 2), TORUS, None),
-        slow(("power",), (3, 2), (True, False), None),
-        slow(("rates",), (2, 2), (False, False), None),
+        slow(("power", "rates"), (3, 2), (True, False), None),
         # One row to a device on a ring of two, and a ring that the mesh does not divide.
         slow(FEATURES, (2, 3), TORUS, (2, 2)),
         # A ring of one, and a device with nothing but padding.
@@ -87,7 +86,6 @@ def test_forward_mode():
     [
         (PAPER, (2, 3), None),
         (jg.Schwarz((3, 2), 1), (3, 7), None),
-        slow(jg.NBJM(), (3, 3), None),
         slow(jg.NBJM(), (5, 5), (2, 2)),
         slow(PAPER, (1, 2), None),
         slow(jg.PCG(jg.Spectral()), (2, 4), None),

@@ -43,6 +43,13 @@ def test_random_problems(kind, dtype):
     assert found.keys() <= {"solved", "unconfirmed"}
 
 
+@slow
+def test_a_cost_whose_parts_cancel_is_right_or_says_so():
+    problem, x0, _ = draw(Shape(2, 3, 25, 3, 1), 20144)
+    plan = in_precision(np.float32, jg.GridLQ.solve, problem, x0, throw=False)
+    assert verdict(problem, x0, plan, clarabel_optimum(problem, x0)) in ("solved", "unsolved")
+
+
 def everything(K=3, N=4, T=5):
     """Every kind of total, and shared inputs, with limits of which some are active."""
     problem, x0 = random_problem(1, K, N, T, 2, 2, bounds=jg.Bounds(u_min=-1.0, u_max=1.5))

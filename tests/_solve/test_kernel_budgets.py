@@ -12,6 +12,7 @@ import pytest
 import jaxgrid as jg
 from cases.kernels import distinct_kernels
 
+pytestmark = pytest.mark.versions
 FEEDBACK = jg.PCG(jg.Feedback())
 
 

@@ -30,7 +30,8 @@ class QP:
     h: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
-    penalty: np.ndarray
+    penalty: np.ndarray  # infinite for a hard row
+    l1: np.ndarray
     x_shape: tuple
     u_shape: tuple
     y_shapes: list
@@ -47,6 +48,11 @@ class QP:
         sizes = [np.prod(shape) for shape in self.y_shapes]
         values = np.split((self.G @ w + self.h)[len(self.h) - sum(sizes) :], np.cumsum(sizes))
         return [y.reshape(shape) for y, shape in zip(values, self.y_shapes, strict=False)]
+
+    def violation_cost(self, w):
+        rows, soft = self.G @ w + self.h, np.isfinite(self.penalty)
+        outside = np.abs(rows - np.clip(rows, self.lower, self.upper))[soft]
+        return (self.l1[soft] + self.penalty[soft] * outside / 2) @ outside
 
     def value(self, w):
         """Term by term, since their sum in H can cancel."""
@@ -153,19 +159,24 @@ def assemble(problem, x0, horizon=None, u_previous=0, rate_penalty=None):
     eye = sp.eye_array(size, format="csr")
     squares, groups = [(eye, -target, H)], []
 
-    def add_rows(G, h, low, high, penalty=None):
+    def penalties(full, penalty, l1):
+        penalty, l1 = full(penalty, np.inf if l1 is None else 0.0), full(l1, 0.0)
+        return np.where(l1 < np.inf, penalty, np.inf), np.where(l1 + penalty < np.inf, l1, 0)
+
+    def add_rows(G, h, low, high, *soft):
         size, extra = h.shape[-1], len(h) - T
         low, high = (
             spread(low, size, fill=-np.inf, extra=extra),
             spread(high, size, fill=np.inf, extra=extra),
         )
         low[:extra], high[:extra] = -np.inf, np.inf
-        groups.append((G, h, low, high, spread(penalty, size, fill=np.inf, extra=extra)))
+        soft = penalties(lambda a, k: spread(a, size, fill=k, extra=extra), *soft or (None, None))
+        groups.append((G, h, low, high, *soft))
 
-    add_rows(eye[X.ravel()], 0 * X, bounds.x_min, bounds.x_max, bounds.x_penalty)
+    add_rows(eye[X.ravel()], 0 * X, bounds.x_min, bounds.x_max, bounds.x_penalty, bounds.x_l1_penalty)
     add_rows(eye[U.ravel()], 0 * U, bounds.u_min, bounds.u_max)
     ends = of_shared("v_min", -np.inf), of_shared("v_max", np.inf)
-    groups.append((eye[places.ravel()], 0 * places, *ends, np.inf + places))
+    groups.append((eye[places.ravel()], 0 * places, *ends, np.inf + places, 0 * places))
     V = U - X.size
     change = matrix([(V, U, np.eye(m)), (V[1:], U[:-1], -np.eye(m))], U.size)
     first = np.concatenate([-spread(u_previous, m)[:1], 0 * U[1:]])
@@ -199,7 +210,7 @@ def assemble(problem, x0, horizon=None, u_previous=0, rate_penalty=None):
 
         low, high = on_y(part.y_min, -np.inf), on_y(part.y_max, np.inf)
         low[:extra], high[:extra] = -np.inf, np.inf
-        groups.append((G, h, low, high, on_y(part.penalty, np.inf)))
+        groups.append((G, h, low, high, *penalties(on_y, part.penalty, part.l1_penalty)))
         W = sp.diags_array(on_y(part.weight).ravel())
         squares.append((G, (h - on_y(part.y_ref)).ravel(), W))
         y_shapes.append(h.shape)
@@ -222,13 +233,15 @@ def kkt_solve(problem, x0, horizon=None):
 
 
 def clarabel_run(qp, **options):
-    """Clarabel's result, with a slack for each soft bound."""
+    """Clarabel's result, with a slack for each soft bound, and one more if it has an L1 penalty."""
     soft, lower, upper = np.flatnonzero(np.isfinite(qp.penalty)), qp.lower - qp.h, qp.upper - qp.h
-    bounded = sp.hstack([qp.G, -sp.eye_array(len(qp.h), format="csr")[:, soft]], format="csr")
+    priced, eye = np.flatnonzero(qp.l1), sp.eye_array(len(qp.h), format="csr")
+    bounded, slacks = sp.hstack([qp.G, -eye[:, soft], eye[:, priced]], "csr"), np.r_[soft, priced]
     pinned = qp.lower == qp.upper
     high, low = np.isfinite(qp.upper) & ~pinned, np.isfinite(qp.lower) & ~pinned
-    dynamics = sp.hstack([qp.C, sp.csr_array((len(qp.c), len(soft)))])
-    rows = sp.vstack([dynamics, bounded[pinned], bounded[high], -bounded[low]])
+    dynamics = sp.hstack([qp.C, sp.csr_array((len(qp.c), len(slacks)))])
+    signed = -sp.eye_array(bounded.shape[1], format="csr")[len(qp.g) + np.flatnonzero(qp.l1[slacks])]
+    rows = sp.vstack([dynamics, bounded[pinned], bounded[high], -bounded[low], signed])
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.tol_gap_abs = settings.tol_gap_rel = 1e-14
@@ -236,13 +249,13 @@ def clarabel_run(qp, **options):
     for name, value in options.items():
         setattr(settings, name, value)
     return clarabel.DefaultSolver(
-        sp.csc_matrix(sp.triu(sp.block_diag([qp.H, sp.diags_array(qp.penalty[soft])]))),
-        np.concatenate([qp.g, np.zeros(len(soft))]),
+        sp.csc_matrix(sp.triu(sp.block_diag([qp.H, sp.diags_array(qp.penalty[slacks])]))),
+        np.concatenate([qp.g, qp.l1[slacks]]),
         sp.csc_matrix(rows),
-        np.concatenate([qp.c, upper[pinned], upper[high], -lower[low]]),
+        np.concatenate([qp.c, upper[pinned], upper[high], -lower[low], np.zeros(signed.shape[0])]),
         [
             clarabel.ZeroConeT(int(len(qp.c) + pinned.sum())),
-            clarabel.NonnegativeConeT(int(high.sum() + low.sum())),
+            clarabel.NonnegativeConeT(int(high.sum() + low.sum() + signed.shape[0])),
         ],
         settings,
     ).solve()

@@ -59,16 +59,25 @@ def errors(
     outside = rows - np.clip(rows, qp.lower, qp.upper)
     # A multiplier must belong to a bound that is reached.
     off = np.where(y == 0, outside, rows - np.where(y > 0, qp.upper, qp.lower))
-    off[soft] -= y[soft] / qp.penalty[soft]
+    plain, priced = soft & (qp.l1 == 0), qp.l1 > 0
+    off[plain] -= y[plain] / qp.penalty[plain]
+    # Beyond a bound with an L1 penalty, the multiplier may be off in place of the violation.
+    slope = np.sign(outside) * qp.l1 + np.where(priced, qp.penalty, 0) * outside
+    missed = np.abs(y - slope) / np.maximum(np.abs(slope), 1e-300)
     size = np.max(abs(qp.C) @ abs(w) + abs(qp.c), initial=1e-300)
     force = np.max(abs(qp.H) @ abs(w) + abs(qp.g) + abs(qp.C.T) @ abs(costate), initial=1e-300)
     # The terms of a total can add up to far more than any one equation's.
     has_totals = any(part.sum_over for part in reference.outputs_of(problem))
     sums = np.maximum(abs(qp.G) @ abs(w), size) if has_totals else size
+    off = np.abs(off / sums)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        excess = np.abs(y) - qp.l1
+        due = np.where(priced & (excess > 0), excess / qp.penalty, 0)
+    off[priced] = np.minimum(missed, np.abs(off - due / sums))[priced]
     return (
-        max(np.abs(qp.C @ w - qp.c).max() / size, np.abs(off / sums).max()),
+        max(np.abs(qp.C @ w - qp.c).max() / size, off.max()),
         np.abs(qp.H @ w + qp.g + qp.C.T @ costate + qp.G.T @ y).max() / force,
-        qp.value(w) + 0.5 * qp.penalty[soft] @ outside[soft] ** 2,
+        qp.value(w) + qp.violation_cost(w),
     )
 
 

@@ -15,7 +15,8 @@ from jaxtyping import Array, Float
 from .._jax.trees import is_weak, weakly_typed
 from .._linalg.blocks import largest, total
 from .._linalg.fields import repeated
-from .._ocp.data import NO_BOX, StageData
+from .._ocp.data import StageData
+from .._ocp.limits import NO_BOX
 from .._ocp.results import RESULTS
 from .._topology.grid import NEIGHBOURS, Offset, axis_of
 from .grid_lq import GridLQ
@@ -44,7 +45,7 @@ _Sizes = tuple[tuple[int, ...], ...]
 _WEIGHTS = ("Q", "R", "Q_final")
 _AXES = {"A": "nn", "B": "nm", "Q": "nn", "R": "mm", "S": "nm", "Q_final": "nn"}
 _AXES |= dict.fromkeys([*NEIGHBOURS, *ON_NEXT], "nn") | dict.fromkeys(LINKS, "nm")
-_AXES |= dict.fromkeys(["offset", "q", "x_ref", "x_min", "x_max", "x_penalty"], "n")
+_AXES |= dict.fromkeys(["offset", "q", "x_ref", "x_min", "x_max", "x_penalty", "x_l1_penalty"], "n")
 _AXES |= dict.fromkeys(["r", "u_ref", "u_min", "u_max", "du_min", "du_max"], "m")
 
 
@@ -147,8 +148,19 @@ def _checked(where: str, name: str, value: Array, item: tuple[int, ...], times: 
 
 def _no_effect(name: str) -> float:
     """The entry of this field that has none."""
-    absent: dict[str, float] = dict(zip(("min", "max", "penalty"), NO_BOX, strict=True))
-    return absent.get(name.rpartition("_")[2], 0)
+    absent = zip(("min", "max", "penalty"), NO_BOX, strict=False)
+    return next((k for end, k in absent if name.endswith(end) and "l1" not in name), 0)
+
+
+def _with_penalties(names: set[str]) -> list[str]:
+    """Beside an L1 penalty, the quadratic one says which cells' bounds are hard."""
+    return sorted(names | {name.replace("l1_", "") for name in names})
+
+
+def _field(cell: Mapping[str, Any], name: str) -> Any:
+    """A cell that has only an L1 penalty has a quadratic one of zero."""
+    l1 = cell.get(name.replace("penalty", "l1_penalty")) if name.endswith("penalty") else None
+    return jnp.zeros_like(l1) if cell.get(name) is None and l1 is not None else cell.get(name)
 
 
 def _part(kind: type, arrays: dict[str, Array]) -> Any:
@@ -239,11 +251,10 @@ def _padded_outputs(pad: _Padder, index: int, parts: list[Outputs | None]) -> Ou
             "since D decides at which times it counts; got both."
         )
     times, arrays = pad.T + all(part.D is None for part in given), {}
-    for name in {
-        name for part in given for name, value in vars(part).items() if eqx.is_array(value)
-    }:
+    names = {name for part in given for name, value in vars(part).items() if eqx.is_array(value)}
+    for name in _with_penalties(names):
         axes = "p" + ("m" if name == "D" else "n" if name in MATRICES else "")
-        values = [getattr(part, name, None) for part in parts]
+        values = [None if part is None else _field(vars(part), name) for part in parts]
         arrays[name] = pad(f"['outputs'].{name}", name, axes, values, times)
     return Outputs(**arrays)
 
@@ -283,8 +294,8 @@ def from_cells(
         for axis, name in [("n", "A"), ("m", "B")]
     }
     pad, arrays = _Padder(sizes, T, as_periodic(periodic)), {}
-    for name in sorted({"B", "R"}.union(*read)):
-        values = [cell.get(name) for cell in read]
+    for name in _with_penalties({"B", "R"}.union(*read)):
+        values = [_field(cell, name) for cell in read]
         if name == "Q_final":
             values = [cell.get(name, _last(cell.get("Q"))) for cell in read]
         if name == "E":

@@ -15,7 +15,7 @@ from .._kkt.methods.schur import Schur, SchurReduction
 from .._kkt.options import Preconditioner, check_preconditioner, refuse_implicit
 from .._kkt.scaling import scaling_of
 from .._linalg.blocks import Field
-from .._ocp.data import Box
+from .._ocp.limits import Box
 from .._ocp.lower import lower
 from .._ocp.results import RESULTS
 from .grid_lq import GridLQ

@@ -62,6 +62,7 @@ class NonlinearOutputs(eqx.Module):
         y_max: The greatest y.
         penalty: Makes the bounds soft, as `x_penalty` does.
         sum_over: Any of "time", "rows" and "columns", as for `Outputs`.
+        l1_penalty: Makes the bounds soft, as `x_l1_penalty` does.
     """
 
     function: Callable[..., Any]
@@ -72,6 +73,7 @@ class NonlinearOutputs(eqx.Module):
     penalty: Float[Array, "..."] | None
     inputs: bool = eqx.field(static=True)
     sum_over: tuple[str, ...] = eqx.field(static=True)
+    l1_penalty: Float[Array, "..."] | None = None
 
     def __init__(
         self,
@@ -84,6 +86,7 @@ class NonlinearOutputs(eqx.Module):
         y_max: Data | None = None,
         penalty: Data | None = None,
         sum_over: str | Sequence[str] = (),
+        l1_penalty: Data | None = None,
     ):
         self.function, self.inputs, self.sum_over = function, inputs, as_axes(sum_over)
         self.weight = optional_real("weight", weight)
@@ -91,6 +94,7 @@ class NonlinearOutputs(eqx.Module):
         self.y_min = optional_real("y_min", y_min)
         self.y_max = optional_real("y_max", y_max)
         self.penalty = optional_real("penalty", penalty)
+        self.l1_penalty = optional_real("l1_penalty", l1_penalty)
 
     def __check_init__(self) -> None:
         if not callable(self.function):

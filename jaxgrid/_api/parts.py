@@ -25,9 +25,9 @@ ON_STATES, ON_INPUTS = NEIGHBOURS | {"A": CENTRE}, LINKS | {"B": CENTRE}
 ON_NEXT = LEFT_LINKS | {"E": CENTRE}
 # The fields of any part that hold matrices, and those of `Cost` and `Bounds` that have T+1 times.
 MATRICES = (*ON_STATES, *ON_INPUTS, *ON_NEXT, "Q", "R", "S", "Q_final", "C", "D", "V")
-WITH_STATE = ("Q", "q", "x_ref", "x_min", "x_max", "x_penalty")
+WITH_STATE = ("Q", "q", "x_ref", "x_min", "x_max", "x_penalty", "x_l1_penalty")
 # The arrays of an `Outputs` that apply to y itself.
-OUTPUT_TERMS = ("weight", "y_ref", "y_min", "y_max", "penalty")
+OUTPUT_TERMS = ("weight", "y_ref", "y_min", "y_max", "penalty", "l1_penalty")
 
 
 def needed(name: str) -> Callable[[Data], Array]:
@@ -207,6 +207,9 @@ class Bounds(eqx.Module):
             entry is hard.
         du_min: The least u[t] - u[t-1], where u[-1] is the `u_previous` given to `solve`.
         du_max: The greatest u[t] - u[t-1].
+        x_l1_penalty: Makes the state bounds soft too: J gains x_l1_penalty |violation|. A bound
+            then holds exactly unless its multiplier would exceed this price. With both penalties,
+            both are added, and an infinite entry of either is hard.
     """
 
     _: KW_ONLY
@@ -217,10 +220,20 @@ class Bounds(eqx.Module):
     x_penalty: Float[Array, "..."] | None = field(default=None, converter=optional("x_penalty"))
     du_min: Float[Array, "..."] | None = field(default=None, converter=optional("du_min"))
     du_max: Float[Array, "..."] | None = field(default=None, converter=optional("du_max"))
+    x_l1_penalty: Float[Array, "..."] | None = field(
+        default=None, converter=optional("x_l1_penalty")
+    )
 
     def __check_init__(self) -> None:
-        if self.x_penalty is not None and self.x_min is None and self.x_max is None:
-            raise ValueError("x_penalty: expected x_min or x_max to soften, but got neither.")
+        _check_softened(self, "x", "x_penalty", "x_l1_penalty")
+
+
+def _check_softened(part: Any, what: str, *penalties: str) -> None:
+    given = [name for name in penalties if getattr(part, name) is not None]
+    if given and getattr(part, f"{what}_min") is None and getattr(part, f"{what}_max") is None:
+        raise ValueError(
+            f"{given[0]}: expected {what}_min or {what}_max to soften, but got neither."
+        )
 
 
 class Outputs(eqx.Module):
@@ -231,7 +244,7 @@ class Outputs(eqx.Module):
     its state from `Boundary`. Shapes are as in `Dynamics` and `Bounds`. All but C are optional
     keywords.
 
-    With `sum_over`, y is a total: the weight, the reference, the bounds and the penalty apply to
+    With `sum_over`, y is a total: the weight, the reference, the bounds and penalties apply to
     the sum, and have length 1 on the axes that are summed.
 
     Attributes:
@@ -250,6 +263,7 @@ class Outputs(eqx.Module):
             before one over time. With it, y goes with u, unless those inputs are constant.
         sum_over: Any of "time", "rows" and "columns". A sum over time is over the times at which
             the bounds would hold.
+        l1_penalty: Makes the bounds soft, as `x_l1_penalty` does.
     """
 
     C: Float[Array, "... p n"] = field(converter=needed("C"))
@@ -266,6 +280,7 @@ class Outputs(eqx.Module):
     penalty: Float[Array, "..."] | None = field(default=None, converter=optional("penalty"))
     V: Float[Array, "p k"] | None = field(default=None, converter=optional("V"))
     sum_over: tuple[str, ...] = field(static=True, default=(), converter=as_axes)
+    l1_penalty: Float[Array, "..."] | None = field(default=None, converter=optional("l1_penalty"))
 
     def __check_init__(self) -> None:
         output_size(self)
@@ -281,8 +296,7 @@ class Outputs(eqx.Module):
 
 
 def check_output_terms(outputs: Any) -> None:
-    if outputs.penalty is not None and outputs.y_min is None and outputs.y_max is None:
-        raise ValueError("penalty: expected y_min or y_max to soften, but got neither.")
+    _check_softened(outputs, "y", "penalty", "l1_penalty")
     if outputs.y_ref is not None and outputs.weight is None:
         raise ValueError("y_ref: expected a weight on y - y_ref, but got none.")
 

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._linalg.fields import grid_first, moved_last
-from .._ocp.data import Box, Constraint, LinearMap, Outside, SharedCost, StageData
+from .._ocp.data import Constraint, LinearMap, Outside, SharedCost, StageData
+from .._ocp.limits import Box
 from .._topology.grid import CENTRE, NEIGHBOURS, Grid, Offset, axis_of
 from .._topology.stencil import Couplings
 from .parts import (
@@ -70,7 +71,7 @@ class _Reader(NamedTuple):
         return {edge: M for edge, M in found.items() if M is not None}
 
     def box(self, size: int, *names: str) -> Box:
-        return Box(*(self.vector(name, size) for name in names))
+        return Box.given(*(self.vector(name, size) for name in names))
 
 
 def _shared_cost(shared: SharedInputs, shapes: Shapes) -> SharedCost:
@@ -120,7 +121,7 @@ def _constraint(
     on_u = {} if time == "T+1" else {CENTRE: jnp.zeros((1, 1, 1, p, m)) if D is None else D}
     # Without a sum over cells, V acts in each cell as the shared inputs' B does.
     rows, V = LinearMap(C, on_u, None if cells else V), V if cells else None
-    return Constraint(rows, Box(*box), weight, reference, V, "time" in part.sum_over, cells)
+    return Constraint(rows, Box.given(*box), weight, reference, V, "time" in part.sum_over, cells)
 
 
 def outside_of(
@@ -172,7 +173,7 @@ def checked_stages(problem: Any, shapes: Shapes) -> StageData:
         x_ref=of_states.vector("x_ref", n),
         r=cost.vector("r", m),
         u_ref=cost.vector("u_ref", m),
-        x_box=bounds._replace(time="T+1").box(n, "x_min", "x_max", "x_penalty"),
+        x_box=bounds._replace(time="T+1").box(n, "x_min", "x_max", "x_penalty", "x_l1_penalty"),
         u_box=bounds.box(m, "u_min", "u_max"),
         du_box=bounds.box(m, "du_min", "du_max"),
         shared=shared and _shared_cost(shared, shapes),
@@ -219,7 +220,7 @@ def parts_of(data: StageData, outputs_like: AnyOutputs) -> dict[str, Any]:
         "cost": Cost(
             **{field.name: getattr(data, field.name) for field in dataclasses.fields(Cost)}
         ),
-        "bounds": Bounds(**ends, x_penalty=data.x_box.penalty),
+        "bounds": Bounds(**ends, x_penalty=data.x_box.penalty, x_l1_penalty=data.x_box.l1),
         "boundary": Boundary(**by_name(outside, NEIGHBOURS)),
         "outputs": shaped_like(outputs_like, list(map(output, data.constraints))),
     }

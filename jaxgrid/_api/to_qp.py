@@ -10,7 +10,9 @@ from jaxtyping import Float
 
 from .._jax.programs import compiled
 from .._linalg.blocks import total
-from .._ocp.data import NO_BOX, Box, Constraint, LinearMap, SharedCost
+from .._ocp.border import output_name
+from .._ocp.data import Constraint, LinearMap, SharedCost
+from .._ocp.limits import Box, Limit
 from .._ocp.lower import lower, ocp_of
 from .._ocp.results import RESULTS
 from .._topology.grid import CENTRE, Grid, Offset
@@ -25,7 +27,9 @@ class QP:
     w is `x.ravel()`, then `u.ravel()`, then any shared inputs, then one slack for each soft bound
     and each weighted total. The first `x.size` rows of A are the dynamics, whose multipliers are
     the costate; the rest are the finite bounds on x, u, v, the rates and each output, in that
-    order. After a total's bounds come the rows that tie its slacks to it.
+    order. After a total's bounds come the rows that tie its slacks to it. A bound with an L1
+    penalty has a slack for each finite end. Those come last in w, and the last rows keep them from
+    being negative.
 
     Attributes:
         P: The upper triangle of the Hessian, a SciPy CSC matrix.
@@ -67,24 +71,29 @@ def _prepared(problem: Problem, start: Given) -> tuple:
     """The program without outputs, rate limits and v, and what is needed to add them."""
     _, diagnosis, given, *_ = lower(stages_of(problem, checked_given(problem, start)))
     ocp, known = ocp_of(given)[0], list(map(given.known_part, given.constraints))
-    arrays = ocp.limits, tuple(ocp.rhs()), known, given
+    boxes = {"du": given.du_box, "v": given.shared.box if given.shared else Box()}
+    boxes |= {output_name(index, "y"): y.box for index, y in enumerate(given.constraints)}
+    limits = ocp.limits | {name: Limit.of(box, given.zeros(1)) for name, box in boxes.items()}
+    arrays = limits, tuple(ocp.rhs()), known, given
     return arrays, ocp.cost_terms(*ocp.system.zero().primal), diagnosis
 
 
 class _Rows(NamedTuple):
-    """low <= matrix w <= high, with 1/2 violation^2 / softness in its place where that is not 0."""
+    """A `Limit` on matrix w."""
 
     matrix: Any
     low: np.ndarray
     high: np.ndarray
     softness: np.ndarray
+    l1: np.ndarray
+    l2: np.ndarray
 
     @staticmethod
-    def of(matrix: Any, shape: tuple[int, ...], *limits: Any) -> "_Rows":
+    def of(matrix: Any, shape: tuple[int, ...], limit: Limit) -> "_Rows":
         """Those that limit anything."""
-        low, high, softness = (np.broadcast_to(limit, shape).ravel() for limit in limits)
-        kept = np.isfinite(low) | np.isfinite(high)
-        return _Rows(matrix[kept], low[kept], high[kept], softness[kept])
+        parts = [np.broadcast_to(0.0 if a is None else a, shape).ravel() for a in limit]
+        kept = np.isfinite(parts[0]) | np.isfinite(parts[1])
+        return _Rows(matrix[kept], *(part[kept] for part in parts))
 
 
 class _Variables:
@@ -125,13 +134,12 @@ class _Variables:
         return total(terms)
 
 
-def _box_rows(matrix: Any, box: Box, known: np.ndarray, first: int = 0) -> _Rows:
+def _box_rows(matrix: Any, limit: Limit, known: np.ndarray, first: int = 0) -> _Rows:
     """For `matrix w + known`, from the time `first` on."""
-    lower, upper, penalty = (k if a is None else a for a, k in zip(box, NO_BOX, strict=True))
-    binding = np.broadcast_to(penalty, known.shape) > 0
-    binding[:first] = False
-    low, high = np.where(binding, lower - known, -np.inf), np.where(binding, upper - known, np.inf)
-    return _Rows.of(matrix, known.shape, low, high, 1 / np.where(binding, penalty, 1))
+    lower, upper, *rest = limit
+    held = np.arange(len(known)).reshape(-1, 1, 1, 1) >= first
+    low, high = np.where(held, lower - known, -np.inf), np.where(held, upper - known, np.inf)
+    return _Rows.of(matrix, known.shape, Limit(low, high, *rest))
 
 
 def _output_matrix(w: _Variables, output: Constraint, shape: tuple[int, ...]) -> Any:
@@ -175,42 +183,48 @@ def assemble(problem: Problem, start: Given) -> QP:
 
     mass = total([w.times(M, w.X[1:], edge) for edge, M in data.E.items()] or [w.select(w.X[1:])])
     dynamics = sp.vstack([-w.select(w.X[:1]), w.applied(data.dynamics, data.T) - mass])
-    rows = [_Rows.of(dynamics, offsets.shape, offsets, offsets, 0.0)]
+    rows = [_Rows.of(dynamics, offsets.shape, Limit(offsets, offsets, 0.0))]
     for key, places in [("x", w.X), ("u", w.U)]:
         if key in limits:
-            rows.append(_Rows.of(w.select(places), places.shape, *limits[key]))
+            rows.append(_Rows.of(w.select(places), places.shape, limits[key]))
     if shared.box.bounded:
-        rows.append(_box_rows(w.select(w.V), shared.box, np.zeros(v_shape)))
+        rows.append(_box_rows(w.select(w.V), limits["v"], np.zeros(v_shape)))
     if data.du_box.bounded:
         earlier = np.concatenate([np.full_like(w.U[:1], -1), w.U[:-1]])
         known = np.where(earlier < 0, -data.u_previous, 0)
-        rows.append(_box_rows(w.select(w.U) - w.select(earlier), data.du_box, known))
-    for output, y in zip(data.constraints, at_zero, strict=True):
+        rows.append(_box_rows(w.select(w.U) - w.select(earlier), limits["du"], known))
+    for index, (output, y) in enumerate(zip(data.constraints, at_zero, strict=True)):
         matrix = _output_matrix(w, output, y.shape)
-        rows.append(_box_rows(matrix, output.box, y, output.with_state and not output.over_time))
+        first = output.with_state and not output.over_time
+        rows.append(_box_rows(matrix, limits[output_name(index, "y")], y, first))
         weight = np.broadcast_to(0.0 if output.weight is None else output.weight, y.shape).ravel()
         error = (y if output.reference is None else y - output.reference).ravel()
         if output.is_summed:
             # In the Hessian, the square of a sum would join every cell to every other.
             ends = (np.where(weight > 0, -error, end) for end in (-np.inf, np.inf))
-            rows.append(_Rows.of(matrix, error.shape, *ends, 1 / np.where(weight > 0, weight, 1)))
+            rows.append(
+                _Rows.of(matrix, error.shape, Limit(*ends, 1 / np.where(weight > 0, weight, 1)))
+            )
             continue
         hessian += matrix.T @ sp.diags(weight) @ matrix
         linear += matrix.T @ (weight * error)
         constant += float(weight @ error**2 / 2)
 
     matrices, *vectors = zip(*rows, strict=True)
-    low, high, softness = map(np.concatenate, vectors)
-    soft = softness > 0
-    slacks = -sp.csc_matrix(sp.identity(len(soft)))[:, soft]
-    P = sp.csc_matrix(sp.triu(sp.block_diag([hessian, sp.diags(1 / softness[soft])])))
+    low, high, softness, l1, l2 = map(np.concatenate, vectors)
+    soft, eye = softness > 0, sp.csc_matrix(sp.identity(len(low)))
+    above, below = (l1 > 0) & np.isfinite(high), (l1 > 0) & np.isfinite(low)
+    prices, weights = np.r_[l1[above], l1[below]], np.r_[1 / softness[soft], l2[above], l2[below]]
+    A = sp.hstack([sp.vstack(matrices), -eye[:, soft], -eye[:, above], eye[:, below]])
+    P = sp.csc_matrix(sp.triu(sp.block_diag([hessian, sp.diags(weights)])))
     P.eliminate_zeros()
+    signs = sp.eye(len(prices), A.shape[1], A.shape[1] - len(prices))
     return QP(
         P=P,
-        q=np.concatenate([linear, np.zeros(soft.sum())]),
-        A=sp.csc_matrix(sp.hstack([sp.vstack(matrices), slacks])),
-        l=low,
-        u=high,
+        q=np.concatenate([linear, np.zeros(soft.sum()), prices]),
+        A=sp.csc_matrix(sp.vstack([A, signs])),
+        l=np.r_[low, np.zeros(len(prices))],
+        u=np.r_[high, np.full(len(prices), np.inf)],
         constant=constant,
         x_shape=on_x.shape,
         u_shape=on_u.shape,

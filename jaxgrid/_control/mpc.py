@@ -39,7 +39,8 @@ from .._kkt.options import Solver
 from .._linalg.blocks import Blocks, Field, eps_of, matvec, total, transpose
 from .._linalg.fields import grid_first, grid_last, masked, times
 from .._nlp.loop import SQP
-from .._ocp.data import Box, Constraint, StageData, extreme
+from .._ocp.data import Constraint, StageData, extreme
+from .._ocp.limits import Box
 from .._ocp.plans import MISSING, Plan, guess_shapes, lacks
 from .._ocp.results import RESULTS
 from .._ocp.rewrite import within_rates
@@ -274,8 +275,8 @@ def _room(data: StageData, y: Constraint, v: Field | None) -> tuple[Field, Field
     topology, T, D, p = data.topology, data.T, y.map.B[CENTRE], y.map.rows
     on_states = total(jnp.abs(topology.spread(M)) for M in y.map.A.values())
     on_states = topology.sum_along(jnp.sum(on_states, (0, 2))[None], y.over_cells)
-    lower, upper, penalty = (a[:1] for a in y.box.filled(data.zeros(p)))
-    hard = (on_states == 0) & (penalty == jnp.inf)
+    lower, upper = (a[:1] for a in y.box.ends(data.zeros(p)))
+    hard = (on_states == 0) & y.box.hard(data.zeros(p))[:1]
     known = jnp.zeros((T, p, *topology.shape), D.dtype)
     if y.map.G is not None and v is not None:
         known += matvec(y.map.G, v)
@@ -285,7 +286,7 @@ def _room(data: StageData, y: Constraint, v: Field | None) -> tuple[Field, Field
         left = bound - data.summed(y, known + later, v)[:1]
         return jnp.where(hard & jnp.isfinite(left), left, absent)
 
-    low, high, _ = data.u_box.filled(data.zeros(data.sizes[1]))
+    low, high = data.u_box.ends(data.zeros(data.sizes[1]))
     return limit(lower, -jnp.inf, high, low), limit(upper, jnp.inf, low, high)
 
 
@@ -296,9 +297,7 @@ def within_budgets(data: StageData, u: Array, v: Array | None) -> Array:
     """
     (data, u), topology, eps = jax.tree.map(grid_last, (data, u)), data.topology, eps_of(u)
     v = None if v is None else jnp.broadcast_to(grid_last(v), (data.T, v.shape[-1], 1, 1))
-    (*ends, _), (*rates, _) = (
-        box.filled(data.zeros(u.shape[1])) for box in (data.u_box, data.du_box)
-    )
+    ends, rates = (box.ends(data.zeros(u.shape[1])) for box in (data.u_box, data.du_box))
     previous = data.or_zeros(data.u_previous, 1)
     low, high = (jnp.clip(end[:1], *(previous + a[:1] for a in rates)) for end in ends)
     rows = []
@@ -339,7 +338,7 @@ def within_limits(u: Array, data: StageData) -> Array:
     u = within_box(u, data.u_box)
     if not data.du_box.bounded:
         return u
-    least, most, _ = data.du_box.filled(data.zeros(1))
+    least, most = data.du_box.ends(data.zeros(1))
     return within_rates(
         *lax.stop_gradient((u, data.or_zeros(data.u_previous, 1), least[:1], most[:1]))
     )

@@ -84,7 +84,8 @@ class Estimator(AbstractEstimator):
         disturbance_cov: Of the first disturbance about zero. By default it is `prior_cov`.
         solver: By default `Auto()`, or `SQP()` if the model or the sensors are nonlinear.
         throw: Whether any result but `successful` raises.
-        bounds: Limits on the estimate at every time: `x_min`, `x_max` and `x_penalty`; or `None`.
+        bounds: Limits on the estimate at every time: `x_min`, `x_max` and their penalties; or
+            `None`.
     """
 
     problem: AnyProblem

@@ -33,7 +33,7 @@ from .._linalg.blocks import (
 )
 from .._linalg.fields import grid_first, grown, masked, moved_last, repeated, times
 from .._nlp.functions import inside
-from .._ocp.data import Box
+from .._ocp.limits import Box
 from .._ocp.plans import Plan
 from .._ocp.results import RESULTS, Checks
 from .._solve.solve import Answer, Factorisation, Options, Status, Task, set_up, solve_stages
@@ -83,7 +83,7 @@ def first_covariance(noise: Named) -> Blocks:
     return block_diagonal(P, noise.get("disturbance_cov", P)) if "drift_cov" in noise else P
 
 
-BOUNDS = ("x_min", "x_max", "x_penalty")
+BOUNDS = ("x_min", "x_max", "x_penalty", "x_l1_penalty")
 
 
 class Setting(NamedTuple):
@@ -133,8 +133,8 @@ def within_bounds(x: Field, setting: Setting) -> Field:
     """On the nearest hard bound, if it is beyond one."""
     if not setting.bounds.bounded:
         return x
-    lower, upper, penalty = _bounds_on(x, setting).filled(jnp.zeros_like(x[:1, :1, :1, :1]))
-    return jnp.where(jnp.isinf(penalty), jnp.clip(x, lower, upper), x)
+    box, zero = _bounds_on(x, setting), jnp.zeros_like(x[:1, :1, :1, :1])
+    return jnp.where(box.hard(zero), jnp.clip(x, *box.ends(zero)), x)
 
 
 def _posed(
@@ -146,14 +146,14 @@ def _posed(
     T, n, V = len(y) - 1, setting.states, noise["sensor_cov"]
     model = model.as_functions(topology) if isinstance(sensors, SensorFunction) else model
     W, box = step_covariances(noise, prior, T), _bounds_on(prior.mean, setting)
-    lower, upper, _ = box.filled(jnp.zeros_like(prior.mean[:, :1, :1, :1]))
+    lower, upper = box.ends(jnp.zeros_like(prior.mean[:, :1, :1, :1]))
     rest = lax.stop_gradient(inside(prior.mean, lower[:1], upper[:1]))
     given = Noise(root(lax.stop_gradient(W))[0], sensors.cost_data(V, y), rest)
     stages, origin, functions, data = sensors.with_cost(
         model.steps(prior, given, n, topology), V, y, n
     )
     started, box = times(T + 2) > prior.first, box.each(lambda a, _: repeated(a, 1, 0))
-    box = box.each(lambda a, _: a - origin)._replace(penalty=box.penalty)
+    box = box.each(lambda a, _: a - origin)._replace(penalty=box.penalty, l1=box.l1)
     stages = stages.replace(
         x_box=box.each(lambda a, absent: masked(started, a, absent)),
         offset=stages.offset if pushed is None else stages.or_zeros(stages.offset, 1) + pushed,

@@ -20,7 +20,7 @@ from .._jax.trees import traceable, with_fields, working_dtype
 from .._kkt.options import Solver
 from .._linalg.fields import grid_first, grid_last, moved_last
 from .._nlp.loop import SQP
-from .._ocp.data import Box
+from .._ocp.limits import Box
 from .._ocp.plans import Plan
 from .._solve.solve import Options, Status
 from .._topology.grid import Grid
@@ -143,7 +143,7 @@ class Inputs(NamedTuple):
     def setting(self, functions: tuple, topology: Grid, solver: Any, options: Options) -> Setting:
         """Of one device's part."""
         table, given = jax.tree.map(grid_last, (self.model.table, self.given))
-        bounds = Box(*(given.pop(name, None) for name in BOUNDS))
+        bounds = Box.given(*(given.pop(name, None) for name in BOUNDS))
         record = {name: given.pop(name) for name in _RECORD if name in given}
         table |= {"u": record["u"]} if "u" in record else {}
         model = with_fields(self.model, table=table, dynamics=functions[0])

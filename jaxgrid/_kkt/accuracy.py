@@ -30,7 +30,7 @@ from .._linalg.blocks import (
 )
 from .._linalg.fields import pad_time
 from .._ocp.border import Border
-from .._ocp.lower import Limits, Multipliers
+from .._ocp.limits import Limits, Multipliers
 from .._ocp.system import BORDER, Point, System
 from .._topology.grid import Topology
 from .._topology.mass import harmless_amplification

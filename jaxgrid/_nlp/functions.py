@@ -37,7 +37,7 @@ def inside(value: Field, low: Field | float, high: Field | float) -> Field:
 def first_input(data: StageData) -> Field:
     zero = data.zeros(data.sizes[1])
     held = next(a for a in (data.u_previous, data.u_ref, zero) if a is not None)
-    return inside(held, *data.u_box.filled(zero)[:2])
+    return inside(held, *data.u_box.ends(zero))
 
 
 class Argument(NamedTuple):

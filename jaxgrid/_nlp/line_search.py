@@ -12,13 +12,15 @@ from jaxtyping import Array, Bool
 from .._jax.control import cond, while_loop
 from .._kkt.scaling import Scaling
 from .._linalg.blocks import Field, Scalar, largest, materialise, scattered, total
-from .._ocp.lower import OCP, Limit, Limits, Lowered, Multipliers, local_cost
+from .._ocp.limits import Limit, Limits, Multipliers
+from .._ocp.lower import OCP, Lowered, local_cost
 from .._ocp.system import BORDER, Point, System
 from .._qp import settings
 from .._qp.complementarity import (
-    Barrier,
+    AnyBarrier,
     Pair,
     SlackDual,
+    barrier_at,
     for_key,
     gaps,
     inequalities,
@@ -32,7 +34,7 @@ from .._qp.phases import Interior, mu_shares, positive
 from .._topology.grid import Grid
 from .._topology.mass import row_sizes
 from .functions import inside
-from .rollout import LocalPolicy, Ranges, clipped, hard_box, rolled_out
+from .rollout import LocalPolicy, Ranges, clipped, rolled_out
 
 
 class BarrierTerms(NamedTuple):
@@ -45,9 +47,9 @@ class BarrierTerms(NamedTuple):
     @staticmethod
     def of(limits: Limits, here: Linearisation, mu: Scalar, shares: Field) -> "BarrierTerms":
         def regularised(key: str, limit: Limit) -> Limit:
-            used = for_key(key, shares) > 0
-            ends = jnp.where(used, limit.lower, -jnp.inf), jnp.where(used, limit.upper, jnp.inf)
-            return Limit(*ends, limit.softness + here.delta(key))
+            delta = here.delta(key)
+            delta = delta if limit.l1 is None else jnp.where(limit.l1 > 0, 0, delta)
+            return limit.only(for_key(key, shares) > 0)._replace(softness=limit.softness + delta)
 
         return BarrierTerms({key: regularised(key, a) for key, a in limits.items()}, mu, shares)
 
@@ -56,12 +58,13 @@ class BarrierTerms(NamedTuple):
         return {key: self.mu * for_key(key, self.shares)[None] for key in self.limits}
 
     def centred(self, point: Point) -> dict[str, SlackDual]:
-        return {
-            key: SlackDual.centred(
-                limit, gaps(limit, getattr(point, key)), limit.softness, self.targets[key][0]
+        def of(key: str, limit: Limit) -> SlackDual:
+            gap, mu = gaps(limit, getattr(point, key)), self.targets[key][0]
+            return SlackDual.centred(limit, gap, limit.softness, mu).centred_violations(
+                limit, gap, mu
             )
-            for key, limit in self.limits.items()
-        }
+
+        return {key: of(key, limit) for key, limit in self.limits.items()}
 
     def first(self, point: Point, topology: Grid) -> dict[str, SlackDual]:
         """With duals for slacks of half their range, or of the variable's size.
@@ -74,19 +77,22 @@ class BarrierTerms(NamedTuple):
             size = size if key == BORDER else topology.max(size, (0, 2, 3))[None, :, None, None]
             half = (limit.upper - limit.lower) / 2
             s = jnp.maximum(centre.s, jnp.where(half < jnp.inf, half, size)[None])
+            if limit.l1 is not None:
+                (own, _), (e, zeta) = centre.halves()
+                s = jnp.concatenate([jnp.where((zeta > 0) & (e >= own), own, s[:2]), e])
             return SlackDual(s, centre.z * (centre.s / s))
 
         return {key: of(key, centre) for key, centre in self.centred(point).items()}
 
-    def linearised(self, point: Point, pairs: dict[str, SlackDual]) -> dict[str, Barrier]:
+    def linearised(self, point: Point, pairs: dict[str, SlackDual]) -> dict[str, AnyBarrier]:
         return {
-            key: Barrier.at(
+            key: barrier_at(
                 self.limits[key], getattr(point, key), centre._replace(z=pairs[key].z), 0.0
             )
             for key, centre in self.centred(point).items()
         }
 
-    def alpha_max(self, barriers: dict[str, Barrier], step: Point, topology: Grid) -> Scalar:
+    def alpha_max(self, barriers: dict[str, AnyBarrier], step: Point, topology: Grid) -> Scalar:
         """By the slacks alone."""
         changes = {k: b.change(getattr(step, k), self.targets[k]) for k, b in barriers.items()}
         changes = {key: each._replace(z=0 * each.z) for key, each in changes.items()}
@@ -94,7 +100,7 @@ class BarrierTerms(NamedTuple):
         return step_length(pairs, changes, settings.NLP_TAU, topology)
 
     def after(
-        self, point: Point, barriers: dict[str, Barrier], step: Point
+        self, point: Point, barriers: dict[str, AnyBarrier], step: Point
     ) -> dict[str, SlackDual]:
         """At the new `point`. The duals take their whole step, as far as they stay positive."""
 
@@ -136,15 +142,31 @@ def _error_in_cost(limits: Limits, iterate: Iterate, here: Linearisation, cells:
     return here.system.topology.dot(errors, list(Point.of(list(sizes.values()), duals)))
 
 
+def _smooth_range(limit: Limit, w: Field, side: Field) -> tuple[Field, Field]:
+    """Within the hard bounds, and on this side of each elastic one. Its cost has a kink there."""
+    low, high = limit.only(limit.softness == 0)[:2]
+    if limit.l1 is None:
+        return low, high
+    elastic = limit.l1 > 0
+    above = elastic & jnp.where(side == 0, w > high, side == 2)
+    below = elastic & jnp.where(side == 0, w < low, side == -2)
+    least = jnp.where(above, high, jnp.where(below, -jnp.inf, low))
+    most = jnp.where(below, low, jnp.where(above, jnp.inf, high))
+    return jnp.where(elastic, jnp.minimum(least, w), low), jnp.where(
+        elastic, jnp.maximum(most, w), high
+    )
+
+
 def first_interior(limits: Limits, iterate: Iterate, here: Linearisation) -> tuple[Point, Interior]:
     """mu is the error in the cost for each inequality. The point is pushed off its bounds."""
     point, cells, topology = iterate.point, _unsettled(here), here.system.topology
     shares = jnp.where(cells, mu_shares(limits, iterate.multipliers, here), 0)
     count = inequality_count(limits, point, topology, shares)
     mu = positive(_error_in_cost(limits, iterate, here, cells) / jnp.where(count > 0, count, 1))
-    for key, ends in hard_box(limits).items():
+    for key, limit in limits.items():
         w = getattr(point, key)
-        point = point._replace(**{key: jnp.where(for_key(key, cells), inside(w, *ends), w)})
+        pushed = inside(w, *_smooth_range(limit, w, jnp.zeros_like(w)))
+        point = point._replace(**{key: jnp.where(for_key(key, cells), pushed, w)})
     pairs = BarrierTerms.of(limits, here, mu, shares).first(point, topology)
     return point, Interior(pairs, mu, shares, 0 * mu)
 
@@ -174,7 +196,7 @@ def evaluate(ocp: OCP, point: Point) -> Evaluation:
     first_costate = point.costate[0] - residual.x[0]
     residual = residual._replace(x=residual.x.at[0].set(0))
     least = jnp.finfo(point.x.dtype).tiny ** 0.5
-    for key, (lower, upper, _) in ocp.limits.items():
+    for key, (lower, upper, *_) in ocp.limits.items():
         w, multiplier = getattr(point, key), getattr(residual, key)
         steep = ~jnp.isfinite(multiplier)
         y = jnp.where(
@@ -211,6 +233,7 @@ class Line:
     box: Callable[[Scalar], Ranges]
     feedback: LocalPolicy
     barrier: BarrierTerms  # whose mu is zero on an active set
+    sides: Multipliers  # as `side_of` gives them
 
     @staticmethod
     def of(
@@ -223,10 +246,19 @@ class Line:
         barrier: BarrierTerms,
     ) -> "Line":
         """A variable goes straight to its active bound. The rest keep some of their slack."""
-        hard = hard_box(lowered.ocp.limits)
-        at = {key: getattr(start, key) for key in hard}
-        ends = {key: jnp.where(sides[key] > 0, high, low) for key, (low, high) in hard.items()}
-        fixed = {key: (sides[key] != 0) & jnp.isfinite(end) for key, end in ends.items()}
+        limits, centres = lowered.ocp.limits, barrier.centred(start)
+        at = {key: getattr(start, key) for key in limits}
+        ends = {key: jnp.where(sides[key] > 0, a.upper, a.lower) for key, a in limits.items()}
+        fixed = {
+            key: (jnp.abs(sides[key]) == 1) & (limits[key].softness == 0) & jnp.isfinite(end)
+            for key, end in ends.items()
+        }
+        ranges = {key: _smooth_range(limit, at[key], sides[key]) for key, limit in limits.items()}
+        for key in (key for key, limit in limits.items() if limit.l1 is not None):
+            # Where s and e are alike, the barrier has rounded off the kink, and w may cross it.
+            (s, _), (e, zeta) = centres[key].halves()
+            near = jnp.any((zeta > 0) & (s < 2 * e) & (e < 2 * s), 0)
+            ranges[key] = Limit(*ranges[key], limits[key].softness).only(~near)[:2]
         step = step._replace(x=step.x.at[0].set(0))
         moves = {key: jnp.where(fixed[key], ends[key] - at[key], getattr(step, key)) for key in at}
         step = step._replace(**jax.tree.map(materialise, moves))
@@ -238,21 +270,19 @@ class Line:
                 free = bound + kept * jnp.where(jnp.isfinite(bound), at[key] - bound, 0)
                 return jnp.where(fixed[key], ends[key] - (1 - length) * getattr(step, key), free)
 
-            return {key: (end(key, low), end(key, high)) for key, (low, high) in hard.items()}
+            return {key: (end(key, low), end(key, high)) for key, (low, high) in ranges.items()}
 
         planned = tuple(
             map(materialise, map(jnp.add, here.defects, system.equations(*step.primal)))
         )
-        return Line(lowered, start, here, step, planned, box, LocalPolicy.of(system), barrier)
+        feedback = LocalPolicy.of(system)
+        return Line(lowered, start, here, step, planned, box, feedback, barrier, sides)
 
-    def _violations(self, point: Point) -> Iterator[tuple[str, Field, Field, Array]]:
-        """Of soft bounds; their multipliers; and where the barrier takes their place."""
+    def _soft_limits(self) -> Iterator[tuple[str, Limit, Array]]:
+        """Those that may be soft, and where the barrier takes the place of their cost."""
         for key, limit in self.lowered.ocp.limits.items():
             if key != "u":
-                w, softness = getattr(point, key), jnp.where(limit.softness > 0, limit.softness, 1)
-                beyond = w - jnp.clip(w, limit.lower, limit.upper)
-                replaced = (self.barrier.targets[key][0] > 0) & (limit.lower < limit.upper)
-                yield key, beyond, beyond / softness, replaced
+                yield key, limit, (self.barrier.targets[key][0] > 0) & ~limit.fixed
 
     def _barrier(self, point: Point) -> Scalar:
         """What it adds to the cost."""
@@ -263,8 +293,11 @@ class Line:
             for key, (s, z) in barrier.centred(point).items():
                 soft = barrier.limits[key].softness[None] * z**2 / 2
                 terms.append(jnp.where(z > 0, soft - barrier.targets[key] * jnp.log(s), 0))
-            for _, beyond, multiplier, replaced in self._violations(point):
-                terms.append(jnp.where(replaced, -beyond * multiplier / 2, 0))
+                if (limit := barrier.limits[key]).l1 is not None:
+                    price = limit.l1[None] + limit.l2[None] * s[2:] / 2
+                    terms.append(jnp.where(z[2:] > 0, price * s[2:], 0))
+            for key, limit, replaced in self._soft_limits():
+                terms.append(jnp.where(replaced, -limit.cost(getattr(point, key)), 0))
             return self.lowered.given.topology.sum(total(map(jnp.sum, terms)))
 
         return cond(barrier.mu > 0, value, lambda: 0 * barrier.mu)
@@ -298,8 +331,11 @@ class Line:
     def _slope(self) -> Scalar:
         topology, defects = self.lowered.given.topology, self.here.defects
         gradients = {key: -getattr(self.here.residual, key) for key in self.start.keys}
-        for key, _, multiplier, replaced in self._violations(self.start):
-            gradients[key] += jnp.where(replaced, 0, multiplier)
+        for key, limit, replaced in self._soft_limits():
+            leaving = jnp.trunc(self.sides[key] / 2)
+            gradients[key] += jnp.where(
+                replaced, 0, limit.gradient(getattr(self.start, key), leaving)
+            )
         for key, pair in self.barrier.centred(self.start).items():
             gradients[key] += jnp.where(self.barrier.mu > 0, net(pair.z), 0)
         mended = map(jnp.subtract, defects, self.planned)
@@ -381,7 +417,7 @@ def along_negative_curvature(
     topology, moves = system.topology, dict(zip(point.keys, direction, strict=True))
 
     def inwards(key: str) -> Scalar:
-        w, (lower, upper, _) = getattr(point, key), limits[key]
+        w, (lower, upper, *_) = getattr(point, key), limits[key]
         side = (w == lower).astype(w.dtype) - (w == upper).astype(w.dtype)
         return topology.sum(side * moves[key] * jnp.abs(moves[key]))
 

@@ -19,11 +19,19 @@ from .._kkt.options import Solver, check_count, check_tolerances
 from .._kkt.refinement import Budget, Outcome
 from .._kkt.solver import KKT, Progress
 from .._linalg.blocks import Count, Field, Flag, Scalar, diagonal, eps_of, materialise
-from .._ocp.lower import Limit, Limits, Lowered, Multipliers
+from .._ocp.limits import Limit, Limits, Multipliers
+from .._ocp.lower import Lowered
 from .._ocp.results import RESULTS, first_failure
 from .._ocp.system import BORDER, Point, System
 from .._qp import settings
-from .._qp.complementarity import ActiveSet, Barrier, SlackDual, for_key, inequality_count
+from .._qp.complementarity import (
+    ActiveSet,
+    AnyBarrier,
+    SlackDual,
+    for_key,
+    inequality_count,
+    side_of,
+)
 from .._qp.loop import solve_qp
 from .._qp.newton import (
     ProjectedCG,
@@ -189,7 +197,7 @@ def solve_nlp(
 def _first_state(nlp: _Problem, point: Point, warm: Flag, progress: Progress) -> _State:
     iterate = Iterate(point, {key: jnp.zeros_like(getattr(point, key)) for key in nlp.limits})
     zero, no, cold = jnp.zeros((), point.x.dtype), jnp.array(False), ~warm & (not nlp.real_time)
-    interior, blank = cold & (nlp.inequalities() > 0), Interior.blank(iterate)
+    interior, blank = cold & (nlp.inequalities() > 0), Interior.blank(nlp.limits, iterate)
     damping = jnp.where(interior, settings.INTERIOR_DAMPING_INIT, settings.DAMPING_INIT)
     return _State(
         iterate=iterate,
@@ -217,7 +225,17 @@ def _multipliers_at(limits: Limits, point: Point, residual: Point) -> Multiplier
         up, down = (w == limit.upper) & (y > 0), (w == limit.lower) & (y < 0)
         # Beyond a soft bound, `beyond / softness` would magnify the rounding of w.
         beyond = w - jnp.clip(w, limit.lower, limit.upper)
-        return jnp.where(up | down | (y * beyond > 0) | (limit.lower == limit.upper), y, 0)
+        found = jnp.where(up | down | (y * beyond > 0) | (limit.lower == limit.upper), y, 0)
+        if limit.l1 is None:
+            return found
+        # Beyond an elastic bound it is the cost's gradient, as far as w's rounding shows that.
+        slope, spread = limit.gradient(w), 8 * eps_of(w) * limit.l2 * jnp.abs(w)
+        spread = jnp.minimum(spread, jnp.abs(slope) - limit.l1)
+        held, given = (
+            jnp.clip(found, -limit.l1, limit.l1),
+            jnp.clip(y, slope - spread, slope + spread),
+        )
+        return jnp.where(limit.l1 > 0, jnp.where(beyond == 0, held, given), found)
 
     return {key: of(a, getattr(point, key), getattr(residual, key)) for key, a in limits.items()}
 
@@ -234,13 +252,15 @@ def _linearised(nlp: _Problem, state: _State, start: _Start) -> tuple[_State, _S
     evaluation = evaluate(lowered.ocp, point)
     model = model_at(lowered, nlp.sqp.inner, point, jnp.array(True))
     system, scaling, residual = model.convex, model.scaling, evaluation.residual
-    y = {
-        key: jnp.where(state.estimated & (shown == 0), old[key], shown)
-        for key, shown in _multipliers_at(nlp.limits, point, residual).items()
-    }
+    y = _multipliers_at(nlp.limits, point, residual)
+    for key, limit in nlp.limits.items():
+        # The barrier leaves a variable a little beyond an elastic bound that holds it.
+        unsure = y[key] == 0 if limit.l1 is None else (y[key] == 0) | (limit.l1 * old[key] != 0)
+        y[key] = jnp.where(state.estimated & unsure, old[key], y[key])
     if lowered.rates is not None and "x" in y:
         # Rate limits can draw the copy of an input off a bound that stays active.
         active = (jnp.sign(old["x"]) * residual.x > 0) & ~interior & ~state.estimated
+        active &= True if (l1 := nlp.limits["x"].l1) is None else l1 == 0
         y["x"] = jnp.where(active, residual.x, y["x"])
     rhs = jax.tree.map(lambda a, b: materialise(a + b), residual, system(point))
     turns, data, least_cost = start
@@ -414,15 +434,15 @@ def _qp_step(
     """The step to the optimum of the convex model, and the sides of the bounds active there."""
     (point, y), system, solver = state.iterate, here.system.blocks_alone(), nlp.sqp.inner
     limits = {
-        key: Limit(lower - (w := getattr(point, key)), upper - w, softness)
-        for key, (lower, upper, softness) in nlp.limits.items()
+        key: Limit(lower - (w := getattr(point, key)), upper - w, *softness)
+        for key, (lower, upper, *softness) in nlp.limits.items()
     }
     qp = BoxQP(system, here.scaling, here.residual, limits, active=y)
     rtol = min(0.2 * nlp.tolerance.rtol, solver.rtol or 1) + eps_of(here.error)
     tolerance = Tolerance(rtol, rtol * here.accuracy.scale + 0.2 * nlp.tolerance.atol)
     budget = Budget(tolerance, max_steps, state.progress)
     outcome, y = solve_qp(solver, qp, (qp.zero().point, y), budget)
-    return outcome.point, jax.tree.map(jnp.sign, y), outcome.progress
+    return outcome.point, {key: side_of(limits[key], y[key]) for key in y}, outcome.progress
 
 
 def _accepted(nlp: _Problem, state: _State, here: _Here, trial: Trial, alpha_max: Scalar) -> _State:
@@ -463,7 +483,7 @@ def _barrier_update(
     state: _State,
     here: _Here,
     line: Line,
-    barriers: dict[str, Barrier],
+    barriers: dict[str, AnyBarrier],
     system: System,
     damping: dict[str, Field],
 ) -> _State:
@@ -487,7 +507,7 @@ def _barrier_update(
     crossover = jnp.where(centred, mu < crossover_mu, stalled)
     interior = Interior(pairs, mu, shares, crossover_mu).after_crossover(crossover)
     sigma = jnp.clip((decrement / mu) ** 0.5, *settings.SIGMA_RANGE)
-    y = {key: each.indicated(state.centre[key]) for key, each in pairs.items()}
+    y = {key: each.indicated(nlp.limits[key], state.centre[key]) for key, each in pairs.items()}
     iterate = state.iterate._replace(multipliers=y)
     return state._replace(
         iterate=iterate,

@@ -15,11 +15,12 @@ from .._kkt.gains import CellGains, as_explicit, lumped_gains
 from .._linalg.blocks import Blocks, Field, materialise, matvec
 from .._linalg.fields import at_time, grid_first, masked
 from .._ocp.border import segments_of
-from .._ocp.lower import Limits, Lowered, Multipliers
+from .._ocp.limits import Limits, Multipliers
+from .._ocp.lower import Lowered
 from .._ocp.plans import Plan, lacks, optimum_near, with_further_states, with_outputs
 from .._ocp.system import BORDER, Point, System
 from .._qp import settings
-from .._qp.complementarity import projection
+from .._qp.complementarity import projection, within_price
 from .._topology.stencil import Stencil, flat_grid
 from .functions import Arguments, first_input, inside
 from .implicit_step import next_root
@@ -29,10 +30,7 @@ Ranges = dict[str, tuple[Field, Field]]
 
 
 def hard_box(limits: Limits) -> Ranges:
-    return {
-        key: (jnp.where(softness > 0, -jnp.inf, lower), jnp.where(softness > 0, jnp.inf, upper))
-        for key, (lower, upper, softness) in limits.items()
-    }
+    return {key: limit.only(limit.hard)[:2] for key, limit in limits.items()}
 
 
 def clipped(point: Point, box: Ranges) -> Point:
@@ -117,18 +115,18 @@ def _cold_plan(lowered: Lowered) -> Plan:
     """Near x0 and the idle input. At them, the linearised dynamics may be unable to move."""
     data, topology, T = lowered.given, lowered.given.topology, lowered.given.T
     (n, m), real, zero = data.sizes, topology.inside()[None], data.zeros(1)
-    x0, (low, high, _) = masked(real, data.x0, 0), data.u_box.filled(zero)
+    x0, (low, high) = masked(real, data.x0, 0), data.u_box.ends(zero)
     size = topology.max(jnp.abs(x0), (0, 2, 3))[None, :, None, None]
     # Unlike in each component, so that it breaks symmetries between them too.
     shares = jnp.asarray(settings.START_PERTURBATION / np.arange(1, n + 1), x0.dtype)[
         None, :, None, None
     ]
-    x = inside(x0 + shares * jnp.where(size > 0, size, 1), *data.x_box.filled(zero)[:2])
+    x = inside(x0 + shares * jnp.where(size > 0, size, 1), *data.x_box.ends(zero))
     x = jnp.broadcast_to(x, (T + 1, n, *topology.shape))
     u = jnp.broadcast_to(_nudged(first_input(data), (T, m), low, high), (T, m, *topology.shape))
     plan = {"x": masked(real, x, 0), "u": u, "costate": jnp.zeros_like(x)}
     if (segment := segments_of(lowered.given).get("v")) is not None:
-        ends = segment.box.filled(zero)[:2]
+        ends = segment.box.ends(zero)
         plan["v"] = _nudged(
             inside(jnp.zeros(segment.shape, x.dtype), *ends), segment.shape[:2], *ends
         )
@@ -158,7 +156,7 @@ def _on_their_limits(lowered: Lowered, point: Point, multipliers: Multipliers) -
     keys = limits.keys() & ({BORDER, "x"} if lowered.ocp.nonlinear.outputs else {BORDER})
 
     def placed(w: Field, y: Field, key: str) -> Field:
-        at_limit = projection(limits[key], w, y)
+        at_limit = projection(limits[key], w, within_price(limits[key], y))
         return jnp.where((y != 0) & jnp.isfinite(at_limit), at_limit, w)
 
     return point._replace(**{k: placed(getattr(point, k), multipliers[k], k) for k in sorted(keys)})

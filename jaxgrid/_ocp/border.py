@@ -34,7 +34,8 @@ from .._linalg.blocks import (
 from .._linalg.fields import grown, joined, masked, pad_time, repeated, times
 from .._topology.grid import CENTRE, Grid
 from .._topology.stencil import Stencil
-from .data import Box, Constraint, LinearMap, StageData, is_proper, stencil_of
+from .data import Constraint, LinearMap, StageData, stencil_of
+from .limits import NO_BOX, Box, Limit, is_proper
 from .results import RESULTS, Checks
 from .rewrite import in_changes
 
@@ -320,10 +321,8 @@ def _totals(
     return Totals(C, C.transpose(), D, D.transpose(), counts, V, axes)
 
 
-def border_of(
-    given: StageData, stages: StageData
-) -> tuple[Border, BorderTerms, tuple[Flat, Flat, Flat], Checks]:
-    """Also returns its lower bounds, upper bounds and softness. `stages` are the lowered ones."""
+def border_of(given: StageData, stages: StageData) -> tuple[Border, BorderTerms, Limit, Checks]:
+    """Also returns the bounds on its variables. `stages` are the lowered ones."""
     segments, topology, shared, checks = segments_of(given), given.topology, None, []
     if "v" in segments:
         shared, convex = _shared(given, stages, segments["v"])
@@ -344,20 +343,20 @@ def border_of(
     border = Border(
         shared, totals, weight, None, tuple(a.shape for a in segments.values()), topology
     )
-    low, high, penalty = (
+    low, high, penalty, l1 = (
         vector({name: each.box[index] for name, each in segments.items()}, fill, True)
-        for index, fill in enumerate([-jnp.inf, jnp.inf, jnp.inf])
+        for index, fill in enumerate(NO_BOX)
     )
-    proper, binding = is_proper(low, high), is_proper(low, high) & (penalty > 0)
+    elastic = any(each.box.l1 is not None for each in segments.values())
+    box, proper = Box(low, high, penalty, l1 if elastic else None), is_proper(low, high)
     checks += [
         (topology.all(proper | border.is_total), RESULTS.crossed_v_bounds),
         (topology.all(proper), RESULTS.crossed_y_bounds),
-        (topology.all((weight >= 0) & (penalty >= 0)), RESULTS.nonconvex),
+        (topology.all(jnp.stack([weight, *box.penalties]) >= 0), RESULTS.nonconvex),
     ]
-    low, high = jnp.where(binding, low, -jnp.inf), jnp.where(binding, high, jnp.inf)
     terms = BorderTerms(
         as_flat(given, {name: given.known_part(y) for name, y in outputs.items()}),
         vector({"v": given.shared and given.shared.r}),
         vector({name: y.reference for name, y in outputs.items()}),
     )
-    return border, terms, (low, high, 1 / jnp.where(penalty > 0, penalty, 1)), checks
+    return border, terms, Limit.of(box, weight).only(proper), checks

@@ -4,8 +4,7 @@ Every array has a time axis, of which length 1 stands for all times. Over the wh
 come next, as users have them. On a device they come last; see `blocks.py`. `None` means absent.
 """
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,37 +16,7 @@ from .._linalg.blocks import Blocks, Count, Field, matvec, total
 from .._linalg.fields import during, joined, masked
 from .._topology.grid import CENTRE, Grid, Offset
 from .._topology.stencil import Couplings, Stencil, Time
-
-# The entries of a `Box` that have no effect.
-NO_BOX = -math.inf, math.inf, math.inf
-
-
-class Box(NamedTuple):
-    """lower <= w <= upper. Where the penalty is finite, 1/2 penalty violation^2 replaces that."""
-
-    lower: Field | None = None
-    upper: Field | None = None
-    penalty: Field | None = None
-
-    @property
-    def bounded(self) -> bool:
-        return self.lower is not None or self.upper is not None
-
-    def each(self, change: Callable[[Field, float], Any]) -> "Box":
-        """With `change(array, the entry that has no effect)` for each array."""
-        pairs = zip(self, NO_BOX, strict=True)
-        return Box(*(None if a is None else change(a, absent) for a, absent in pairs))
-
-    def filled(self, zero: Field) -> tuple[Field, Field, Field]:
-        """What is absent takes the shape of `zero`."""
-        pairs = zip(self, NO_BOX, strict=True)
-        lower, upper, penalty = (jnp.full_like(zero, k) if a is None else a for a, k in pairs)
-        return lower, upper, penalty
-
-
-def is_proper(lower: Field, upper: Field) -> Bool[Array, "time a K N"]:
-    """Whether any number lies within these bounds."""
-    return (lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf)
+from .limits import Box
 
 
 def extreme(D: Blocks, low: Field, high: Field) -> Field:

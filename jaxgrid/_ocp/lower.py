@@ -22,7 +22,8 @@ from .._linalg.blocks import (
 from .._linalg.fields import grid_last, masked, pad_time, times
 from .._topology.grid import CENTRE
 from .border import BorderTerms, border_of, segments_of
-from .data import Box, StageData, is_proper, stencil_of
+from .data import StageData, stencil_of
+from .limits import Box, Limit, Limits, is_proper
 from .results import RESULTS, Checks, first_failure
 from .rewrite import (
     Division,
@@ -35,19 +36,6 @@ from .rewrite import (
     with_output_states,
 )
 from .system import BORDER, Augmented, Links, Mass, Point, System
-
-
-class Limit(NamedTuple):
-    """lower <= w - softness * multiplier <= upper; softness is 1 / penalty, and 0 if hard."""
-
-    lower: Field
-    upper: Field
-    softness: Field
-
-
-# Both are keyed by "x" and "u", and hold only what is bounded; and by "border", if there is one.
-Limits = dict[str, Limit]
-Multipliers = dict[str, Field]
 
 
 class OCP(eqx.Module):
@@ -68,6 +56,17 @@ class OCP(eqx.Module):
     def known(self) -> tuple[Field, ...]:
         """The constant terms of the equations."""
         return self.start_and_offsets, *([] if self.border is None else [self.border.known])
+
+    @property
+    def prices(self) -> dict[str, Field]:
+        """The linear costs, with the keys of `Limits`."""
+        prices = dict(zip("xu", self.linear, strict=True))
+        return prices if self.border is None else prices | {BORDER: self.border.linear}
+
+    def with_prices(self, changes: dict[str, Field]) -> "OCP":
+        prices = self.prices | changes
+        border = self.border and self.border._replace(linear=prices[BORDER])
+        return dataclasses.replace(self, linear=(prices["x"], prices["u"]), border=border)
 
     def rhs(self) -> Point:
         grid, (q, r) = self.system.grid_alone(), self.linear
@@ -134,11 +133,11 @@ def _sanitise(data: StageData) -> tuple[StageData, Flag]:
     """Replace NaN and infinity, which would turn even a zero cotangent into NaN."""
     faults = []
 
-    def clean(array: Array, absent: float = 0) -> Array:
-        flat = array.reshape(-1)
-        good = contiguous(_replace(flat, ~jnp.isnan(flat) if absent else jnp.isfinite(flat)))
+    def clean(array: Array, absent: float | None = None) -> Array:
+        flat, in_box = array.reshape(-1), absent is not None
+        good = contiguous(_replace(flat, ~jnp.isnan(flat) if in_box else jnp.isfinite(flat)))
         # Sums of floats compile faster than reductions of flags, and are NaN if any term is.
-        faults.append(jnp.sum(jnp.sign(flat) * 0 if absent else flat - good))
+        faults.append(jnp.sum(jnp.sign(flat) * 0 if in_box else flat - good))
         return good.reshape(array.shape)
 
     def is_box(node: Any) -> bool:
@@ -178,17 +177,14 @@ def _used(data: StageData, array: Array, with_state: bool, fill: float = 0) -> A
 
 def _limit(data: StageData, box: Box, with_state: bool) -> tuple[Limit, Flag]:
     """Also says whether its bounds are in order."""
-    low, high, penalty = box.filled(data.zeros(data.sizes[not with_state]))
-    low, high = _used(data, low, with_state, -jnp.inf), _used(data, high, with_state, jnp.inf)
-    softness = data.zeros(1)
-    if with_state:
-        binding = (times(data.T + 1) > 0)[:, None]
-        if box.penalty is not None:
-            binding, softness = binding & (penalty > 0), 1 / jnp.where(penalty > 0, penalty, 1)
-        low, high = jnp.where(binding, low, -jnp.inf), jnp.where(binding, high, jnp.inf)
-    proper = is_proper(low, high)
-    ends = jnp.where(proper, low, -jnp.inf), jnp.where(proper, high, jnp.inf)
-    return Limit(*ends, softness), data.topology.all(proper)
+    limit = Limit.of(box, data.zeros(data.sizes[not with_state]))
+    limit = limit._replace(
+        lower=_used(data, limit.lower, with_state, -jnp.inf),
+        upper=_used(data, limit.upper, with_state, jnp.inf),
+    )
+    limit = limit.only((times(data.T + 1) > 0)[:, None]) if with_state else limit
+    proper = is_proper(limit.lower, limit.upper)
+    return limit.only(proper), data.topology.all(proper)
 
 
 def _limits(data: StageData) -> tuple[Limits, Checks]:
@@ -198,8 +194,7 @@ def _limits(data: StageData) -> tuple[Limits, Checks]:
         if box.bounded:
             limits[key], in_order = _limit(data, box, key == "x")
             checks.append((in_order, crossed))
-    if data.x_box.penalty is not None:
-        checks.append((data.topology.all(data.x_box.penalty >= 0), RESULTS.nonconvex))
+    checks += [(data.topology.all(each >= 0), RESULTS.nonconvex) for each in data.x_box.penalties]
     return dict(reversed(limits.items())), checks
 
 
@@ -269,18 +264,12 @@ def lowered_from(given: StageData, checks: Checks) -> Lowered:
     if segments_of(given):
         border, terms, limit, more = border_of(given, data)
         system = dataclasses.replace(ocp.system, border=border)
-        limits, checks = ocp.limits | {BORDER: Limit(*limit)}, [*checks, *more]
+        limits, checks = ocp.limits | {BORDER: limit}, [*checks, *more]
         ocp = dataclasses.replace(ocp, system=system, limits=limits, border=terms)
     return Lowered(ocp, first_failure(*checks), given, rates)
 
 
 def local_cost(ocp: OCP, point: Point) -> Float[Array, ""]:
     """This device's share of J."""
-    cost = ocp.cost_terms(*point.primal)
-    for key in (key for key in ocp.limits if key != "u"):
-        (lower, upper, softness), w = ocp.limits[key], getattr(point, key)
-        violation = jnp.maximum(w - upper, 0) + jnp.maximum(lower - w, 0)
-        cost += 0.5 * jnp.sum(
-            jnp.where(softness > 0, violation**2 / jnp.where(softness > 0, softness, 1), 0)
-        )
-    return cost
+    soft = (limit.cost(getattr(point, key)) for key, limit in ocp.limits.items() if key != "u")
+    return total([ocp.cost_terms(*point.primal), *map(jnp.sum, soft)])

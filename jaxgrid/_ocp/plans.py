@@ -13,7 +13,8 @@ from .._topology.grid import CENTRE, Grid
 from .._topology.mass import MassSolver
 from .border import as_fields, as_flat, output_name, segments_of
 from .data import StageData
-from .lower import OCP, Lowered, Multipliers
+from .limits import Multipliers
+from .lower import OCP, Lowered
 from .system import BORDER, Point
 
 # A solution's trajectories, by the names of `Solution`'s fields, or else by `output_name`.

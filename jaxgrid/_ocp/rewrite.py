@@ -46,7 +46,8 @@ from .._linalg.fields import drop_last, during, grown, joined, masked, repeated,
 from .._topology.grid import CENTRE, Grid
 from .._topology.mass import Conditioning, MassSolver, conditioning_of
 from .._topology.stencil import Couplings, Stencil
-from .data import Box, Constraint, LinearMap, StageData, from_outside, is_proper, stencil_of
+from .data import Constraint, LinearMap, StageData, from_outside, stencil_of
+from .limits import Box, is_proper
 from .results import RESULTS, Checks, first_failure
 
 # Dividing by a block that is small beside its links inflates the terms of the equations. Their
@@ -206,7 +207,7 @@ def _one_step_longer(data: StageData) -> StageData:
         dynamics=dynamics,
         E={at: masked(real, held(M), identity(M) * (at == CENTRE)) for at, M in data.E.items()},
         boundary=data.boundary_at(data.T + 1),
-        x_box=x_box._replace(penalty=held(data.x_box.penalty)),
+        x_box=Box(x_box.lower, x_box.upper, *held(data.x_box[2:])),
         u_box=data.u_box.each(ending),
         du_box=data.du_box.each(ending),
         **held({k: getattr(data, k) for k in ("offset", "R", "u_ref", "x_ref")}),
@@ -227,9 +228,10 @@ def with_output_states(given: StageData) -> tuple[StageData, Flag]:
 
     def terms(y: Constraint) -> list[Field]:
         weight, reference = (data.or_zeros(a, y.map.rows) for a in (y.weight, y.reference))
-        lower, upper, penalty = y.box.filled(data.zeros(y.map.rows))
+        lower, upper, penalty, l1 = y.box.filled(data.zeros(y.map.rows))
         ends = stored(y, lower, -jnp.inf, y.with_state), stored(y, upper, jnp.inf, y.with_state)
-        return [stored(y, weight), stored(y, reference), *ends, stored(y, penalty, jnp.inf)]
+        penalties = stored(y, penalty, jnp.inf), stored(y, l1)
+        return [stored(y, weight), stored(y, reference), *ends, *penalties]
 
     def rows(y: Constraint) -> LinearMap:
         return jax.tree.map(lambda M: repeated(M, 0, longer and not y.with_state), y.map)
@@ -293,7 +295,7 @@ def _in_changes(data: StageData, drift: Field) -> StageData:
         q=q,
         r=None,
         u_ref=drift,
-        x_box=Box(*ends, penalty=data.x_box.penalty),
+        x_box=Box(*ends, *data.x_box[2:]),
         u_box=data.du_box,
     )
 
@@ -378,7 +380,7 @@ def rate_limits_of(data: StageData) -> tuple[RateLimits, Checks]:
     def checked(box: Box) -> tuple[Range, Flag]:
         low, high = (
             masked(topology.inside()[None], during(lax.stop_gradient(a), data.T, 0, data.end, k), k)
-            for a, k in zip(box.filled(zero), (-jnp.inf, jnp.inf), strict=False)
+            for a, k in zip(box.ends(zero), (-jnp.inf, jnp.inf), strict=True)
         )
         proper = is_proper(low, high)
         ends = jnp.where(proper, low, -jnp.inf), jnp.where(proper, high, jnp.inf)

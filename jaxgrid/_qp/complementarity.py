@@ -3,6 +3,10 @@
 Inside the barrier, each bound has a slack s and a dual z, whose product is aimed at a target. On an
 active set, a bound either holds w or has no multiplier. `delta` is a dual regularisation: a bound
 is then violated by delta times the change of its multiplier.
+
+An elastic bound may be violated by e >= 0. Inside the barrier, that is one more inequality, whose
+slack e and dual zeta are stacked below s and z. On an active set, it has a third state: *beyond*
+the bound, where its multiplier has reached the price l1.
 """
 
 from typing import Any, NamedTuple
@@ -10,13 +14,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._linalg.blocks import Field, Scalar, largest, materialise, total
-from .._ocp.lower import Limit, Limits
+from .._linalg.blocks import Field, Scalar, eps_of, largest, materialise, total
+from .._linalg.fields import joined
+from .._ocp.limits import Flags, Limit, Limits
 from .._ocp.system import BORDER, Point
 from .._topology.grid import Topology
 
-# For the lower bound and the upper one.
-Pair = Float[Array, "2 time a K N"]
+# For the lower bound and the upper one; with elastic ones, each again for its violation.
+Pair = Float[Array, "sides time a K N"]
+# A multiplier within so many roundings of l1 counts as equal to it.
+_ROUNDINGS = 4
 
 
 def _outwards(field: Field) -> Pair:
@@ -30,8 +37,12 @@ def net(duals: Pair) -> Field:
 
 def inequalities(limit: Limit) -> Bool[Array, "2 time a K N"]:
     """The bounds that are finite, and do not fix the variable."""
-    apart = limit.lower < limit.upper
+    apart = ~limit.fixed
     return jnp.stack([apart & (limit.lower > -jnp.inf), apart & (limit.upper < jnp.inf)])
+
+
+def elastics(limit: Limit) -> Bool[Array, "2 time a K N"]:
+    return inequalities(limit) & (limit.l1 > 0)[None]
 
 
 def gaps(limit: Limit, w: Field) -> Pair:
@@ -51,19 +62,54 @@ def inequality_count(
     """Each counts in full, or by its cell's share."""
 
     def of(key: str) -> Scalar:
-        w = getattr(like, key)
-        found = jnp.broadcast_to(inequalities(limits[key]), (2, *w.shape))
+        w, limit = getattr(like, key), limits[key]
+        found = jnp.broadcast_to(inequalities(limit), (2, *w.shape))
         each = 1 if shares is None else for_key(key, shares)[None]
+        each = each if limit.l1 is None else jnp.where(elastics(limit), 2 * each, each)
         return topology.sum(jnp.where(found, each, 0).astype(w.dtype))
 
     return total(map(of, limits))
+
+
+def is_beyond(limit: Limit, multiplier: Field) -> Flags:
+    """Where an elastic bound has given way."""
+    return (limit.l1 > 0) & (jnp.abs(multiplier) * (1 + _ROUNDINGS * eps_of(limit.l1)) > limit.l1)
+
+
+def _short_of(l1: Field) -> Field:
+    """A multiplier at which the bound still holds."""
+    return l1 * (1 - 4 * _ROUNDINGS * eps_of(l1))
+
+
+def side_of(limit: Limit, multiplier: Field) -> Field:
+    """1 on the upper bound, 2 beyond it, the negatives for the lower one, and 0 between."""
+    side = jnp.sign(multiplier)
+    return side if limit.l1 is None else jnp.where(is_beyond(limit, multiplier), 2 * side, side)
+
+
+def within_price(limit: Limit, multiplier: Field) -> Field:
+    """Without a quadratic penalty, no multiplier exceeds l1."""
+    if limit.l1 is None:
+        return multiplier
+    capped = (limit.l1 > 0) & (limit.l2 == 0)
+    return jnp.where(capped, jnp.clip(multiplier, -limit.l1, limit.l1), multiplier)
 
 
 def projection(limit: Limit, w: Field, multiplier: Field) -> Field:
     """Where w belongs: on the bound that its multiplier names, or else between the bounds."""
     free = jnp.clip(w, limit.lower, limit.upper)
     bound = jnp.where(multiplier > 0, limit.upper, jnp.where(multiplier < 0, limit.lower, free))
-    return bound + limit.softness * multiplier
+    if limit.l1 is None:
+        return bound + limit.softness * multiplier
+
+    def violation(roundings: int) -> Field:
+        excess = jnp.abs(multiplier) * (1 + roundings * eps_of(w)) - limit.l1
+        return jnp.where((limit.l1 > 0) & (excess > 0), excess / limit.l2, 0)
+
+    # The smaller l2 is, the more violations share one multiplier; if it is zero, all do.
+    least, most, side = violation(-_ROUNDINGS), violation(_ROUNDINGS), jnp.sign(multiplier)
+    ends = bound + side * least, bound + side * most
+    return jnp.clip(w, jnp.minimum(*ends), jnp.maximum(*ends)) + limit.softness * multiplier
 
 
 def activated(limit: Limit, w: Field, multiplier: Field, noise: Field | float) -> Field:
@@ -90,10 +136,17 @@ class SlackDual(NamedTuple):
     z: Pair
 
     @staticmethod
-    def like(w: Field) -> "SlackDual":
-        return SlackDual(
-            jnp.ones_like(w, shape=(2, *w.shape)), jnp.zeros_like(w, shape=(2, *w.shape))
-        )
+    def like(limit: Limit, w: Field) -> "SlackDual":
+        shape = 2 if limit.l1 is None else 4, *w.shape
+        return SlackDual(jnp.ones_like(w, shape=shape), jnp.zeros_like(w, shape=shape))
+
+    def halves(self) -> tuple["SlackDual", "SlackDual"]:
+        """s and z, and then e and zeta."""
+        return SlackDual(self.s[:2], self.z[:2]), SlackDual(self.s[2:], self.z[2:])
+
+    def above(self, other: "SlackDual") -> "SlackDual":
+        """The inverse of `halves`."""
+        return SlackDual(*(joined(pair, 0) for pair in zip(self, other, strict=True)))
 
     @staticmethod
     def centred(limit: Limit, gap: Pair, delta: Field, mu: Field) -> "SlackDual":
@@ -103,13 +156,39 @@ class SlackDual(NamedTuple):
         s = jnp.where(gap > 0, far, root * (root / far))
         return SlackDual(s, jnp.where(inequalities(limit), mu[None] / s, 0))
 
+    def with_violations(self, limit: Limit, mu: Field) -> "SlackDual":
+        """For a start. While z is far below l1, the steps are those for a hard bound."""
+        if limit.l1 is None:
+            return self
+        zeta = jnp.where(elastics(limit), jnp.maximum(limit.l1[None] - self.z, self.z), 0)
+        return self.above(SlackDual(jnp.where(zeta > 0, mu[None] / zeta, 1), zeta))
+
+    def centred_violations(self, limit: Limit, gap: Pair, mu: Field) -> "SlackDual":
+        """At elastic bounds, the solution of s = gap + e and mu / s + mu / e = l1 + l2 e."""
+        if limit.l1 is None:
+            return self
+        elastic, mu, l2 = elastics(limit), mu[None], limit.l2[None]
+        price, factor = limit.l1[None] + l2 * jnp.maximum(-gap, 0), 1.5
+        # The less of s and e solves m (price + l2 m) = factor mu, with a factor from 1 to 2. Each
+        # turn takes off five sixths of its error.
+        for _ in range(4):
+            m = 2 * factor * mu / (price + jnp.hypot(price, 2 * (l2 * factor * mu) ** 0.5))
+            factor = 1 + m / (m + jnp.abs(gap))
+        s, e = m + jnp.maximum(gap, 0), m + jnp.maximum(-gap, 0)
+        bounds = SlackDual(jnp.where(elastic, s, self.s), jnp.where(elastic, mu / s, self.z))
+        return bounds.above(SlackDual(jnp.where(elastic, e, 1), jnp.where(elastic, mu / e, 0)))
+
     def moved(self, alpha: Scalar, change: "SlackDual") -> "SlackDual":
         return SlackDual(*(materialise(a + alpha * b) for a, b in zip(self, change, strict=True)))
 
-    def indicated(self, before: "SlackDual") -> Field:
+    def indicated(self, limit: Limit, before: "SlackDual") -> Field:
         """The multipliers of the bounds whose s falls faster than their z: Tapia's indicator."""
-        closing = self.s / before.s < self.z / before.z
-        return net(jnp.where(closing & (self.z >= largest(self.z, 0, True)), self.z, 0))
+        closing, z = self.s / before.s < self.z / before.z, self.z[:2]
+        chosen = closing[:2] & (z >= largest(z, 0, True))
+        if limit.l1 is not None:
+            held, beyond = jnp.minimum(z, _short_of(limit.l1)[None]), limit.l2[None] * self.s[2:]
+            z = jnp.where(self.z[2:] > 0, jnp.where(closing[2:], held, limit.l1[None] + beyond), z)
+        return net(jnp.where(chosen, z, 0))
 
 
 def step_length(
@@ -137,11 +216,6 @@ class Barrier(NamedTuple):
     residual: Pair  # of the first condition
     delta: Pair  # with the softness
 
-    @staticmethod
-    def at(limit: Limit, w: Field, pair: SlackDual, delta: Field | float) -> "Barrier":
-        residual = gaps(limit, w) + limit.softness[None] * pair.z - pair.s
-        return Barrier(pair, jnp.where(pair.z > 0, residual, 0), (limit.softness + delta)[None])
-
     @property
     def _pivot(self) -> Pair:
         return self.pair.s + self.delta * self.pair.z
@@ -164,25 +238,107 @@ class Barrier(NamedTuple):
         return SlackDual(jnp.where(self.pair.z > 0, ds, 0), dz)
 
 
+class ElasticBarrier(NamedTuple):
+    """With s = gap + e, z + zeta = l1 + l2 e and e zeta = target too.
+
+    The last two give de = (target - e (l1 + l2 e - z) + e dz) / (zeta + l2 e). With that put in,
+    the first is a plain `Barrier`'s, with another residual, delta and target.
+    """
+
+    bounds: Barrier
+    violations: SlackDual
+    inverse: Pair  # of zeta + l2 e; zero at other bounds
+    drift: Pair  # de, where the target and dz are zero
+
+    @property
+    def pair(self) -> SlackDual:
+        return self.bounds.pair.above(self.violations)
+
+    def _targets(self, target: Pair | float) -> tuple[Pair, Pair]:
+        """That of `bounds`, and that of e zeta."""
+        own, other = jnp.split(jnp.broadcast_to(target, (4, *self.inverse.shape[1:])), 2)
+        return own - self.bounds.pair.z * self.inverse * other, other
+
+    def penalty(self, target: Pair | float) -> Penalty:
+        return self.bounds.penalty(self._targets(target)[0])
+
+    def shift(self, target: Pair) -> Field:
+        return self.bounds.shift(self._targets(target)[0])
+
+    def change(self, step: Field, target: Pair | float) -> SlackDual:
+        (e, zeta), (own, other) = self.violations, self._targets(target)
+        ds, dz = self.bounds.change(step, own)
+        de = self.drift + self.inverse * (other + e * dz)
+        dzeta = jnp.where(zeta > 0, (other - zeta * (e + de)) / e, 0)
+        return SlackDual(ds + self.inverse * other, dz).above(SlackDual(de, dzeta))
+
+
+AnyBarrier = Barrier | ElasticBarrier
+
+
+def barrier_at(limit: Limit, w: Field, pair: SlackDual, delta: Field | float) -> AnyBarrier:
+    def plain(pair: SlackDual, more: Pair | float = 0.0) -> Barrier:
+        residual = gaps(limit, w) + limit.softness[None] * pair.z - pair.s + more
+        return Barrier(pair, jnp.where(pair.z > 0, residual, 0), (limit.softness + delta)[None])
+
+    if limit.l1 is None:
+        return plain(pair)
+    pair, violations = pair.halves()
+    (e, zeta), l1, l2 = violations, limit.l1[None], limit.l2[None]
+    inverse = jnp.where(zeta > 0, 1 / (zeta + l2 * e), 0)
+    drift = -inverse * e * (l1 + l2 * e - pair.z)
+    bounds = plain(pair, jnp.where(zeta > 0, e, 0) + drift)
+    bounds = bounds._replace(delta=bounds.delta + inverse * e)
+    return ElasticBarrier(bounds, violations, inverse, drift)
+
+
 class ActiveSet(NamedTuple):
     """The bounds that are enforced by the method of multipliers, with one update in each step."""
 
-    side: Field  # 1 at the upper bound, -1 at the lower one, and 0 if neither is active
+    side: Field  # as `side_of` gives it
     multiplier: Field
     violation: Field
 
     @staticmethod
     def at(limit: Limit, w: Field, y: Field, noise: Field | float, interior: Any) -> "ActiveSet":
         """Violations below `noise` count as zero, since the penalty would magnify them."""
-        side = jnp.where(limit.lower == limit.upper, 1, jnp.where(interior, 0, jnp.sign(y)))
+        side = side_of(limit, y)
+        if limit.l1 is not None:
+            side = jnp.where((limit.lower == limit.upper) & (side == 0), 1, side)
+        side = jnp.where(limit.fixed, 1, jnp.where(interior, 0, side))
         violation = w - jnp.where(side > 0, limit.upper, limit.lower) - limit.softness * y
+        if limit.l1 is not None:
+            violation = jnp.where(limit.l1 > 0, w - projection(limit, w, y), violation)
         counts = (side != 0) & (jnp.abs(violation) > noise)
         return ActiveSet(side, jnp.where(side != 0, y, 0), jnp.where(counts, violation, 0))
 
-    def penalty(self, delta: Field) -> Penalty:
+    def penalty(self, limit: Limit, delta: Field) -> Penalty:
+        delta = limit.softness + delta
+        if limit.l1 is not None:
+            delta += jnp.where(jnp.abs(self.side) == 2, 1 / limit.l2, 0)
         weight = jnp.where(self.side != 0, 1 / delta, 0)
         return Penalty(self.multiplier + weight * self.violation, weight)
 
-    def kept(self, limit: Limit, multiplier: Field) -> Field:
-        """A bound whose multiplier has the wrong sign leaves the set."""
-        return jnp.where((self.side * multiplier > 0) | (limit.lower == limit.upper), multiplier, 0)
+    def kept(self, limit: Limit, w: Field, y: Field, noise: Field | float) -> Field:
+        """After a step to w and y. A bound whose multiplier has the wrong sign leaves the set.
+
+        An elastic one holds again if w comes back across it. It gives way once its multiplier has
+        reached the price twice in a row: the first time, other bounds may only have been slow to
+        leave the set.
+        """
+        found = jnp.where((self.side * y > 0) | (limit.lower == limit.upper), y, 0)
+        if limit.l1 is None:
+            return found
+        sign, l1 = jnp.sign(self.side), limit.l1
+        across = sign * (w - jnp.where(sign > 0, limit.upper, limit.lower)) < -noise
+        back = across & (sign * y < l1 * (1 + _ROUNDINGS * eps_of(y)))
+        beyond = sign * jnp.where(back, _short_of(l1), jnp.maximum(sign * y, l1))
+        most = jnp.where(self.multiplier * jnp.sign(y) >= _short_of(l1), l1, _short_of(l1))
+        held = jnp.where(l1 > 0, jnp.clip(found, -most, most), found)
+        return jnp.where(jnp.abs(self.side) == 2, beyond, held)
+
+    def changed(self, limit: Limit, y: Field) -> Flags:
+        """Where these multipliers make another set."""
+        if limit.l1 is None:
+            return (y != 0) != (self.side != 0)
+        return jnp.abs(side_of(limit, y)) != jnp.abs(self.side)

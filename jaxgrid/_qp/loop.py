@@ -17,18 +17,19 @@ from .._kkt.options import Solver
 from .._kkt.refinement import Budget, Outcome, curved_inputs, proves_unbounded
 from .._kkt.solver import KKT, Progress
 from .._linalg.blocks import Count, Field, Flag, Scalar, eps_of, largest, materialise, total
-from .._ocp.lower import Multipliers
+from .._ocp.limits import Limit, Multipliers
 from .._ocp.plans import Optimum
 from .._ocp.results import RESULTS, Checks, first_failure
 from .._ocp.system import BORDER, Point
 from . import settings
 from .complementarity import (
     ActiveSet,
-    Barrier,
+    AnyBarrier,
     Pair,
     Penalty,
     SlackDual,
     activated,
+    barrier_at,
     for_key,
     gaps,
     inequalities,
@@ -120,7 +121,7 @@ def solve_qp(
             iterate=iterate,
             step=iterate.point,
             rho=zero + settings.RHO_INIT,
-            interior=Interior.blank(iterate),
+            interior=Interior.blank(qp.limits, iterate),
             monitor=Monitor.start(iterate, interior, progress),
             pivots=zero + jnp.inf,
             active_inputs=zero,
@@ -145,7 +146,8 @@ def _is_strictly_convex(qp: BoxQP) -> Flag:
     curved = curved_inputs(qp.system, qp.scaling)
     if "x" not in qp.limits:
         return curved
-    soft = ~inequalities(qp.limits["x"]) | (qp.limits["x"].softness > 0)[None]
+    limit = qp.limits["x"]
+    soft = ~inequalities(limit) | ((limit.softness > 0) | (limit.lower == limit.upper))[None]
     return curved & (qp.system.topology.all(soft) | qp.scaling.definite_Q)
 
 
@@ -165,7 +167,7 @@ def _certificates(
         return proves_infeasible(qp, iterate.point, step, iterate.multipliers, allowed)
 
     def unbounded(_: Flag) -> Flag:
-        ends = {k: (low > -jnp.inf, high < jnp.inf) for k, (low, high, _) in qp.limits.items()}
+        ends = {k: (a.lower > -jnp.inf, a.upper < jnp.inf) for k, a in qp.limits.items()}
         return proves_unbounded(qp.system, qp.scaling, qp.rhs, step, ends)
 
     checks, no = [], jnp.array(False)
@@ -197,7 +199,10 @@ def _centred(qp: BoxQP, state: _State, here: Linearisation) -> _State:
     def pair(key: str) -> SlackDual:
         limit, delta = qp.limits[key], primal / (dual * scaling.weight(key))
         gap = apart[key] - jnp.maximum(jnp.stack([-y[key], y[key]]), 0) * delta[None]
-        return SlackDual.centred(limit, gap, limit.softness + delta, mu * for_key(key, shares))
+        own = mu * for_key(key, shares)
+        return SlackDual.centred(limit, gap, limit.softness + delta, own).with_violations(
+            limit, own
+        )
 
     interior = Interior({key: pair(key) for key in apart}, mu, shares, positive(eps_of(mu) * mu))
     return state._replace(interior=interior, monitor=state.monitor.entering(Phase.INTERIOR))
@@ -238,7 +243,7 @@ def _newton_step(
     inside, stalls = monitor.interior, monitor.stalls.steps
     active = _active_set(qp, state.iterate, here, inside)
     barriers = {
-        key: Barrier.at(qp.limits[key], getattr(point, key), pair, here.delta(key))
+        key: barrier_at(qp.limits[key], getattr(point, key), pair, here.delta(key))
         for key, pair in interior.pairs.items()
     }
     terms = penalties(qp.limits, here, active, jnp.where(inside, jnp.inf, state.rho))
@@ -272,7 +277,7 @@ def _interior_step(
     qp: BoxQP,
     state: _State,
     here: Linearisation,
-    barriers: dict[str, Barrier],
+    barriers: dict[str, AnyBarrier],
     targets: dict[str, Pair],
     count: Scalar,
     y: Multipliers,
@@ -288,9 +293,9 @@ def _interior_step(
     pairs = {key: each.moved(alpha, changes[key]) for key, each in old.pairs.items()}
     multipliers = {
         key: jnp.where(
-            qp.limits[key].lower == qp.limits[key].upper,
+            qp.limits[key].fixed,
             before + alpha * (y[key] - before),
-            pairs[key].indicated(old.pairs[key]),
+            pairs[key].indicated(qp.limits[key], old.pairs[key]),
         )
         for key, before in state.iterate.multipliers.items()
     }
@@ -313,11 +318,13 @@ def _active_set_step(
     """Take the whole step. Bounds leave the set by their sign, and enter it if violated."""
     monitor, topology, noise = state.monitor, here.system.topology, _rounding(here)
     point = jax.tree.map(jnp.add, state.iterate.point, state.step)
-    kept = {
-        key: activated(limit, getattr(point, key), active[key].kept(limit, y[key]), noise[key])
-        for key, limit in qp.limits.items()
-    }
-    changed = [(kept[key] != 0) != (each.side != 0) for key, each in active.items()]
+
+    def updated(key: str, limit: Limit) -> Field:
+        w = getattr(point, key)
+        return activated(limit, w, active[key].kept(limit, w, y[key], noise[key]), noise[key])
+
+    kept = {key: updated(key, limit) for key, limit in qp.limits.items()}
+    changed = [each.changed(qp.limits[key], kept[key]) for key, each in active.items()]
     pivots = total(topology.sum(each.astype(point.x.dtype)) for each in changed)
     settling = pivots < settings.PIVOT_DECREASE * state.pivots
     if BORDER in kept and "u" in kept:

@@ -13,11 +13,19 @@ from .._kkt.options import Solver
 from .._kkt.scaling import Scaling
 from .._kkt.solver import KKT, Attempt, Progress, StoppingRule, Work, factorise
 from .._linalg.blocks import Count, Field, Flag, Scalar, eps_of, largest, materialise, total
-from .._ocp.lower import Limits, Multipliers
+from .._ocp.limits import Limits, Multipliers
 from .._ocp.system import BORDER, Point, System
 from .._topology.grid import Topology
 from . import settings
-from .complementarity import ActiveSet, Barrier, Pair, Penalty, for_key, mean_product, step_length
+from .complementarity import (
+    ActiveSet,
+    AnyBarrier,
+    Pair,
+    Penalty,
+    for_key,
+    mean_product,
+    step_length,
+)
 from .optimality import Linearisation, less_multipliers, scaled_norm
 from .phases import Interior
 
@@ -31,13 +39,13 @@ def penalties(
             # An input that is on its bound is fixed there. Away from it, so heavy a penalty would
             # make a residual that hides all others.
             delta = jnp.where(active[key].violation == 0, here.delta(key), delta)
-        return active[key].penalty(limits[key].softness + delta)
+        return active[key].penalty(limits[key], delta)
 
     return {key: of(key) for key in active}
 
 
 def with_barrier(
-    terms: dict[str, Penalty], barriers: dict[str, Barrier], targets: Mapping[str, Any], on: Flag
+    terms: dict[str, Penalty], barriers: dict[str, AnyBarrier], targets: Mapping[str, Any], on: Flag
 ) -> dict[str, Penalty]:
     def added() -> dict[str, Penalty]:
         more = {key: each.penalty(targets[key]) for key, each in barriers.items()}
@@ -115,7 +123,7 @@ class Targets(NamedTuple):
 class PredictorCorrector(Direction):
     """Mehrotra's. Outside the barrier, the predictor is the whole step."""
 
-    barriers: dict[str, Barrier]
+    barriers: dict[str, AnyBarrier]
     interior: Interior
     count: Scalar  # of the inequalities, each by its cell's share
     allowed: Scalar  # the scaled residual that a solve may leave

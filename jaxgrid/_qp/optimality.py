@@ -16,14 +16,14 @@ from .._kkt.refinement import start_at
 from .._kkt.scaling import Scaling
 from .._linalg.blocks import Field, Flag, Scalar, contiguous, eps_of, largest, materialise, total
 from .._linalg.fields import at_time
-from .._ocp.lower import Limit, Limits, Multipliers
+from .._ocp.limits import Limit, Limits, Multipliers
 from .._ocp.plans import Optimum
 from .._ocp.rewrite import RateLimits
 from .._ocp.system import BORDER, Point, System
 from .._topology.grid import Topology
 from .._topology.mass import MassSolver
 from . import settings
-from .complementarity import activated, projection
+from .complementarity import activated, projection, within_price
 
 
 def scaled_norm(residual: Point | Sequence[Field], scaling: Scaling, topology: Topology) -> Scalar:
@@ -137,8 +137,9 @@ class BoxQP(eqx.Module):
 
         def signed(key: str, y: Field) -> Field:
             # A multiplier may not name a bound that is no longer there.
-            y = jnp.where(jnp.isfinite(projection(self.limits[key], jnp.zeros_like(y), y)), y, 0)
-            return activated(self.limits[key], getattr(guess[0], key), y, 0.0)
+            y = within_price(limit := self.limits[key], y)
+            y = jnp.where(jnp.isfinite(projection(limit, jnp.zeros_like(y), y)), y, 0)
+            return activated(limit, getattr(guess[0], key), y, 0.0)
 
         y = {key: signed(key, each) for key, each in guess[1].items()}
         topology = self.system.topology
@@ -165,10 +166,10 @@ def _costate(
     def back(pulled: Field, step: tuple[Int[Array, ""], Field]) -> tuple[Field, tuple]:
         t, wanted = step
         pulled = pulled if pushed is None else pulled + pushed[t]
-        lower, upper, softness = (at_time(a, t) for a in limit)
+        now = jax.tree.map(lambda a: at_time(a, t), limit)
         multiplier = jnp.where(carried, wanted, wanted - pulled)
-        bound = jnp.where(multiplier > 0, upper, lower)
-        hard = jnp.isfinite(bound) & (softness == 0)
+        bound = jnp.where(multiplier > 0, now.upper, now.lower)
+        hard = jnp.isfinite(bound) & now.hard
         costate = materialise(pulled + jnp.where(hard, multiplier, 0))
         if mass is not None:
             E = mass.E_transposed.at_time(t - 1)
@@ -196,9 +197,7 @@ def _reach(problem: BoxQP, point: Point) -> Scalar:
 def _reach_with_border(problem: BoxQP, point: Point) -> tuple[Field, Field]:
     """Of u and of v: what costs as much as the largest variable does, within its limits."""
     scales, topology = problem.scaling.scales(), problem.system.topology
-    within = {
-        k: jnp.clip(getattr(point, k), low, high) for k, (low, high, _) in problem.limits.items()
-    }
+    within = {k: jnp.clip(getattr(point, k), a.lower, a.upper) for k, a in problem.limits.items()}
     scaled = map(jnp.divide, point._replace(**within).primal, scales.primal)
     size = largest(jnp.stack(list(map(topology.norm, scaled))))
     return size * scales.u, size * scales.border
@@ -215,8 +214,8 @@ def _separates(
     system, limits, border = problem.system, problem.limits, problem.system.border
     topology, eps, nus, pushed = system.topology, jnp.finfo(given[0].dtype).eps, [], None
     if border is not None:
-        lower, upper, softness = limits[BORDER]
-        hard = jnp.isfinite(jnp.where(given[1] > 0, upper, lower)) & (softness == 0)
+        limit = limits[BORDER]
+        hard = jnp.isfinite(jnp.where(given[1] > 0, limit.upper, limit.lower)) & limit.hard
         nus = [border.of_totals(jnp.where(hard, given[1], 0))]
         pushed = border.pulled(nus[0])[0] + jnp.zeros_like(given[0])
     costate, on_x = _costate(problem, given[0], pushed, carried)

@@ -17,7 +17,7 @@ from .._jax.control import when
 from .._jax.trees import select
 from .._kkt.solver import Progress
 from .._linalg.blocks import Count, Field, Flag, Scalar, eps_of, largest
-from .._ocp.lower import Limit, Limits, Multipliers
+from .._ocp.limits import Limit, Limits, Multipliers
 from .._ocp.system import BORDER
 from . import settings
 from .complementarity import SlackDual
@@ -40,8 +40,8 @@ class Interior(NamedTuple):
     crossover_mu: Scalar  # at which the next crossover is due
 
     @staticmethod
-    def blank(like: Iterate) -> "Interior":
-        pairs = {key: SlackDual.like(y) for key, y in like.multipliers.items()}
+    def blank(limits: Limits, like: Iterate) -> "Interior":
+        pairs = {key: SlackDual.like(limits[key], y) for key, y in like.multipliers.items()}
         zero = jnp.zeros((), like.point.x.dtype)
         return Interior(pairs, zero, jnp.ones_like(like.point.x[:1, :1]), zero)
 

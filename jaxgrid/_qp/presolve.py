@@ -21,7 +21,8 @@ from .._kkt.scaling import Scaling
 from .._linalg.blocks import Field, Scalar, eps_of, total
 from .._ocp.border import as_flat, segments_of
 from .._ocp.data import Constraint, StageData, extreme
-from .._ocp.lower import OCP, Limit, Lowered, Multipliers
+from .._ocp.limits import Limit, Multipliers
+from .._ocp.lower import OCP, Lowered
 from .._ocp.results import RESULTS
 from .._ocp.system import BORDER
 from .._topology.grid import CENTRE
@@ -34,17 +35,6 @@ Found = tuple[Outcome, Multipliers, Int[Array, ""]]  # the last counts Newton st
 Solve = Callable[[OCP, Prices, Budget], Found]
 
 
-def _prices_of(ocp: OCP) -> Prices:
-    prices = dict(zip("xu", ocp.linear, strict=True))
-    return prices if ocp.border is None else prices | {BORDER: ocp.border.linear}
-
-
-def _with_prices(ocp: OCP, changes: Prices) -> OCP:
-    prices = _prices_of(ocp) | changes
-    border = ocp.border and ocp.border._replace(linear=prices[BORDER])
-    return dataclasses.replace(ocp, linear=(prices["x"], prices["u"]), border=border)
-
-
 class _Pressed(NamedTuple):
     """The prices on one kind of variable, and the hard bounds that they press it against."""
 
@@ -55,9 +45,9 @@ class _Pressed(NamedTuple):
 
     @staticmethod
     def of(ocp: OCP, scaling: Scaling, key: str) -> "_Pressed":
-        price, limit = _prices_of(ocp)[key], ocp.limits[key]
+        price, limit = ocp.prices[key], ocp.limits[key]
         bound, root = jnp.where(price > 0, limit.lower, limit.upper), scaling.weight(key) ** 0.5
-        hard = jnp.isfinite(bound) & (limit.softness == 0)
+        hard = jnp.isfinite(bound) & limit.hard
         return _Pressed(
             price, jnp.where(hard, bound, 0), jnp.where(hard, jnp.abs(price) / root, 0), root
         )
@@ -81,7 +71,7 @@ def _reach(given: StageData, y: Constraint) -> tuple[Field, Field]:
 
     # A nonlinear total has only zeros for its blocks.
     alone = acts(D) & ~acts((y.map.A, y.map.G, y.V))
-    low, high, _ = given.u_box.filled(given.zeros(given.sizes[1]))
+    low, high = given.u_box.ends(given.zeros(given.sizes[1]))
 
     def end(far: float, *ends: Field) -> Field:
         each = jnp.broadcast_to(extreme(D, *ends), (given.T, y.map.rows, *topology.shape))
@@ -103,12 +93,12 @@ def _without_rounding(lowered: Lowered, scaling: Scaling, data: Scalar) -> OCP:
     reach = {name: _reach(given, y) for name, y in budgets.items()}
     least = as_flat(given, {name: ends[0] for name, ends in reach.items()}, -jnp.inf)
     most = as_flat(given, {name: ends[1] for name, ends in reach.items()}, jnp.inf)
-    inputs, (lower, upper, softness) = ocp.limits["u"], ocp.limits[BORDER]
+    inputs, (lower, upper, *softness) = ocp.limits["u"], ocp.limits[BORDER]
     data = jnp.minimum(data, given.topology.max((inputs.upper - inputs.lower) / scales.u))
     rounding = eps_of(data) ** settings.OVERSPENT_EXP * data * scales.border
     lower = jnp.where((lower > most) & (lower < most + rounding), most, lower)
     upper = jnp.where((upper < least) & (upper > least - rounding), least, upper)
-    return dataclasses.replace(ocp, limits=ocp.limits | {BORDER: Limit(lower, upper, softness)})
+    return dataclasses.replace(ocp, limits=ocp.limits | {BORDER: Limit(lower, upper, *softness)})
 
 
 class _Round(NamedTuple):
@@ -125,7 +115,7 @@ def presolved(solve: Solve, lowered: Lowered, scaling: Scaling, budget: Budget) 
         return solve(ocp, {}, budget)
     pressed = {key: _Pressed.of(ocp, scaling, key) for key in keys}
     others = {key: jnp.where(each.size > 0, 0, each.price) for key, each in pressed.items()}
-    level = scaled_norm(_with_prices(ocp, others).rhs(), scaling, topology)
+    level = scaled_norm(ocp.with_prices(others).rhs(), scaling, topology)
     if not keys:
         return solve(_without_rounding(lowered, scaling, level), {}, budget)
 
@@ -153,7 +143,7 @@ def presolved(solve: Solve, lowered: Lowered, scaling: Scaling, budget: Budget) 
         left = Budget(
             budget.tolerance, jnp.where(old.again, budget.max_steps, 0), old.found[0].progress
         )
-        outcome, y, iterations = solve(_with_prices(ocp, prices), caps, left)
+        outcome, y, iterations = solve(ocp.with_prices(prices), caps, left)
         point, escaped, unbounded = outcome.point, [], outcome.result == RESULTS.unbounded
         for key, each in pressed.items():
             limit = ocp.limits[key]

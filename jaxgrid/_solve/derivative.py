@@ -1,5 +1,6 @@
 """The derivative rule of every solver: differentiate the optimality conditions, not the steps."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -15,9 +16,11 @@ from .._kkt.options import Solver
 from .._kkt.refinement import Budget, solve_kkt
 from .._kkt.solver import KKT, Progress
 from .._linalg.blocks import Count, Field, Flag, contiguous, total
-from .._ocp.lower import OCP, Limit, Limits
+from .._ocp.limits import Limit, Limits, Multipliers
+from .._ocp.lower import OCP
 from .._ocp.plans import Optimum
 from .._ocp.results import RESULTS
+from .._qp.complementarity import is_beyond
 from .._qp.loop import solve_equality_qp
 from .._qp.optimality import BoxQP
 
@@ -55,6 +58,30 @@ def _bound(limit: Limit, multiplier: Field) -> Field:
     """The bound in force, or zero."""
     side = jnp.where(multiplier > 0, limit.upper, limit.lower)
     return jnp.where(_active(limit, multiplier), side, 0)
+
+
+def without_elastics(ocp: OCP, z: Optimum) -> tuple[OCP, Optimum, Multipliers]:
+    """A program with the same optimum and derivatives; and what it takes from the multipliers.
+
+    Near an optimum, an elastic bound is either hard, or a linear cost and a quadratic penalty.
+    """
+    point, multipliers, taken = z[0], dict(z[1]), {}
+    for key, limit in ocp.limits.items():
+        if limit.l1 is None:
+            continue
+        y = multipliers[key]
+        beyond, bound = is_beyond(lax.stop_gradient(limit), y), _bound(limit, y)
+        price = taken[key] = jnp.where(beyond, jnp.sign(y) * limit.l1, 0)
+        curved, tiny = beyond & (limit.l2 > 0), jnp.finfo(y.dtype).tiny
+        rest = jnp.sign(y) * jnp.maximum(jnp.abs(y) - lax.stop_gradient(limit.l1), tiny)
+        multipliers[key] = jnp.where(curved, rest, jnp.where(beyond, 0, y))
+        softness = jnp.where(curved, 1 / jnp.where(curved, limit.l2, 1), limit.softness)
+        ocp = dataclasses.replace(
+            ocp.with_prices({key: ocp.prices[key] + price}),
+            limits=ocp.limits | {key: Limit(*limit[:2], softness).only(curved | ~beyond)},
+            constant=(0 if ocp.constant is None else ocp.constant) - jnp.sum(price * bound),
+        )
+    return ocp, (point, multipliers), taken
 
 
 def _conditions(ocp: OCP, active: dict[str, Array], z: Optimum) -> Optimum:

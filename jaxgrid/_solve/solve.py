@@ -26,7 +26,8 @@ from .._nlp.loop import solve_nlp
 from .._nlp.model import model_at
 from .._nlp.rollout import Start
 from .._ocp.data import StageData
-from .._ocp.lower import OCP, Limit, Lowered, Multipliers, local_cost, lower
+from .._ocp.limits import Limit, Multipliers
+from .._ocp.lower import OCP, Lowered, local_cost, lower
 from .._ocp.plans import Optimum, Plan, optimum_near, plan_of
 from .._ocp.results import MESSAGES, RESULTS, Checks, code_of, first_failure
 from .._ocp.system import System
@@ -34,7 +35,7 @@ from .._qp.loop import solve_qp
 from .._qp.optimality import BoxQP
 from .._qp.presolve import Found, Prices, presolved
 from .._topology.mass import conditioning_of
-from .derivative import Derivatives, Forward, attach, only_if, optimal_cost
+from .derivative import Derivatives, Forward, attach, only_if, optimal_cost, without_elastics
 
 
 class Options(eqx.Module):
@@ -224,8 +225,10 @@ def conclude(
     def attached(ocp: OCP, z: Optimum) -> Optimum:
         return attach(derivatives, ocp, z, Forward(kkt(), factors, progress.method, solved))
 
+    ocp, z, prices = without_elastics(ocp, z)
     z = attached(ocp, z)
     cost = topology.sum(optimal_cost(ocp, z, cost))
+    z = z[0], z[1] | {key: z[1][key] + price for key, price in prices.items()}
     blank = jnp.where(meaningful, mark, jnp.nan).astype(cost.dtype)
     plan, cost, residual = plan_of(lowered, z, blank), cost + blank, outcome.residual + blank
     if not (throw and errors_raise()):

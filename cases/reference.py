@@ -49,8 +49,12 @@ class QP:
         values = np.split((self.G @ w + self.h)[len(self.h) - sum(sizes) :], np.cumsum(sizes))
         return [y.reshape(shape) for y, shape in zip(values, self.y_shapes, strict=False)]
 
-    def violation_cost(self, w):
-        rows, soft = self.G @ w + self.h, np.isfinite(self.penalty)
+    def holds(self, y):
+        return np.abs(y) < (1 - 1e-6) * self.l1
+
+    def violation_cost(self, w, y):
+        """A row whose multiplier is below its L1 penalty counts as hard."""
+        rows, soft = self.G @ w + self.h, np.isfinite(self.penalty) & ~self.holds(y)
         outside = np.abs(rows - np.clip(rows, self.lower, self.upper))[soft]
         return (self.l1[soft] + self.penalty[soft] * outside / 2) @ outside
 
@@ -173,7 +177,9 @@ def assemble(problem, x0, horizon=None, u_previous=0, rate_penalty=None):
         soft = penalties(lambda a, k: spread(a, size, fill=k, extra=extra), *soft or (None, None))
         groups.append((G, h, low, high, *soft))
 
-    add_rows(eye[X.ravel()], 0 * X, bounds.x_min, bounds.x_max, bounds.x_penalty, bounds.x_l1_penalty)
+    add_rows(
+        eye[X.ravel()], 0 * X, bounds.x_min, bounds.x_max, bounds.x_penalty, bounds.x_l1_penalty
+    )
     add_rows(eye[U.ravel()], 0 * U, bounds.u_min, bounds.u_max)
     ends = of_shared("v_min", -np.inf), of_shared("v_max", np.inf)
     groups.append((eye[places.ravel()], 0 * places, *ends, np.inf + places, 0 * places))
@@ -198,9 +204,8 @@ def assemble(problem, x0, horizon=None, u_previous=0, rate_penalty=None):
         if "columns" in part.sum_over:
             G, h = _summed(G, h, 2)
         if part.V is not None:
-            G = G + matrix(
-                [(np.arange(h.size).reshape(h.shape), places, np.asarray(part.V))], h.size
-            )
+            V = np.asarray(part.V)[: len(h)] if np.ndim(part.V) == 5 else np.asarray(part.V)
+            G = G + matrix([(np.arange(h.size).reshape(h.shape), places, V)], h.size)
         if "time" in part.sum_over:
             (G, h), extra = _summed(G, h, 0, extra), 0
 
@@ -240,7 +245,9 @@ def clarabel_run(qp, **options):
     pinned = qp.lower == qp.upper
     high, low = np.isfinite(qp.upper) & ~pinned, np.isfinite(qp.lower) & ~pinned
     dynamics = sp.hstack([qp.C, sp.csr_array((len(qp.c), len(slacks)))])
-    signed = -sp.eye_array(bounded.shape[1], format="csr")[len(qp.g) + np.flatnonzero(qp.l1[slacks])]
+    signed = -sp.eye_array(bounded.shape[1], format="csr")[
+        len(qp.g) + np.flatnonzero(qp.l1[slacks])
+    ]
     rows = sp.vstack([dynamics, bounded[pinned], bounded[high], -bounded[low], signed])
     settings = clarabel.DefaultSettings()
     settings.verbose = False

@@ -40,7 +40,9 @@ def _displaced(rng: np.random.Generator, problem: jg.GridLQ, size: float) -> jg.
         ends = np.abs([low, high])
         shift = size * np.mean(ends[ends < np.inf].tolist() or [0]) * rng.normal(size=low.shape)
         shift *= rng.random(low.shape) < 1 / 3
-        return dataclasses.replace(part, **{f"{name}_min": low + shift, f"{name}_max": high + shift})
+        return dataclasses.replace(
+            part, **{f"{name}_min": low + shift, f"{name}_max": high + shift}
+        )
 
     bounds = problem.bounds if problem.bounds.x_max is None else moved(problem.bounds, "x")
     outputs = tuple(moved(part, "y") for part in reference.outputs_of(problem))

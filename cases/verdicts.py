@@ -63,7 +63,7 @@ def errors(
     off[plain] -= y[plain] / qp.penalty[plain]
     # Beyond a bound with an L1 penalty, the multiplier may be off in place of the violation.
     slope = np.sign(outside) * qp.l1 + np.where(priced, qp.penalty, 0) * outside
-    missed = np.abs(y - slope) / np.maximum(np.abs(slope), 1e-300)
+    missed = np.abs(y - slope) / np.where(priced, np.maximum(np.abs(slope), qp.l1), 1)
     size = np.max(abs(qp.C) @ abs(w) + abs(qp.c), initial=1e-300)
     force = np.max(abs(qp.H) @ abs(w) + abs(qp.g) + abs(qp.C.T) @ abs(costate), initial=1e-300)
     # The terms of a total can add up to far more than any one equation's.
@@ -73,11 +73,11 @@ def errors(
     with np.errstate(divide="ignore", invalid="ignore"):
         excess = np.abs(y) - qp.l1
         due = np.where(priced & (excess > 0), excess / qp.penalty, 0)
-    off[priced] = np.minimum(missed, np.abs(off - due / sums))[priced]
+    off[priced] = np.fmin(np.where(outside == 0, np.inf, missed), np.abs(off - due / sums))[priced]
     return (
         max(np.abs(qp.C @ w - qp.c).max() / size, off.max()),
         np.abs(qp.H @ w + qp.g + qp.C.T @ costate + qp.G.T @ y).max() / force,
-        qp.value(w) + qp.violation_cost(w),
+        qp.value(w) + qp.violation_cost(w, y),
     )
 
 
@@ -85,7 +85,9 @@ def _gain(problem: jg.GridLQ, x0: np.ndarray, solution: jg.Solution, w: np.ndarr
     """What the plan `w` saves by missing hard constraints, at the solution's prices."""
     qp = reference.assemble(problem, x0)
     y, rows = _multipliers(qp, solution), qp.G @ w + qp.h
-    outside = np.where(np.isfinite(qp.penalty), 0, rows - np.clip(rows, qp.lower, qp.upper))
+    outside = np.where(
+        np.isfinite(qp.penalty) & ~qp.holds(y), 0, rows - np.clip(rows, qp.lower, qp.upper)
+    )
     return np.ravel(solution.costate) @ (qp.C @ w - qp.c) + y @ outside
 
 

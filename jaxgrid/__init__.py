@@ -28,7 +28,7 @@ from ._kkt.methods.schwarz import Schwarz
 from ._kkt.methods.spectral import Spectral
 from ._kkt.options import PCG, Preconditioner, Solver
 from ._nlp.loop import SQP
-from ._ocp.results import RESULTS
+from ._ocp.results import RESULTS, result_names
 
 # The models are built from the names above.
 # isort: split
@@ -81,6 +81,7 @@ __all__ = [
     "linearise",
     "load",
     "models",
+    "result_names",
     "save",
     "simulate",
     "split_tiles",

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jax.sharding import Mesh
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._jax.platforms import devices_of
 from .._jax.programs import compiled
 from .._jax.trees import is_traced, working_dtype
 from .._ocp.border import output_name
 from .._ocp.plans import MISSING, Plan
-from .parts import Data, shared_size
+from .parts import Data, shared_shape, shared_size
 from .problem import Given, Problem, shapes_of
 from .shapes import Shapes, as_real, optional_real
 from .solution import Guess, Solution
@@ -157,12 +157,20 @@ def check_throw(throw: Any) -> None:
 
 
 @compiled
-def _filled(guess: Guess, shapes: Shapes, sizes: tuple[int, int]) -> Plan:
+def _filled(guess: Guess, shapes: Shapes, sizes: tuple[int, int], shared: Any) -> Plan:
     cells, plan = (shapes.K, shapes.N), {}
     for name, value, size, time in [("x", guess.x, sizes[0], "T+1"), ("u", guess.u, sizes[1], "T")]:
         field = shapes.vector(f"guess.{name}", 0 if value is None else value, size, time)
         plan[name] = jnp.broadcast_to(field, (shapes.T + (name == "x"), *cells, size))
-    missing = jnp.array([guess.x is None, guess.u is None], plan["x"].dtype)
+    if guess.v is not None:
+        if shared is None:
+            raise ValueError("guess.v: expected none, since the problem has no shared inputs.")
+        if guess.v.shape not in [(), shared[1:], (1, shared[1]), shared]:
+            raise ValueError(
+                f"guess.v: expected a scalar, {shared[1:]} or {shared}; got shape {guess.v.shape}."
+            )
+        plan["v"] = jnp.broadcast_to(guess.v, shared)[:, None, None]
+    missing = jnp.array([a is None for a in (guess.x, guess.u, guess.v)], plan["x"].dtype)
     return plan | {"costate": jnp.zeros_like(plan["x"]), MISSING: jnp.tile(missing, (1, *cells, 1))}
 
 
@@ -170,7 +178,8 @@ def as_guess(problem: Problem, guess: Solution | Guess | None) -> Plan | None:
     if guess is None:
         return None
     if isinstance(guess, Guess):
-        return _filled(Guess(guess.x, guess.u), shapes_of(problem), problem._sizes)
+        shared = problem.shared and shared_shape(problem.shared, problem.horizon)
+        return _filled(Guess(**vars(guess)), shapes_of(problem), problem._sizes, shared)
     if not isinstance(guess, Solution):
         raise TypeError(
             f"guess: expected a jg.Solution or a jg.Guess, got {type(guess).__name__}. For arrays, "
@@ -213,3 +222,18 @@ def layout_of(problem: Problem) -> str:
     if problem.mesh is None:
         return rings
     return f"{rings}, on {'x'.join(map(str, problem.mesh.axis_sizes))} devices"
+
+
+def as_cut(horizon: Any, T: int) -> Int[Array, ""] | None:
+    if horizon is None:
+        return None
+    given = isinstance(horizon, int | np.integer | np.ndarray) and np.ndim(horizon) == 0
+    if given and not 1 <= horizon <= T:
+        raise ValueError(f"horizon: expected an integer in 1..{T}, got {horizon}.")
+    cut = jnp.asarray(horizon)
+    if cut.ndim or not jnp.issubdtype(cut.dtype, jnp.integer):
+        raise ValueError(
+            f"horizon: expected one integer in 1..{T}, got {horizon!r}. For several, use jax.vmap."
+        )
+    # Just outside 1..T is as invalid as far outside, which could wrap round.
+    return (cut if cut.dtype.itemsize <= 2 else jnp.clip(cut, 0, T + 1)).astype(jnp.int32)

@@ -89,7 +89,7 @@ def linearise(
             raise ValueError(f"cell_data: expected shapes ({K}, {N}, ...), got {jnp.shape(leaf)}.")
 
     names = ["x", "u", *NEIGHBOURS] + ([] if cell_data is None else ["cell_data"])
-    call = with_sides_by_name(function, names)
+    call = with_sides_by_name("function", function, names)
 
     def neighbours(edge: Offset) -> Array:
         return neighbour_states(states, outside.get(edge, 0), edge, periodic)

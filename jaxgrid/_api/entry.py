@@ -24,14 +24,24 @@ from .._nlp.functions import Arguments
 from .._nlp.implicit_step import nonlinear_step
 from .._ocp.data import StageData
 from .._ocp.plans import MISSING, Plan, guess_shapes, lacks, plan_shapes
-from .._ocp.results import MESSAGES, code_of
+from .._ocp.results import RESULTS, code_of
 from .._ocp.rewrite import linear_step
 from .._solve.launch import launch
-from .._solve.solve import Factorisation, Options, Status, Task, solve_stages, system_of
+from .._solve.solve import Factorisation, Options, Report, Status, Task, solve_stages, system_of
 from .._topology.grid import Grid
 from .._topology.sharding import narrowed, on_devices
-from .arguments import as_guess, check_fits, check_throw, checked_given, given_start, initial_state
+from .arguments import (
+    as_cut,
+    as_guess,
+    check_fits,
+    check_throw,
+    checked_given,
+    given_start,
+    initial_state,
+)
+from .explain import explanation
 from .problem import Given, Problem, shapes_of, stages_of
+from .shapes import check_type
 from .solution import Guess, Solution, solution_of
 
 Cut = Int[Array, ""] | None
@@ -98,15 +108,34 @@ def _solve(request: Request, options: Options, known: Status | None = None) -> S
     return (solution_of(plan, report, problem.outputs), kept), report.status
 
 
+def blank_solution(problem: Problem, solver: Any, dtype: Any) -> Solution:
+    """Zeros, in the types of a snapshot's solution."""
+    shapes, zero, count = plan_shapes(stages_of(problem)), jnp.zeros((), dtype), jnp.int32(0)
+    linear = problem._functions is None
+    history = (solver if linear else solver.inner)._start(dtype, 0.0).history
+    report = Report(
+        zero, count, zero, history, Status.of(RESULTS.successful), None if linear else count
+    )
+    return solution_of({k: jnp.zeros(a, dtype) for k, a in shapes.items()}, report, problem.outputs)
+
+
 def _recall(request: Request, options: Options, solved: Solved) -> Solved:
     (old, kept), status = jax.lax.stop_gradient(solved)
     answer = request._replace(guess=as_guess(request.problem, old), kept=None)
     return (_solve(answer, options, status)[0][0], kept), status
 
 
-def solve(request: Request, throw: bool, complete: bool = False) -> Solved:
+def _explained(found: tuple[Solution, Any], request: Request) -> str:
+    return explanation(request.problem, request.given, found[0], request.cut)
+
+
+def solve(request: Request, throw: bool, complete: bool = False, deferred: bool = False) -> Solved:
+    """If it is `deferred`, a traced solve leaves its own failure for the caller to raise."""
     check_throw(throw)
-    (solution, kept), status = launch(_solve, throw, request, recall=_recall, complete=complete)
+    options = Options(throw, request.problem._kind, deferred)
+    (solution, kept), status = launch(
+        _solve, options, request, recall=_recall, complete=complete, explain=_explained
+    )
     if kept is not None and is_traced(kept):
         # With a tangent, even of zero, the factors would give the next step a program of its own.
         kept = jax.lax.stop_gradient(kept)
@@ -119,16 +148,40 @@ def request_of(
     x0: Any,
     u_previous: Any,
     guess: Solution | Guess | None = None,
-    cut: Cut = None,
+    horizon: Any = None,
 ) -> Request:
     """For the arguments of a problem's `solve`."""
     problem._check_solver(solver)
-    given = given_start(problem, x0, u_previous)
+    given, cut = given_start(problem, x0, u_previous), as_cut(horizon, problem.horizon)
     states = strongly_typed(problem, *jax.tree.leaves(given))
     check_fits(problem, states[0])
     plan = as_guess(problem, guess)
     problem = problem._snapshot(*(states := vary(states, like=plan)))
     return Request(problem, solver, *_posed(problem, Given(*states), plan, not is_staged()), cut)
+
+
+def explain(
+    problem: Problem,
+    x0: Any,
+    solution: Any,
+    *,
+    horizon: Any = None,
+    u_previous: Any = None,
+    solver: Any = None,
+    guess: Any = None,
+    throw: bool = True,
+) -> str:
+    """For the arguments of a problem's `explain`. The last three make no difference."""
+    check_type("sol", solution, Solution)
+    if is_traced((problem, x0, solution)) or solution.cost.ndim:
+        raise ValueError(
+            "explain: expected one solution, outside jit, grad and vmap; got a traced one or a "
+            "batch. For member k of a batch, give jax.tree.map(lambda a: a[k], sol)."
+        )
+    if solution.u.shape != (shape := (problem.horizon, *problem.grid, problem._sizes[1])):
+        raise ValueError(f"sol: expected this problem's, with u {shape}; got {solution.u.shape}.")
+    request = request_of(problem, problem._default_solver, x0, u_previous, None, horizon)
+    return _explained((solution, None), request)
 
 
 def best_solver(request: Request, wrapped: Callable[[Solver], Any] = lambda solver: solver) -> Any:
@@ -173,7 +226,7 @@ def next_state_of(
         else:
             x, result = nonlinear_step(stages, functions, timed[1], Arguments(x, u, v))
         if options.throw and problem._is_implicit:
-            mark = raise_unless_zero(code_of(result), MESSAGES)
+            mark = raise_unless_zero(code_of(result), options.messages)
             x, result = x + mark.astype(x.dtype), after(mark, result)
         return grid_first(x), result, None
 
@@ -191,5 +244,5 @@ def model_step(
 ) -> Float[Array, "K N n"]:
     """The same as users call it: it raises if it fails."""
     if problem._is_implicit:
-        return launch(next_state_of, True, problem, x, u, t, v)[0]
+        return launch(next_state_of, Options(True, problem._kind), problem, x, u, t, v)[0]
     return _explicit(problem, x, u, t, v)

@@ -8,15 +8,19 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float
 
 from .._jax.control import vary, varying_axes
 from .._jax.traced import Traced, trace
 from .._jax.trees import with_fields, working_dtype
+from .._linalg.blocks import largest
+from .._nlp.functions import WithMass
 from .._topology.grid import NEIGHBOURS
-from .parts import LINKS, Cost, shared_size
-from .shapes import as_count, as_sample_time
+from .parts import LINKS, Cost, Data, shared_size
+from .shapes import as_count, as_real, as_sample_time, optional_real
 from .stages import each_output, shaped_like
 
 
@@ -74,20 +78,40 @@ class Implicit(eqx.Module):
         derivative: Returns dx/dt, from the arguments that `dynamics` takes.
         dt: The sample time. The result is differentiable in it.
         theta: A Python number from 0 to 1. 1 is backward Euler, and 0.5 is Crank-Nicolson.
+        mass: A factor on dx/dt, `(n,)` or `(n, n)`; or `None`. A row of zeros makes that row of
+            `derivative` an algebraic equation, which holds at t+1, and needs `theta=1`.
     """
 
     derivative: Callable[..., Any]
     dt: Float[Array, ""]
     theta: float = eqx.field(static=True)
+    mass: Float[Array, "..."] | None = None
 
     def __init__(
-        self, derivative: Callable[..., Any], dt: Float[ArrayLike, ""], theta: float = 1.0
+        self,
+        derivative: Callable[..., Any],
+        dt: Float[ArrayLike, ""],
+        theta: float = 1.0,
+        *,
+        mass: Data | None = None,
     ):
         if not callable(derivative):
             raise TypeError(f"derivative: expected a function, got {type(derivative).__name__}.")
         if not isinstance(theta, numbers.Real) or not 0 <= float(theta) <= 1:
             raise ValueError(f"theta: expected a Python number from 0 to 1, got {theta!r}.")
         self.derivative, self.dt, self.theta = derivative, as_sample_time(dt), float(theta)
+        self.mass = optional_real("mass", mass)
+        if (
+            theta < 1
+            and mass is not None
+            and not any(isinstance(a, Tracer) for a in jax.tree.leaves(mass))
+        ):
+            rows = np.atleast_1d(mass).reshape(len(np.atleast_1d(mass)), -1)
+            if not rows.any(1).all():
+                raise ValueError(
+                    f"theta: expected 1 with a row of zeros in mass, got {theta}. The earlier half "
+                    "of the step would read algebraic states that went with the last input."
+                )
 
 
 class Halves(NamedTuple):
@@ -101,8 +125,33 @@ class Halves(NamedTuple):
         return dynamics if isinstance(dynamics, Halves) else Halves(dynamics)
 
 
+def _halves_with_mass(step: Implicit, mass: Array, derivative: Traced, types: tuple) -> Halves:
+    """Each row is divided by its largest mass, so that it is in the units of a state."""
+    (n,), dtype = types[0].shape, types[0].dtype
+    if mass.shape not in [(n,), (n, n)]:
+        raise ValueError(f"mass: expected shape ({n},) or ({n}, {n}), got {mass.shape}.")
+    mass = (jnp.diag(mass) if mass.ndim == 1 else mass).astype(dtype)
+    size = largest(jnp.abs(mass), 1)
+    algebraic, size = size == 0, jnp.where(size == 0, 1, size)
+    mass, dt = mass / size[:, None], jnp.asarray(step.dt, dtype) / size
+
+    def leaving(x: Array, *rest: Array) -> Array:
+        if step.theta == 1:
+            return mass @ x
+        # A mass that is traced has not been checked for rows of zeros.
+        return mass @ x + jnp.where(algebraic, jnp.nan, 1 - step.theta) * dt * derivative(x, *rest)
+
+    def arriving(x: Array, *rest: Array) -> Array:
+        return x - mass @ x + jnp.where(algebraic, 1, step.theta * dt) * derivative(x, *rest)
+
+    later = WithMass(**vars(trace(arriving, types)), mass=lax.stop_gradient(mass))
+    return Halves(trace(leaving, types), later)
+
+
 def halves(step: Implicit, derivative: Traced, types: list[jax.ShapeDtypeStruct]) -> Halves:
     """`types` are those of the traced derivative's arguments."""
+    if step.mass is not None:
+        return _halves_with_mass(step, as_real("mass", step.mass), derivative, (*types,))
 
     def change(share: float, x: Array, *rest: Array) -> Array:
         return jnp.asarray(share * step.dt, x.dtype) * derivative(x, *rest)
@@ -135,10 +184,37 @@ def _parameters(function: Callable) -> list[inspect.Parameter]:
     try:
         return list(inspect.signature(function).parameters.values())
     except ValueError:  # as for a built-in function
-        return []
+        return [inspect.Parameter("arguments", inspect.Parameter.VAR_POSITIONAL)]
 
 
-def with_sides_by_name(function: Callable, names: Sequence[str]) -> Callable:
+class ArgumentsError(TypeError):
+    """A user's function does not take the arguments that it is given."""
+
+
+def _takes(parameters: list[inspect.Parameter], arguments: dict, keywords: dict) -> bool:
+    try:
+        inspect.Signature(parameters).bind(*arguments, **keywords)
+    except TypeError:
+        return False
+    return True
+
+
+def called(name: str, function: Callable, arguments: dict[str, Any], **keywords: Any) -> Any:
+    """`function(*arguments.values(), **keywords)`. If it cannot take those, it is told them."""
+    try:
+        return function(*arguments.values(), **keywords)
+    except TypeError as error:
+        if _takes(parameters := _parameters(function), arguments, keywords):
+            raise
+        wanted = ", ".join([*arguments, *(f"{key}={key}" for key in keywords)])
+        found = ", ".join(str(a.replace(annotation=a.empty, default=a.empty)) for a in parameters)
+        raise ArgumentsError(
+            f"{name}: expected a function that can be called as {name}({wanted}); got one that "
+            f"takes ({found})."
+        ) from error
+
+
+def with_sides_by_name(name: str, function: Callable, names: Sequence[str]) -> Callable:
     """`function`, for arguments that come in the order of `names`.
 
     A parameter that is called west, east, north or south gets that neighbour, wherever it stands.
@@ -151,13 +227,15 @@ def with_sides_by_name(function: Callable, names: Sequence[str]) -> Callable:
                 keywords.append(each.name)
             elif each.kind <= each.POSITIONAL_OR_KEYWORD and place < len(names):
                 places[each.name] = place
-    order = [name for name in names if name not in (*places, *keywords)]
-    for name, place in places.items():
-        order.insert(place, name)
+    order = [key for key in names if key not in (*places, *keywords)]
+    for side, place in places.items():
+        order.insert(place, side)
 
     def call(*values: Any) -> Any:
         given = dict(zip(names, values, strict=True))
-        return function(*(given[name] for name in order), **{k: given[k] for k in keywords})
+        return called(
+            name, function, {k: given[k] for k in order}, **{k: given[k] for k in keywords}
+        )
 
     return call
 
@@ -174,7 +252,7 @@ def traced_cell(
     The result takes all the `arguments` in order, though `function` is not given those `unread`.
     """
     names = list(_as_passed(arguments, unread))
-    call, function = f"{name}({', '.join(names)})", with_sides_by_name(function, names)
+    call, function = f"{name}({', '.join(names)})", with_sides_by_name(name, function, names)
     dtype, found = arguments["x"].dtype, []
 
     def checked(*values: Any) -> Array:
@@ -184,6 +262,8 @@ def traced_cell(
 
     try:
         traced = trace(checked, tuple(arguments.values()))
+    except ArgumentsError:
+        raise
     except Exception as error:
         raise TypeError(
             f"{name}: expected a function that JAX can trace, but {call} raised "

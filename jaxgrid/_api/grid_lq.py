@@ -5,8 +5,6 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, Int
 
@@ -15,7 +13,7 @@ from .._kkt.methods.auto import Auto
 from .._kkt.options import Solver
 from .._topology.sharding import grid_on, place
 from .arguments import given_shared, given_start, layout_of
-from .entry import best_solver, model_step, request_of, solve
+from .entry import best_solver, explain, model_step, request_of, solve
 from .parts import (
     MATRICES,
     Boundary,
@@ -63,6 +61,7 @@ class GridLQ(Problem):
     periodic: tuple[bool, bool] = eqx.field(static=True, default=(False, False))
     shared: SharedInputs | None = None
     _default_solver: ClassVar[Solver] = Auto()
+    _kind: ClassVar[str] = "linear"
 
     def __init__(
         self,
@@ -148,8 +147,14 @@ class GridLQ(Problem):
             throw: Whether any result but `successful` raises, in derivative solves too. If not,
                 read `result`; the derivatives of a failed solve are NaN.
         """
-        request = request_of(self, solver, x0, u_previous, guess, _as_cut(horizon, self.horizon))
-        return solve(request, throw)[0][0]
+        return solve(request_of(self, solver, x0, u_previous, guess, horizon), throw)[0][0]
+
+    def explain(self, x0: Data, sol: Solution, **options: Any) -> str:
+        """A few lines on why `sol = solve(x0, **options)` failed, and where.
+
+        Call it outside every JAX transform. There, an error from `solve` holds this text too.
+        """
+        return explain(self, x0, sol, **options)
 
     def choose_solver(self, x0: Data, *, u_previous: Data | None = None) -> Solver:
         """Try the named solvers from `x0`, and return the one that does the least work.
@@ -222,18 +227,3 @@ class GridLQ(Problem):
 
 def _is_given(value: Any) -> bool:
     return bool(value) if isinstance(value, bool | tuple) else value is not None
-
-
-def _as_cut(horizon: Any, T: int) -> Int[Array, ""] | None:
-    if horizon is None:
-        return None
-    given = isinstance(horizon, int | np.integer | np.ndarray) and np.ndim(horizon) == 0
-    if given and not 1 <= horizon <= T:
-        raise ValueError(f"horizon: expected an integer in 1..{T}, got {horizon}.")
-    cut = jnp.asarray(horizon)
-    if cut.ndim or not jnp.issubdtype(cut.dtype, jnp.integer):
-        raise ValueError(
-            f"horizon: expected one integer in 1..{T}, got {horizon!r}. For several, use jax.vmap."
-        )
-    # Just outside 1..T is as invalid as far outside, which could wrap round.
-    return (cut if cut.dtype.itemsize <= 2 else jnp.clip(cut, 0, T + 1)).astype(jnp.int32)

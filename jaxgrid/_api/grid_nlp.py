@@ -17,7 +17,7 @@ from .._nlp.functions import Functions
 from .._nlp.loop import SQP
 from .._topology.sharding import place
 from .arguments import given_shared, layout_of
-from .entry import best_solver, model_step, request_of, solve
+from .entry import best_solver, explain, model_step, request_of, solve
 from .functions import Halves, Implicit, check_differentiable, named_functions, traced_functions
 from .grid_lq import GridLQ
 from .parts import (
@@ -170,6 +170,7 @@ class GridNLP(Problem):
     shared: SharedInputs | None = None
     neighbour_inputs: bool = eqx.field(static=True, default=False)
     _default_solver: ClassVar[SQP] = SQP()
+    _kind: ClassVar[str] = "nonlinear"
 
     def __init__(
         self,
@@ -249,7 +250,7 @@ class GridNLP(Problem):
     @property
     def _is_implicit(self) -> bool:
         if isinstance(self.dynamics, Implicit):
-            return self.dynamics.theta > 0
+            return self.dynamics.theta > 0 or self.dynamics.mass is not None
         return self._functions.arriving is not None
 
     @property
@@ -286,6 +287,7 @@ class GridNLP(Problem):
         *,
         solver: SQP = SQP(),
         guess: Solution | Guess | None = None,
+        horizon: int | Int[ArrayLike, ""] | None = None,
         u_previous: Data | None = None,
         throw: bool = True,
     ) -> Solution:
@@ -297,11 +299,20 @@ class GridNLP(Problem):
             x0: The initial state, `(K, N, n)`; or `(n,)` or a scalar for every cell.
             solver: The method and its tolerances.
             guess: A solution or a `Guess` to start from. It can change which optimum is found.
+            horizon: An integer in 1..T, which may be traced. The problem is cut there, with its
+                final cost at the cut, and the plan is zero after it.
             u_previous: The input before the first. Rate limits need it.
             throw: Whether any result but `successful` raises, in derivative solves too. If not,
                 read `result`; the derivatives of a failed solve are NaN.
         """
-        return solve(request_of(self, solver, x0, u_previous, guess), throw)[0][0]
+        return solve(request_of(self, solver, x0, u_previous, guess, horizon), throw)[0][0]
+
+    def explain(self, x0: Data, sol: Solution, **options: Any) -> str:
+        """A few lines on why `sol = solve(x0, **options)` failed, and where.
+
+        Call it outside every JAX transform. There, an error from `solve` holds this text too.
+        """
+        return explain(self, x0, sol, **options)
 
     def choose_solver(self, x0: Data, *, u_previous: Data | None = None) -> SQP:
         """Try the named solvers from `x0`, and return an `SQP` with the one that does least work.

@@ -260,7 +260,8 @@ class Outputs(eqx.Module):
         y_max: The greatest y.
         penalty: Makes the bounds soft, as `x_penalty` does.
         V: `(p, k)`: y gains V times the problem's shared inputs, after any sum over cells and
-            before one over time. With it, y goes with u, unless those inputs are constant.
+            before one over time. So it has length 1 on the axes of cells that are summed. With it,
+            y goes with u, unless those inputs are constant.
         sum_over: Any of "time", "rows" and "columns". A sum over time is over the times at which
             the bounds would hold.
         l1_penalty: Makes the bounds soft, as `x_l1_penalty` does.
@@ -278,7 +279,7 @@ class Outputs(eqx.Module):
     y_min: Float[Array, "..."] | None = field(default=None, converter=optional("y_min"))
     y_max: Float[Array, "..."] | None = field(default=None, converter=optional("y_max"))
     penalty: Float[Array, "..."] | None = field(default=None, converter=optional("penalty"))
-    V: Float[Array, "p k"] | None = field(default=None, converter=optional("V"))
+    V: Float[Array, "... p k"] | None = field(default=None, converter=optional("V"))
     sum_over: tuple[str, ...] = field(static=True, default=(), converter=as_axes)
     l1_penalty: Float[Array, "..."] | None = field(default=None, converter=optional("l1_penalty"))
 

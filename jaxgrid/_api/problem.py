@@ -33,6 +33,7 @@ class Problem(eqx.Module):
     periodic: eqx.AbstractVar[tuple[bool, bool]]
     mesh: eqx.AbstractVar[Mesh | None]
     _default_solver: ClassVar[Any]
+    _kind: ClassVar[str]  # for `MESSAGES`
 
     @property
     @abc.abstractmethod

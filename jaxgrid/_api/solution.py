@@ -16,17 +16,20 @@ from .stages import AnyOutputs, each_output, shaped_like
 
 
 class Guess(eqx.Module):
-    """States, inputs or both, for `guess=` in `solve` and in `MPC.init`.
+    """Any of the states, the inputs and the shared inputs, for `guess=` in `solve` and `MPC.init`.
 
-    Each is a scalar, `(a,)`, `(K, N, a)` or `(time, K, N, a)`, where any of time, K and N may be 1.
+    x and u are each a scalar, `(a,)`, `(K, N, a)` or `(time, K, N, a)`, where any of time, K and N
+    may be 1.
 
     Attributes:
         x: The states at T+1 times. If `None`, they are simulated from `u`.
         u: The inputs at T times. If `None`, they start as they would without a guess.
+        v: The shared inputs, likewise: a scalar, `(k,)`, or shaped as a solution's.
     """
 
     x: Float[Array, "..."] | None = eqx.field(default=None, converter=optional("x"))
     u: Float[Array, "..."] | None = eqx.field(default=None, converter=optional("u"))
+    v: Float[Array, "..."] | None = eqx.field(default=None, converter=optional("v"))
 
 
 class Solution(eqx.Module):

@@ -102,22 +102,25 @@ def _constraint(
     check_type(shown, part, Outputs)
     (n, m), p, k = sizes, output_size(part), 0 if shared is None else shared_size(shared)
     origin = f"The size p is taken from C (p, n), and this problem has n = {n} and m = {m}."
+    origin += f" It has k = {k} shared inputs." if k else ""
     time = "T+1" if part._goes_with_x(shared) else "T"
     read = _Reader(part, dataclasses.replace(shapes, origin=origin), time, f"{shown}.")
     C, D = read.couplings(NEIGHBOURS | {"C": CENTRE}, p, n), read.matrix("D", p, m)
     weight, reference, *box = terms = [read.vector(name, p) for name in OUTPUT_TERMS]
-    for name, term in zip(OUTPUT_TERMS, terms, strict=True):
+    if part.V is not None and not k:
+        raise ValueError(
+            f"{shown}.V: expected a problem with shared inputs to act on; got one without."
+        )
+    V = read.matrix("V", p, k)
+    # V comes in before a sum over time, so it may vary along that.
+    for name, term in [*zip(OUTPUT_TERMS, terms, strict=True), ("V", None if V is None else V[:1])]:
         for axis, length in zip(AXES, () if term is None else term.shape, strict=False):
             if axis in part.sum_over and length > 1:
                 raise ValueError(
                     f'{shown}.{name}: expected length 1 along "{axis}", since it applies to '
                     f"the sum over that axis; got shape {jnp.shape(getattr(part, name))}."
                 )
-    if (V := optional_real(f"{shown}.V", part.V)) is not None and V.shape != (p, k):
-        expected = f"shape (p, k) = ({p}, {k})" if k else "a problem with shared inputs to act on"
-        raise ValueError(f"{shown}.V: expected {expected}; got shape {V.shape}.")
     cells = tuple(axis for axis, name in enumerate(AXES[1:]) if name in part.sum_over)
-    V = None if V is None else V[None, None, None]
     on_u = {} if time == "T+1" else {CENTRE: jnp.zeros((1, 1, 1, p, m)) if D is None else D}
     # Without a sum over cells, V acts in each cell as the shared inputs' B does.
     rows, V = LinearMap(C, on_u, None if cells else V), V if cells else None

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from .._ocp.border import output_name
 from .._ocp.data import Constraint, LinearMap, SharedCost
 from .._ocp.limits import Box, Limit
 from .._ocp.lower import lower, ocp_of
-from .._ocp.results import RESULTS
+from .._ocp.results import MESSAGES, RESULTS, code_of
 from .._topology.grid import CENTRE, Grid, Offset
 from .arguments import checked_given
 from .problem import Given, Problem, stages_of
@@ -87,13 +88,14 @@ class _Rows(NamedTuple):
     softness: np.ndarray
     l1: np.ndarray
     l2: np.ndarray
+    kept: np.ndarray  # in the shape of what they limit: where there is a row
 
     @staticmethod
-    def of(matrix: Any, shape: tuple[int, ...], limit: Limit) -> "_Rows":
+    def of(matrix: Any, shape: tuple[int, ...], *limit: Any) -> "_Rows":
         """Those that limit anything."""
-        parts = [np.broadcast_to(0.0 if a is None else a, shape).ravel() for a in limit]
+        parts = [np.broadcast_to(0.0 if a is None else a, shape).ravel() for a in Limit(*limit)]
         kept = np.isfinite(parts[0]) | np.isfinite(parts[1])
-        return _Rows(matrix[kept], *(part[kept] for part in parts))
+        return _Rows(matrix[kept], *(part[kept] for part in parts), kept.reshape(shape))
 
 
 class _Variables:
@@ -139,7 +141,7 @@ def _box_rows(matrix: Any, limit: Limit, known: np.ndarray, first: int = 0) -> _
     lower, upper, *rest = limit
     held = np.arange(len(known)).reshape(-1, 1, 1, 1) >= first
     low, high = np.where(held, lower - known, -np.inf), np.where(held, upper - known, np.inf)
-    return _Rows.of(matrix, known.shape, Limit(low, high, *rest))
+    return _Rows.of(matrix, known.shape, low, high, *rest)
 
 
 def _output_matrix(w: _Variables, output: Constraint, shape: tuple[int, ...]) -> Any:
@@ -162,55 +164,118 @@ def _output_matrix(w: _Variables, output: Constraint, shape: tuple[int, ...]) ->
     return matrix
 
 
-def assemble(problem: Problem, start: Given) -> QP:
+class _Posed(NamedTuple):
+    """A problem in NumPy, with the grid first."""
+
+    data: Any
+    w: _Variables
+    rhs: tuple[np.ndarray, ...]
+    constant: float
+    outputs: list[tuple[Any, np.ndarray]]  # the matrix of each, and its value at zero
+    rows: dict[str, _Rows]  # the dynamics, and then the bounds by the names of a plan's fields
+
+
+def _posed(problem: Problem, start: Given) -> _Posed:
     # SciPy takes a while to import, and only this path needs it.
     import scipy.sparse as sp
 
     arrays, constant, diagnosis = _prepared(problem, start)
     if diagnosis != RESULTS.successful:
-        raise ValueError(RESULTS[diagnosis])
-    limits, (on_x, on_u, offsets), at_zero, data = jax.tree.map(_cells_first, arrays)
-    shared = data.shared or SharedCost(np.zeros((1, 1, 1, 0, 0)), None, Box(), False)  # pyright: ignore[reportArgumentType]
-    v_shape = shared.times(data.T), 1, 1, shared.R.shape[-1]
+        raise ValueError(MESSAGES["linear"][code_of(diagnosis)])
+    limits, rhs, at_zero, data = jax.tree.map(_cells_first, arrays)
+    (on_x, on_u, offsets), shared = rhs, data.shared
+    v_shape = (shared.times(data.T), 1, 1, shared.R.shape[-1]) if shared else (data.T, 1, 1, 0)
     w = _Variables([on_x.shape, on_u.shape, v_shape], data.topology)
-    on_v = (shared.R + shared.R.mT) / 2
+
+    mass = total([w.times(M, w.X[1:], edge) for edge, M in data.E.items()] or [w.select(w.X[1:])])
+    dynamics = sp.vstack([-w.select(w.X[:1]), w.applied(data.dynamics, data.T) - mass])
+    rows = {"dynamics": _Rows.of(dynamics, offsets.shape, offsets, offsets, 0.0)}
+    for key, places in [("x", w.X), ("u", w.U), ("v", w.V)]:
+        if key in limits and places.size:
+            rows[key] = _Rows.of(w.select(places), places.shape, *limits[key])
+    if data.du_box.bounded:
+        earlier = np.concatenate([np.full_like(w.U[:1], -1), w.U[:-1]])
+        known = np.where(earlier < 0, -data.u_previous, 0)
+        rows["du"] = _box_rows(w.select(w.U) - w.select(earlier), limits["du"], known)
+    outputs = []
+    for index, (output, y) in enumerate(zip(data.constraints, at_zero, strict=True)):
+        name, matrix = output_name(index, "y"), _output_matrix(w, output, y.shape)
+        rows[name] = _box_rows(matrix, limits[name], y, output.with_state and not output.over_time)
+        outputs.append((matrix, y))
+    return _Posed(data, w, rhs, float(constant), outputs, rows)
+
+
+def least_violations(
+    problem: Problem, start: Given, seconds: float
+) -> dict[str, tuple[np.ndarray, np.ndarray]] | None:
+    """For each kind of hard limit: how far it is missed, and its multiplier, with their signs.
+
+    They are of the plan that misses the limits on states and outputs least, in sum. If it takes
+    HiGHS more than so many seconds to find that, there is no answer.
+    """
+    import scipy.optimize
+    import scipy.sparse as sp
+
+    rows = _posed(problem, start).rows
+    dynamics, parts = rows.pop("dynamics"), list(rows.values())
+    low, high, softness, l1 = (np.concatenate([part[k] for part in parts]) for k in range(1, 5))
+    G = sp.csr_matrix(sp.vstack([part.matrix for part in parts]))
+    hard = (softness == 0) & (l1 == 0)
+    above, below = hard & np.isfinite(high), hard & np.isfinite(low)
+    yields = np.concatenate([np.full(len(rows[k].low), k not in ("u", "v", "du")) for k in rows])
+    yields, size = np.r_[yields[above], yields[below]], dynamics.matrix.shape[1]
+    found = scipy.optimize.linprog(
+        np.r_[np.zeros(size), np.ones(len(yields))],
+        sp.hstack([sp.vstack([G[above], -G[below]]), -sp.identity(len(yields))]),
+        np.r_[high[above], -low[below]],
+        sp.hstack([dynamics.matrix, sp.csr_matrix((len(dynamics.low), len(yields)))]),
+        dynamics.low,
+        [(None, None)] * size + [(0, None if each else 0) for each in yields],
+        options={"time_limit": seconds},
+    )
+    if not found.success:
+        return None
+
+    def fields(values: np.ndarray) -> Iterator[np.ndarray]:
+        net, ends = np.zeros(len(low)), np.cumsum([len(part.low) for part in parts])
+        net[above] += values[: above.sum()]
+        net[below] -= values[above.sum() :]
+        for part, each in zip(parts, np.split(net, ends), strict=False):
+            np.place(field := np.zeros(part.kept.shape), part.kept, each)
+            yield field
+
+    pairs = zip(fields(found.x[size:]), fields(-found.ineqlin.marginals), strict=True)
+    return dict(zip(rows, pairs, strict=True))
+
+
+def assemble(problem: Problem, start: Given) -> QP:
+    import scipy.sparse as sp
+
+    data, w, (on_x, on_u, _), constant, outputs, bounds = _posed(problem, start)
+    shared = data.shared or SharedCost(np.zeros((1, 1, 1, 0, 0)), None, Box(), False)  # pyright: ignore[reportArgumentType]
+    on_v, v_shape = (shared.R + shared.R.mT) / 2, w.V.shape
 
     hessian = sp.vstack(list(map(w.times, (data.Q, data.R, on_v), (w.X, w.U, w.V))))
     if data.S is not None:
         hessian += w.select(w.X[:-1]).T @ w.times(data.S, w.U)
     prices = np.broadcast_to(0.0 if shared.r is None else shared.r, v_shape)
-    linear, constant = np.concatenate([-on_x, -on_u, prices], None), float(constant)
+    linear = np.concatenate([-on_x, -on_u, prices], None)
 
-    mass = total([w.times(M, w.X[1:], edge) for edge, M in data.E.items()] or [w.select(w.X[1:])])
-    dynamics = sp.vstack([-w.select(w.X[:1]), w.applied(data.dynamics, data.T) - mass])
-    rows = [_Rows.of(dynamics, offsets.shape, Limit(offsets, offsets, 0.0))]
-    for key, places in [("x", w.X), ("u", w.U)]:
-        if key in limits:
-            rows.append(_Rows.of(w.select(places), places.shape, limits[key]))
-    if shared.box.bounded:
-        rows.append(_box_rows(w.select(w.V), limits["v"], np.zeros(v_shape)))
-    if data.du_box.bounded:
-        earlier = np.concatenate([np.full_like(w.U[:1], -1), w.U[:-1]])
-        known = np.where(earlier < 0, -data.u_previous, 0)
-        rows.append(_box_rows(w.select(w.U) - w.select(earlier), limits["du"], known))
-    for index, (output, y) in enumerate(zip(data.constraints, at_zero, strict=True)):
-        matrix = _output_matrix(w, output, y.shape)
-        first = output.with_state and not output.over_time
-        rows.append(_box_rows(matrix, limits[output_name(index, "y")], y, first))
+    rows = [part for name, part in bounds.items() if not name.startswith("outputs")]
+    for index, (output, (matrix, y)) in enumerate(zip(data.constraints, outputs, strict=True)):
+        rows.append(bounds[output_name(index, "y")])
         weight = np.broadcast_to(0.0 if output.weight is None else output.weight, y.shape).ravel()
         error = (y if output.reference is None else y - output.reference).ravel()
         if output.is_summed:
             # In the Hessian, the square of a sum would join every cell to every other.
             ends = (np.where(weight > 0, -error, end) for end in (-np.inf, np.inf))
-            rows.append(
-                _Rows.of(matrix, error.shape, Limit(*ends, 1 / np.where(weight > 0, weight, 1)))
-            )
+            rows.append(_Rows.of(matrix, error.shape, *ends, 1 / np.where(weight > 0, weight, 1)))
             continue
         hessian += matrix.T @ sp.diags(weight) @ matrix
         linear += matrix.T @ (weight * error)
         constant += float(weight @ error**2 / 2)
 
-    matrices, *vectors = zip(*rows, strict=True)
+    matrices, *vectors, _ = zip(*rows, strict=True)
     low, high, softness, l1, l2 = map(np.concatenate, vectors)
     soft, eye = softness > 0, sp.csc_matrix(sp.identity(len(low)))
     above, below = (l1 > 0) & np.isfinite(high), (l1 > 0) & np.isfinite(low)
@@ -218,7 +283,7 @@ def assemble(problem: Problem, start: Given) -> QP:
     A = sp.hstack([sp.vstack(matrices), -eye[:, soft], -eye[:, above], eye[:, below]])
     P = sp.csc_matrix(sp.triu(sp.block_diag([hessian, sp.diags(weights)])))
     P.eliminate_zeros()
-    signs = sp.eye(len(prices), A.shape[1], A.shape[1] - len(prices))
+    signs = sp.eye(len(prices), w.size + len(weights), w.size + int(soft.sum()))
     return QP(
         P=P,
         q=np.concatenate([linear, np.zeros(soft.sum()), prices]),

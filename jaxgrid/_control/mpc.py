@@ -250,12 +250,13 @@ def control_step(
     disturbance: Array | None,
     throw: bool,
     complete: bool = False,
+    deferred: bool = False,
 ) -> tuple[tuple[Array, MPCState, Solution], Status]:
-    """For a snapshot. `complete` is as for `launch`."""
+    """For a snapshot. `complete` and `deferred` are as for `solve`."""
     given = Given(x, state.u_previous, disturbance, mpc.rate_penalty)
     posed = _posed(mpc.problem, given, state._guess)
     request = Request(mpc.problem, mpc.solver, *posed, kept=state._factors)
-    (solution, kept), status = solve(request, throw, complete)
+    (solution, kept), status = solve(request, throw, complete, deferred)
     last = state.u_previous, state._guess
     u, state = _moved_on(mpc.problem, solution, *last, not mpc.throw)
     # The flag stays on the host, where the next step reads it.

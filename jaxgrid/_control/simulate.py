@@ -7,15 +7,19 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
+from tqdm.auto import tqdm
 
 from .._api.arguments import as_previous, check_fits, given_shared, initial_state, zero
-from .._api.entry import next_state_of
+from .._api.entry import blank_solution, next_state_of
+from .._api.functions import called
 from .._api.grid_nlp import AnyProblem
 from .._api.parts import Data
 from .._api.problem import check_same, layout, timed_signals, topology_of
 from .._api.shapes import as_count, as_real, check_type
+from .._api.solution import Solution
 from .._estimation.estimator import (
     Estimator,
     as_reading,
@@ -26,12 +30,20 @@ from .._estimation.estimator import (
 from .._estimation.motion import Motion
 from .._estimation.setting import exact_reading, snapshot
 from .._estimation.state import EstimatorState, first_state
-from .._jax.control import vary, varying_axes
+from .._jax.control import Numbered, after, errors_raise, raise_unless_zero, vary, varying_axes
 from .._jax.programs import compiled
 from .._jax.traced import Traced, trace
-from .._jax.trees import is_traced, select, strongly_typed, tied, with_fields, working_dtype
+from .._jax.trees import (
+    is_staged,
+    is_traced,
+    select,
+    strongly_typed,
+    tied,
+    with_fields,
+    working_dtype,
+)
 from .._linalg.blocks import Count
-from .._ocp.results import RESULTS
+from .._ocp.results import MESSAGES, RESULTS, code_of
 from .._solve.launch import launch, loops_from_python
 from .._solve.solve import Options, Status
 from .._topology.sharding import place, refuse_explicit_batch
@@ -100,7 +112,7 @@ class Observer(NamedTuple):
             return now
 
         def read(x: Array, t: Count) -> Array:
-            y = as_reading(name := "sensor's result", sensor(x, t))
+            y = as_reading(name := "sensor's result", called("sensor", sensor, {"x": x, "t": t}))
             return checked_reading(name, y, now.estimator).astype(x.dtype)
 
         return now._replace(sensor=trace(read, (x, _time()), differentiable or is_traced(now)))
@@ -134,6 +146,18 @@ class Observer(NamedTuple):
 
 Plant = Callable[..., Float[Array, "K N n"]]
 Schedule = Callable[[Count], AnyProblem]
+_AT_STEP = "At step {} of the closed loop, counting from 0: "
+# The progress bars of the compiled loops that are running, by their lengths.
+_bars: dict[int, Any] = {}
+
+
+def show_progress(steps: int, t: Any) -> None:
+    if t == 0:
+        _bars[steps] = tqdm(total=steps)
+    if (bar := _bars.get(steps)) is not None:
+        bar.update(int(t) + 1 - bar.n)
+        if t == steps - 1:
+            _bars.pop(steps).close()
 
 
 class Rollout(eqx.Module):
@@ -148,6 +172,7 @@ class Rollout(eqx.Module):
         x_estimate: With an estimator, the state from which each input was planned; or `None`.
         disturbance: With its `drift_cov`, the disturbance that each plan allowed for; or `None`.
         v: The shared inputs applied, or `None`.
+        recorded: What `record` returned for each step's plan, stacked; or `None`.
     """
 
     x: Float[Array, "steps+1 K N n"]
@@ -157,6 +182,7 @@ class Rollout(eqx.Module):
     x_estimate: Float[Array, "steps K N n"] | None = None
     disturbance: Float[Array, "steps K N n"] | None = None
     v: Float[Array, "steps k"] | None = None
+    recorded: Any = None
 
 
 class _Surroundings(NamedTuple):
@@ -164,11 +190,13 @@ class _Surroundings(NamedTuple):
 
     plant: Traced | None
     schedule: Traced | None
-    observer: Observer | None
+    observer: Observer | None = None
+    record: Traced | None = None
+    progress: bool = False
 
     @property
     def has_effects(self) -> bool:
-        functions = self.plant, self.schedule, self.observer and self.observer.sensor
+        functions = self.plant, self.schedule, self.observer and self.observer.sensor, self.record
         return any(function is not None and function.has_effects for function in functions)
 
 
@@ -183,11 +211,13 @@ def simulate(
     estimator: Estimator | None = None,
     sensor: Sensor | None = None,
     prior: Data | None = None,
+    record: Callable[[Solution], Any] | None = None,
+    progress: bool = False,
 ) -> Rollout:
     """Run a controller in closed loop. It can be jitted, vmapped and differentiated.
 
-    `plant`, `schedule` and `sensor` are traced at each call, so they see the present values of what
-    they close over. Other values in those arrays do not compile the loop again.
+    The functions are traced at each call, so they see the present values of whatever arrays they
+    close over. Other values in those arrays do not compile the loop again.
 
     Args:
         mpc: The controller.
@@ -202,9 +232,14 @@ def simulate(
             never the state itself. Its model follows whatever `schedule` moves with `t`.
         sensor: `sensor(x, t)` returns the estimator's reading, `(K, N, p)`. By default it is exact.
         prior: The estimator's first guess at `x0`; by default 0.
+        record: `record(plan)` returns what to keep of each step's `Solution`, in `recorded`.
+        progress: Whether to show a progress bar.
     """
     check_type("mpc", mpc, MPC)
-    for name, function in [("plant", plant), ("schedule", schedule), ("sensor", sensor)]:
+    if not isinstance(progress, bool):
+        raise TypeError(f"progress: expected True or False, got {progress!r}.")
+    functions = {"plant": plant, "schedule": schedule, "sensor": sensor, "record": record}
+    for name, function in functions.items():
         if function is not None and not callable(function):
             raise TypeError(f"{name}: expected a function, got {type(function).__name__}.")
     check_estimator(estimator, mpc.problem, sensor=sensor, prior=prior)
@@ -220,13 +255,18 @@ def simulate(
 
     def scheduled(t: Count) -> AnyProblem:
         assert schedule is not None
-        check_replacement("schedule's result", problem := schedule(t), mpc)
+        check_replacement(
+            "schedule's result", problem := called("schedule", schedule, {"t": t}), mpc
+        )
         if u_previous is None:
             as_previous(problem, None)
         return problem
 
     def snapshots(x0: Array, previous: Array) -> tuple[MPC, _Surroundings]:
         now, around = _snapshot_with(mpc, x0, previous, plant, schedule and scheduled)
+        around = around._replace(progress=progress)
+        if record is not None:
+            around = around._replace(record=_traced_record(record, now, around, x0, previous))
         if estimator is None:
             return now, around
         x = jax.eval_shape(lambda: vary(_start(now, x0, previous)))[0]
@@ -240,13 +280,13 @@ def simulate(
         x0, previous = vary((x0, previous), like=(now, around))
         now, around = snapshots(x0, previous)
     data = now, x0, previous, steps, around
-    throw = mpc.throw or bool(estimator and estimator.throw)
+    options = Options(mpc.throw or bool(estimator and estimator.throw), mpc.problem._kind)
     if around.has_effects:
         # Side effects must happen once, and never after a failure.
-        return eqx.filter_jit(_scanned)(*data, Options(throw))[0]
+        return eqx.filter_jit(_scanned)(*data, options)[0]
     if loops_from_python(steps, now, x0, previous, around):
         return _step_by_step(*data)
-    return launch(_scanned, throw, *data)[0]
+    return launch(_scanned, options, *data, explain=_explained)[0]
 
 
 def _refuse_frozen(mpc: MPC, estimator: Estimator | None) -> None:
@@ -275,10 +315,13 @@ def _snapshot_with(
 
     problems = None if schedule is None else trace(problem_at, (t,), differentiable)
     if plant is None:
-        return mpc, _Surroundings(None, problems, None)
+        return mpc, _Surroundings(None, problems)
 
     def next_state(x: Array, u: Array, t: Count, v: Array | None) -> Array:
-        moved = as_real("plant's result", plant(x, u, t) if v is None else plant(x, u, t, v=v))
+        shared = {} if v is None else {"v": v}
+        moved = as_real(
+            "plant's result", called("plant", plant, {"x": x, "u": u, "t": t}, **shared)
+        )
         if moved.shape != x.shape:
             raise ValueError(f"plant: expected it to return shape {x.shape}, got {moved.shape}.")
         return moved
@@ -286,7 +329,24 @@ def _snapshot_with(
     x, state = jax.eval_shape(lambda: vary(_start(mpc, x0, u_previous)))
     types = x, state.u_previous, t, state.v_previous
     moved = trace(next_state, types, differentiable or is_traced(problems))
-    return mpc, _Surroundings(moved, problems, None)
+    return mpc, _Surroundings(moved, problems)
+
+
+def _traced_record(
+    record: Callable, mpc: MPC, around: _Surroundings, x0: Array, u_previous: Array
+) -> Traced:
+    def plan(t: Count) -> Solution:
+        problem = mpc.problem if around.schedule is None else around.schedule(t)
+        state = _start(mpc, x0, u_previous)[1]
+        blank = blank_solution(problem, mpc.solver, state.u_previous.dtype)
+        return vary(blank, like=(mpc, x0, around))
+
+    def recorded(plan: Solution) -> Any:
+        return jax.tree.map(jnp.asarray, called("record", record, {"plan": plan}))
+
+    return trace(
+        recorded, (jax.eval_shape(plan, _time()),), is_traced((mpc, x0, u_previous, around))
+    )
 
 
 def _carried(x: Array, problem: AnyProblem, like: Array) -> Array:
@@ -323,19 +383,26 @@ def _moved(
 
 
 def _advance(
-    mpc: MPC, around: _Surroundings, throw: bool, carry: tuple, t: Count
+    mpc: MPC, around: _Surroundings, throw: bool, steps: int, carry: tuple, t: Count
 ) -> tuple[tuple, tuple[Rollout, Status]]:
     """One step. Its status is a failure only if that is one to raise."""
-    (plant, schedule, observer), (x, state, memory) = around, carry
+    (plant, schedule, observer, record, _), (x, state, memory) = around, carry
     problem = mpc.problem if schedule is None else evaluated(schedule, t)
     estimate = disturbance = seen = None
     if observer is not None:
         known = x, state.u_previous, t, problem, schedule, throw and observer.estimator.throw
         estimate, disturbance, memory, seen = observer.step(memory, *known)
     given = with_fields(mpc, problem=problem), x if estimate is None else estimate, state
-    (u, state, plan), status = control_step(*given, disturbance, throw and mpc.throw)
+    options = Options(throw and mpc.throw, problem._kind)
+    deferred = options.throw and errors_raise() and is_staged()
+    (u, state, plan), status = control_step(*given, disturbance, options.throw, deferred=deferred)
+    if deferred:
+        messages = Numbered(options.messages, _AT_STEP, steps)
+        mark = raise_unless_zero(messages.index_of(code_of(status.result), t), messages)
+        u, state, plan, status = after(mark, (u, state, plan, status))
     applied = state.u_previous, state.v_previous
-    x, result = _moved(problem, plant, x, u, applied, t, Options(throw and mpc.throw))
+    x, result = _moved(problem, plant, x, u, applied, t, options)
+    recorded = record and evaluated(record, *jax.tree.leaves(plan))
     if plant is None and problem._is_implicit:
         status = status._replace(result=RESULTS.where(status.failed, status.result, result))
     result = status.result
@@ -343,7 +410,7 @@ def _advance(
         result = RESULTS.where(seen.failed, seen.result, result)
         both = seen.excused(not observer.estimator.throw), status.excused(not mpc.throw)
         status = jax.tree.map(lambda *parts: jnp.stack(parts), *both)
-    run = Rollout(x, u, result, plan.steps, estimate, disturbance, state.v_previous)
+    run = Rollout(x, u, result, plan.steps, estimate, disturbance, state.v_previous, recorded)
     return vary((x, state, memory), like=carry), (run, status)
 
 
@@ -352,9 +419,29 @@ def _scanned(
 ) -> tuple[Rollout, Status]:
     memory = around.observer and around.observer.start(around.schedule)
     start = vary((*_start(mpc, x0, u_previous), memory), like=(mpc, around))
-    advance = functools.partial(_advance, mpc, around, options.throw)
+
+    def advance(carry: tuple, t: Count) -> tuple:
+        found = _advance(mpc, around, options.throw, steps, carry, t)
+        if around.progress:
+            jax.debug.callback(functools.partial(show_progress, steps), t)
+        return found
+
     run, status = lax.scan(advance, start, jnp.arange(steps))[1]
     return with_fields(run, x=jnp.concatenate([start[0][None], run.x])), status.overall()
+
+
+def _explained(run: Rollout, *data: Any) -> str:
+    """The steps up to the first failure are taken again one by one, for its full error."""
+    mpc, x0, u_previous, _, around = data
+    codes = np.asarray(code_of(run.result))
+    try:
+        _step_by_step(
+            mpc, x0, u_previous, np.flatnonzero(codes)[-1] + 1, around._replace(progress=False)
+        )
+    except eqx.EquinoxRuntimeError as error:
+        return str(error)
+    step = np.flatnonzero(codes)[0]
+    return _AT_STEP.format(step) + MESSAGES[mpc.problem._kind][codes[step]]
 
 
 @jax.jit
@@ -368,12 +455,15 @@ def _step_by_step(
     x, state = _start(mpc, x0, u_previous)
     first, memory, runs = x, around.observer and around.observer.start(around.schedule), []
     t = None
-    for _ in range(steps):
+    for step in tqdm(range(steps)) if around.progress else range(steps):
         # A derivative is compiled for the arrays that take part in it. Tied to the loop's data and
         # to its result, every step has the same ones, and so one program serves them all.
         x, previous, memory = tied((x, state.u_previous, memory), (mpc, x0, u_previous, around))
         carry = x, with_fields(state, u_previous=previous), memory
-        (x, state, memory), (run, _) = _advance(mpc, around, True, carry, t := _after(t))
+        try:
+            (x, state, memory), (run, _) = _advance(mpc, around, True, steps, carry, t := _after(t))
+        except eqx.EquinoxRuntimeError as error:
+            raise eqx.EquinoxRuntimeError(f"{_AT_STEP.format(step)}{error}") from None
         runs.append(run)
     run = jax.tree.map(lambda *parts: jnp.stack(parts), *runs)
     return tied(with_fields(run, x=jnp.concatenate([first[None], run.x])), memory)

@@ -162,7 +162,9 @@ class Estimator(AbstractEstimator):
             u: The inputs between them, `(T, K, N, m)`, or one that is held.
             prior: The mean of the first state, `(K, N, n)`; or `(n,)` or a scalar for every cell.
         """
-        return launch(_smooth, self.throw, *self._record(y, u, prior), recall=_smooth)[0].estimate
+        return launch(
+            _smooth, options_of(self, self.throw), *self._record(y, u, prior), recall=_smooth
+        )[0].estimate
 
     def sample(
         self, y: Data, u: Data, *, key: PRNGKeyArray, count: int, prior: Data = 0.0
@@ -180,7 +182,7 @@ class Estimator(AbstractEstimator):
             prior: The mean of the first state.
         """
         given = *self._record(y, u, prior), as_key(key), as_count("count", count)
-        return launch(_sample, self.throw, *given)[0]
+        return launch(_sample, options_of(self, self.throw), *given)[0]
 
     def fit_noise(
         self,
@@ -205,7 +207,7 @@ class Estimator(AbstractEstimator):
         """
         limit = None if iterations is None else as_count("iterations", iterations)
         given = *self._record(y, u, prior), as_key(key), limit
-        return with_fields(self, **launch(fitted, self.throw, *given)[0])
+        return with_fields(self, **launch(fitted, options_of(self, self.throw), *given)[0])
 
     def _record(self, y: Data, u: Data, prior: Data) -> tuple:
         given = as_reading("y", y), as_real("u", u), as_real("prior", prior)
@@ -361,6 +363,11 @@ def _step(
     return Stepped(*_apart(now, present), state, _estimate(now, x, report), plan), report.status
 
 
+def options_of(estimator: Estimator, throw: bool) -> Options:
+    kind = "nonlinear" if callable(estimator.C) else estimator.problem._kind
+    return Options(throw, f"{kind} estimate")
+
+
 def next_estimate(
     now: Estimator,
     model: Motion | None,
@@ -371,4 +378,6 @@ def next_estimate(
     complete: bool = False,
 ) -> tuple[Stepped, Status]:
     """`model` replaces the estimator's."""
-    return launch(_step, throw, now, model, y, u, state, recall=_step, complete=complete)
+    return launch(
+        _step, options_of(now, throw), now, model, y, u, state, recall=_step, complete=complete
+    )

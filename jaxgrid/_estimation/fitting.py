@@ -33,7 +33,7 @@ from .._linalg.blocks import (
     transpose,
 )
 from .._linalg.fields import grid_first, grid_last, masked
-from .._ocp.results import MESSAGES, RESULTS, code_of
+from .._ocp.results import RESULTS, code_of
 from .._solve.derivative import only_if
 from .._solve.solve import Options, Status
 from .._topology.grid import Grid
@@ -292,7 +292,7 @@ def fitted(
     astray = jnp.where(found.status.failed, found.taken > 1, unsettled)
     result = RESULTS.where(astray, RESULTS.unsettled_fit, found.status.result)
     if options.throw:
-        result = after(raise_unless_zero(code_of(result), MESSAGES), result)
+        result = after(raise_unless_zero(code_of(result), options.messages), result)
     status = found.status._replace(result=result)
     covariances = {}
     for name, G in at_maximum(fit, found.roots).items():

@@ -369,6 +369,7 @@ def arrays_as_data(functions: list[Traced], later: int = 0) -> tuple[list[Traced
     zeros = list(map(jnp.zeros_like, types))
     given = tuple(vary([*zeros[:place], *arrays, *zeros[place:]]))
     found = [trace(functools.partial(call, index), given) for index in range(len(functions))]
+    found = [with_fields(old, **vars(new)) for old, new in zip(functions, found, strict=True)]
     return found, [a[None, None, None] for a in arrays]
 
 
@@ -392,7 +393,7 @@ def _with_noise(
         return jnp.where(data.phase > 0, x, state) + jnp.sum(data.gain * noise[None], 1)
 
     types = vary((state, state, [state] * len(topology.edges), data.one_cell), like=dynamics)
-    later = dynamics.arriving and type(dynamics.arriving)(**vars(trace(arriving, types)))
+    later = dynamics.arriving and with_fields(dynamics.arriving, **vars(trace(arriving, types)))
     return Functions(trace(moved, types), None, None, (), later)
 
 

@@ -13,7 +13,7 @@ from .._linalg.blocks import Blocks, Field, matmul, matvec, transpose
 from .._linalg.fields import at_time, masked, pushed, times
 from .._ocp.data import stencil_of
 from .._ocp.plans import Plan
-from .._ocp.results import MESSAGES, RESULTS, code_of
+from .._ocp.results import RESULTS, code_of
 from .._solve.solve import Report
 from .._topology.stencil import Stencil
 from .arrival import (
@@ -201,7 +201,7 @@ def advance(
         lost = approximation.watch.lost & ~report.status.failed
         result = RESULTS.where(lost, RESULTS.diverged, report.status.result)
         if whole.options.throw:
-            mark = raise_unless_zero(jnp.where(lost, code_of(result), 0), MESSAGES)
+            mark = raise_unless_zero(jnp.where(lost, code_of(result), 0), setting.options.messages)
             new, x, result = after(mark, (new, x, result))
         report = report._replace(status=report.status._replace(result=result))
     return new, masked(times(T + 1) < first, at_time(x, first)[None], x), plan, report

@@ -86,18 +86,24 @@ def errors_raise() -> bool:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Messages(Sequence):
-    """The messages of a single solve, and then the same for each member of a batch in turn."""
+class Numbered(Sequence):
+    """Some messages, and then the same for each of so many cases in turn, after a `prefix`."""
 
-    single: tuple[str, ...]
+    single: Sequence[str]
+    prefix: str  # with a place for the number of the case
+    cases: int
 
     def __len__(self) -> int:
-        return 2**31 - 1
+        return min(len(self.single) * (self.cases + 1), 2**31 - 1)
 
     def __getitem__(self, index: Any) -> Any:
-        member, code = divmod(int(index), len(self.single))
-        which = f"In member {member - 1} of the batch, counting from 0: " if member else ""
-        return which + self.single[code]
+        case, code = divmod(int(index), len(self.single))
+        return (self.prefix.format(case - 1) if case else "") + self.single[code]
+
+    def index_of(self, code: Int[Array, ""], case: Int[Array, ""]) -> Int[Array, ""]:
+        """A code of 0 stays so. The case -1 has no prefix, nor has one that would overflow."""
+        fits = case < len(self) // len(self.single) - 1
+        return jnp.where((code > 0) & fits, code + len(self.single) * (case + 1), code)
 
 
 class _Failure(NamedTuple):
@@ -127,7 +133,7 @@ def _(size: int, batched: list, failure: _Failure) -> tuple[_Failure, _Failure]:
     return _first_in_batch(first.among(place, size)), _Failure(False, False, False)  # pyright: ignore[reportArgumentType]
 
 
-def _lower_raise(context: Any, code: Any, *, messages: _Messages) -> Sequence[Any]:
+def _lower_raise(context: Any, code: Any, *, messages: Numbered) -> Sequence[Any]:
     # Under `shard_map`, and on one device, Equinox's own callback does the job.
     if getattr(context.module_context.axis_context, "num_devices", 1) == 1:
         return [code]
@@ -158,8 +164,9 @@ def raise_unless_zero(code: Int[Array, ""], messages: Sequence[str]) -> Float[Ar
     mesh, varying = jax.sharding.get_abstract_mesh(), varying_axes(first)
     if axes := tuple(name for name in mesh.axis_names if name in varying):
         first = first.among(lax.axis_index(axes), 1)
-    index = jnp.where(first.code > 0, first.code + len(messages) * (first.member + 1), 0)
-    index, messages = lax.pmax(index, axes) if axes else index, _Messages(tuple(messages))
+    messages = Numbered(messages, "In member {} of the batch, counting from 0: ", 2**31)
+    index = messages.index_of(first.code, first.member)
+    index = lax.pmax(index, axes) if axes else index
     checked = index
     if errors_raise():
         checked = cond(
@@ -172,3 +179,16 @@ def raise_unless_zero(code: Int[Array, ""], messages: Sequence[str]) -> Float[Ar
 def after(mark: Float[Array, ""], tree: Tree) -> Tree:
     """The same values, which cannot be had without computing `mark`, a zero or a NaN."""
     return jax.tree.map(lambda a: jnp.where(mark > 0, jnp.zeros_like(a), a), tree)
+
+
+def print_row(wanted: Bool[Array, ""], number: Int[Array, ""], **columns: Array) -> None:
+    """While the program runs, print a row of a table, below its header if the `number` is 0."""
+
+    def show(wanted: Any, number: Any, *values: Any) -> None:
+        if wanted and number == 0:
+            print("step", *(f"{name:>12}" for name in columns))
+        if wanted:
+            texts = (f"{a:12.5e}" if a.dtype.kind == "f" else f"{a:12}" for a in values)
+            print(f"{number:4}", *texts, flush=True)
+
+    jax.debug.callback(show, wanted, number, *columns.values())

@@ -38,6 +38,8 @@ class Solver(eqx.Module):
         atol: An absolute residual allowed on top. Derivative solves do not use it.
         max_steps: The limit on the steps of one solve.
         history: Whether to fill `Solution.history`.
+        verbose: Whether to print a line for each Newton step as it is taken; or without bounds,
+            for each refinement.
     """
 
     _: dataclasses.KW_ONLY
@@ -45,6 +47,7 @@ class Solver(eqx.Module):
     atol: float = eqx.field(static=True, default=0.0)
     max_steps: int = eqx.field(static=True, default=50_000)
     history: bool = eqx.field(static=True, default=False)
+    verbose: bool = eqx.field(static=True, default=False)
 
     def __check_init__(self) -> None:
         check_tolerances(self.rtol, self.atol)
@@ -93,7 +96,7 @@ class Solver(eqx.Module):
         history = None
         if self.history and padding is not None:
             history = jnp.full(self.max_steps, padding, dtype)
-        return Progress(jnp.int32(0), jnp.int32(0), history)
+        return Progress(jnp.int32(0), jnp.int32(0), history, jnp.int32(0) if self.verbose else None)
 
 
 def check_tolerances(rtol: Any, atol: Any) -> None:

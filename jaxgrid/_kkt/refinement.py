@@ -173,6 +173,8 @@ class _Refinement:
         step, reached, progress = method.solve(old.residual, stopping, state.progress)
         new = self.assess(jax.tree.map(jnp.add, old.point, step))
         accuracy, error = new.accuracy, new.accuracy.error(tolerance)
+        figures = {"residual": accuracy.residual, "excess": accuracy.excess(tolerance)}
+        progress = progress.logged(method.max_steps > 0, self.kkt.system.topology, **figures)
         gave_up = ~reached & (progress.steps < method.max_steps)
         # CG lowers the error even when the max-norm residual rises a little.
         limit = jnp.where(gave_up, 1, 1e3) * accuracy.error(tolerance, old.accuracy.sizes)

@@ -8,11 +8,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._jax.control import print_row
 from .._jax.platforms import one_at_a_time
 from .._jax.trees import select
 from .._linalg.blocks import Blocks, Count, Flag, Scalar, materialise, matvec, transpose
 from .._linalg.fields import pad_time
 from .._ocp.system import Point, System
+from .._topology.grid import Grid
 from .scaling import Scaling
 
 # The steps of a solve that needed a method which its program does not hold.
@@ -25,6 +27,17 @@ class Progress(NamedTuple):
     steps: Count
     method: Count  # how many times it has fallen back
     history: Float[Array, " max_steps"] | None
+    printed: Count | None = None  # the lines so far, if the solve is verbose
+
+    def logged(self, wanted: Flag, topology: Grid, **columns: Array) -> "Progress":
+        """Print these figures, on the first device, if it is verbose and they are `wanted`."""
+        if self.printed is None:
+            return self
+        first = topology.places()[0, 0] == 0
+        print_row(
+            wanted & first, self.printed, **columns, iterations=self.steps, fallbacks=self.method
+        )
+        return self._replace(printed=self.printed + wanted.astype(jnp.int32))
 
     def record(self, residual: Scalar) -> "Progress":
         history = None if self.history is None else self.history.at[self.steps].set(residual)

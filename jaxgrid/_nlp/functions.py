@@ -15,7 +15,7 @@ from .._jax.control import vary
 from .._jax.traced import Traced
 from .._jax.trees import with_fields
 from .._linalg.blocks import Blocks, Field, contiguous, materialise, total
-from .._linalg.fields import at_time, masked, pad_time, repeated
+from .._linalg.fields import at_time, masked, pad_time, repeated, times
 from .._ocp.border import Border, output_name, segments_of
 from .._ocp.data import LinearMap, Outside, StageData
 from .._ocp.system import Point
@@ -95,13 +95,35 @@ class Cells(eqx.Module):
     functions: Functions
     data: list[Array]  # the leaves of `cell_data` and `forecast`
     outside: Outside
-    idle: tuple[Field, Field] | None  # a state and an input for the cells that pad a device
+    idle: tuple[Field, Field] | None  # a state and an input for the places that do not count
     topology: Grid = eqx.field(static=True)
+    left: Int[Array, "time 1 1"] | None = None  # the steps from each time to a cut, if there is one
 
     @staticmethod
     def of(functions: Functions, data: list[Array], given: StageData) -> "Cells":
-        idle = lax.stop_gradient((given.x0, first_input(given))) if given.topology.padded else None
-        return Cells(functions, data, given.boundary_at(given.T), idle, given.topology)
+        idle = left = None
+        if given.cut is not None:
+            # The last data that counts is held, since `final_cost` takes it.
+            left, held = given.cut - times(given.T), jnp.minimum(times(given.T), given.cut - 1)
+            data = [leaf[held.ravel()] if len(leaf) > 1 else leaf for leaf in data]
+        if given.topology.padded or given.cut is not None:
+            idle = lax.stop_gradient((given.x0, first_input(given)))
+        return Cells(functions, data, given.boundary_at(given.T), idle, given.topology, left)
+
+    def final(self) -> "Cells":
+        """For `final_cost`."""
+        data, idle = [leaf[-1:] for leaf in self.data], jax.tree.map(lambda a: a[:1], self.idle)
+        return with_fields(self, data=data, idle=idle, left=None)
+
+    def last(self, x: Field) -> Field:
+        """The final state."""
+        return x[-1:] if self.left is None else at_time(x, self.left[0, 0, 0])[None]
+
+    def at_last(self, array: Array, T: int) -> Array:
+        """With T+1 times, and zeros at all but the final state's."""
+        if self.left is None:
+            return pad_time(array, T, 0)
+        return masked(times(T + 1) == self.left[:1], array, 0)
 
     def arriving(self, given: StageData) -> "Cells | None":
         """With that function in the place of the dynamics, if there is one."""
@@ -111,13 +133,18 @@ class Cells(eqx.Module):
             self, functions=Functions(function, None, None), outside=given.next_boundary
         )
 
-    def _padded(self, field: Field, kind: int = 0) -> Field:
-        """The functions may have no value at the zeros that pad a device."""
+    @property
+    def _counts(self) -> Array:
+        """All but the cells that pad a device, and the times after a cut."""
         inside = self.topology.inside()[None]
-        return field if self.idle is None else masked(inside, field, self.idle[kind])
+        return inside if self.left is None else inside & (self.left > 0)
+
+    def _padded(self, field: Field, kind: int = 0) -> Field:
+        """The functions may have no value at the zeros that do not count."""
+        return field if self.idle is None else masked(self._counts, field, self.idle[kind])
 
     def _real(self, field: Array) -> Array:
-        return masked(self.topology.inside()[None], field, 0) if self.topology.padded else field
+        return field if self.idle is None else masked(self._counts, field, 0)
 
     @property
     def _beside(self) -> list[Argument]:
@@ -139,6 +166,8 @@ class Cells(eqx.Module):
     def _own(self, given: Arguments) -> tuple[Field, ...]:
         """Those of the cost."""
         v = [] if given.v is None else [self.topology.spread(given.v)]
+        if self.left is not None:
+            v = [masked(self.left > 0, each, lax.stop_gradient(each[:1])) for each in v]
         return self._padded(given.x), self._padded(given.u, 1), *v
 
     def _vectors(self, given: Arguments) -> dict[Argument, Field]:
@@ -152,24 +181,24 @@ class Cells(eqx.Module):
         return vectors | dict(zip([Argument("v")], v, strict=False))
 
     def _at_the_end(self, function: Callable[..., Any], x: Field) -> Any:
-        return over_cells(function, (self._padded(x[-1:]),), [leaf[-1:] for leaf in self.data])
+        final = self.final()
+        return final._real(over_cells(function, (final._padded(self.last(x)),), final.data))
 
     def next_state(self, x: Field, u: Field, v: Field | None = None) -> Field:
         vectors = tuple(self._vectors(Arguments(x, u, v)).values())
         return self._real(over_cells(self.functions.dynamics, vectors, self.data))
 
     def at_time(self, t: Int[Array, ""]) -> "Cells":
-        timed = {"data": self.data, "outside": self.outside, "idle": self.idle}
+        timed = {"data": self.data, "outside": self.outside, "idle": self.idle, "left": self.left}
         return dataclasses.replace(self, **jax.tree.map(lambda a: at_time(a, t)[None], timed))
 
     def costs(self, x: Field, u: Field, v: Field | None) -> Float[Array, "T+1 K N"]:
         cost, final = self.functions.cost, self.functions.final_cost
         found = jnp.zeros_like(x[:, 0])
         if cost is not None:
-            found += pad_time(over_cells(cost, self._own(Arguments(x[:-1], u, v)), self.data), 0, 1)
-        if final is not None:
-            found += pad_time(self._at_the_end(final, x), len(u), 0)
-        return self._real(found)
+            each = over_cells(cost, self._own(Arguments(x[:-1], u, v)), self.data)
+            found += pad_time(self._real(each), 0, 1)
+        return found if final is None else found + self.at_last(self._at_the_end(final, x), len(u))
 
     @property
     def sides(self) -> dict[Argument, list[int]]:
@@ -237,11 +266,17 @@ class Cells(eqx.Module):
 
     def final_hessian(self, x: Field) -> Blocks | None:
         final = self.functions.final_cost
-        return None if final is None else self._real(self._at_the_end(jax.hessian(final), x))
+        return None if final is None else self._at_the_end(jax.hessian(final), x)
 
 
 class Affine(Traced):
     """An `arriving` that stands for a constant mass matrix, and so leaves a step only one root."""
+
+
+class WithMass(Traced):
+    """An `arriving` that holds (1 - mass) x. That term does not shrink with dt."""
+
+    mass: Float[Array, "n n"]
 
 
 class Place(NamedTuple):
@@ -302,10 +337,12 @@ class Terms(eqx.Module):
             if function is not None:
                 own = with_fields(cells, functions=Functions(function, None, None))
                 if y.with_state:
-                    later = [repeated(leaf, 0, 1) for leaf in data]
-                    idle = jax.tree.map(lambda a: a[:1], cells.idle)
                     own = with_fields(
-                        own, data=later, outside=given.boundary_at(given.T + 1), idle=idle
+                        own,
+                        data=[repeated(leaf, 0, 1) for leaf in cells.data],
+                        outside=given.boundary_at(given.T + 1),
+                        idle=cells.final().idle,
+                        left=None if given.cut is None else given.cut + 1 - times(given.T + 1),
                     )
                 outputs.append(
                     Output(own, index, y.with_state, places.get(output_name(index, "y")))

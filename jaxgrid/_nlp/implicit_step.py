@@ -3,6 +3,9 @@
 The step over a share s of dt solves F(x) = x - x[t] - s (known - x[t] + arriving(x)) = 0. Newton's
 method may leap from one branch of its roots to another, across a pole or a fold. So each move from
 one s to the next is judged by what F does along it, and one that is in doubt is made shorter.
+
+A mass matrix multiplies x - x[t] at every s. An algebraic equation has no such term, and with a new
+input it need not hold at x[t]. So it holds in full, but for the share 1 - s of its first residual.
 """
 
 from collections.abc import Callable
@@ -16,14 +19,14 @@ from jaxtyping import Array, Bool, Float, Int
 from .._jax.control import fori_loop, vary, when, while_loop
 from .._jax.trees import select
 from .._linalg.blocks import Blocks, Field, identity, largest, materialise, matvec, total
-from .._linalg.fields import at_time, masked
+from .._linalg.fields import at_time, grown, masked
 from .._ocp.data import LinearMap, StageData
 from .._ocp.results import RESULTS
 from .._ocp.rewrite import mass_stencil, step_result
 from .._topology.grid import CENTRE, Grid
 from .._topology.mass import MassSolver, conditioning_of, is_enough, is_exact, relative_error
 from .._topology.stencil import Couplings, Stencil
-from .functions import Affine, Arguments, Cells, Functions
+from .functions import Affine, Arguments, Cells, Functions, WithMass
 
 # An equation is nearly linear along a move if its tangent misses by at most this share.
 _LINEAR = 0.25
@@ -86,12 +89,9 @@ def _may_be_singular(E: Stencil) -> Bool[Array, "K N"]:
     return ~jnp.all(lax.scan(eliminate, M, jnp.arange(len(M), dtype=jnp.int32))[1] > 0, 0)
 
 
-def _passes_infinity(E: Stencil, earlier: Float[Array, ""], move: Field, gradient: Field) -> Array:
-    """Whether E turned singular on the way, so that the move goes against its residual.
-
-    `earlier` is the last s over the new one.
-    """
-    against = jnp.sum((move + earlier * (E(move) - move)) * gradient, 0) < 0
+def _passes_infinity(E: Stencil, earlier: Stencil, move: Field, gradient: Field) -> Array:
+    """Whether E turned singular on the way, so that the move goes against its residual."""
+    against = jnp.sum(earlier(move) * gradient, 0) < 0
     large = largest(jnp.abs(gradient), 0) > _SMALL * E.topology.norm(gradient)
     return ~E.topology.all(~(against & large & _may_be_singular(E)))
 
@@ -100,12 +100,13 @@ def continues(
     F: Callable[[Field], Field],
     E: Stencil,
     ends: tuple[Field, Field],
-    earlier: Float[Array, ""],
+    earlier: Stencil,
     size: Field,
 ) -> Bool[Array, ""]:
     """For a move from the root at the last s to a root of F, whose Jacobian at the first end is E.
 
-    `size` is that of each component of the states. No field has a time axis.
+    At the last s, that was `earlier`. `size` is that of each component of the states. No field has
+    a time axis.
     """
     flipped = _passes_infinity(E, earlier, ends[1] - ends[0], -F(ends[0]))
     return E.topology.all(jnp.isfinite(ends[1])) & ~flipped & _is_smooth(F, E, ends, size)
@@ -134,20 +135,36 @@ class _Iterate(NamedTuple):
     steps: Int[Array, ""]
 
 
+def _shares(arriving: Cells, share: Array, n: int) -> tuple[Field, Blocks | None]:
+    """That of `arriving` in each row, and what this leaves out of its term in the mass matrix."""
+    function = arriving.functions.dynamics
+    if not isinstance(function, WithMass):
+        return share.reshape(1, 1, 1, 1), None
+    mass = function.mass[None, ..., None, None]
+    more = n - mass.shape[1]
+    shares = jnp.where(grown(jnp.all(mass == 0, 2), more), 1, share)
+    return shares, (1 - shares[:, :, None]) * grown(identity(mass) - mass, more, more)
+
+
 def _residual(
-    arriving: Cells, known: Field, given: Arguments, x: Field, share: Array | float = 1.0
+    arriving: Cells, known: Field, given: Arguments, x: Field, share: Array | None = None
 ) -> Field:
-    return materialise(x - known - share * arriving.next_state(x, given.u, given.v))
+    shares, rest = (1, None) if share is None else _shares(arriving, share, x.shape[1])
+    found = x - known - shares * arriving.next_state(x, given.u, given.v)
+    return materialise(found if rest is None else found - matvec(rest, x))
 
 
-def _mass_and_jacobian(
-    arriving: Cells, given: Arguments, share: Array
-) -> tuple[Stencil, LinearMap]:
+def _jacobian(arriving: Cells, given: Arguments) -> LinearMap:
     # An infinite derivative, as of a root at zero, would hold its state still.
-    jacobian = jax.tree.map(
-        lambda M: jnp.where(jnp.isfinite(M), share * M, 0), arriving.jacobians(given)
-    )
-    return mass_stencil(mass_blocks(jacobian.A), arriving.topology).at_time(0), jacobian
+    return jax.tree.map(lambda M: jnp.where(jnp.isfinite(M), M, 0), arriving.jacobians(given))
+
+
+def _mass(arriving: Cells, A: Couplings, share: Array) -> Stencil:
+    """The Jacobian of F, from that of `arriving`."""
+    shares, rest = _shares(arriving, share, A[CENTRE].shape[1])
+    A = {edge: shares[:, :, None] * M for edge, M in A.items()}
+    A = A if rest is None else A | {CENTRE: A[CENTRE] + rest}
+    return mass_stencil(mass_blocks(A), arriving.topology).at_time(0)
 
 
 def _newton(arriving: Cells, known: Field, given: Arguments, share: Array, first: Field) -> Field:
@@ -155,10 +172,13 @@ def _newton(arriving: Cells, known: Field, given: Arguments, share: Array, first
     topology, start = arriving.topology, given.x
 
     def advance(old: _Iterate) -> _Iterate:
-        E, jacobian = _mass_and_jacobian(arriving, given._replace(x=old.x), share)
+        jacobian = _jacobian(arriving, given._replace(x=old.x))
+        E, shares = _mass(arriving, jacobian.A, share), _shares(arriving, share, len(start[0]))[0]
         residual = _residual(arriving, known, given, old.x, share)[0]
         terms = jax.tree.map(jnp.abs, E)(jnp.maximum(jnp.abs(old.x), jnp.abs(start))[0])
-        terms += (jnp.abs(known) + matvec(jnp.abs(jacobian.B[CENTRE]), jnp.abs(given.u)))[0]
+        terms += (jnp.abs(known) + shares * matvec(jnp.abs(jacobian.B[CENTRE]), jnp.abs(given.u)))[
+            0
+        ]
         error, sizes = relative_error(E, residual, materialise(terms))
 
         def moved(_: tuple) -> tuple[Field, Bool[Array, ""]]:
@@ -206,18 +226,23 @@ def next_root(arriving: Cells, known: Field, given: Arguments, near: Field | Non
     if isinstance(arriving.functions.dynamics, Affine):
         return _newton(arriving, known, given, zero + 1, near)
 
+    # What `known` is at s = 0, where the start is the root.
+    with_mass = isinstance(arriving.functions.dynamics, WithMass)
+    origin = _residual(arriving, jnp.zeros_like(start), given, start, zero) if with_mass else start
+
     def going(path: _Path) -> Bool[Array, ""]:
         return (path.share < 1) & (path.stride > _FINEST * path.share) & (path.tries < _TRIES)
 
     def extend(path: _Path) -> _Path:
         share = jnp.minimum(path.share + path.stride, 1)
-        partly = known + (1 - share) * (start - known)
+        partly = known + (1 - share) * (origin - known)
         x = _newton(arriving, partly, given, share, jnp.where(path.tries == 0, near, path.x))
+        A = _jacobian(arriving, given._replace(x=path.x)).A
         good = continues(
             lambda x: _residual(arriving, partly, given, x[None], share)[0],
-            _mass_and_jacobian(arriving, given._replace(x=path.x), share)[0],
+            _mass(arriving, A, share),
             (path.x[0], x[0]),
-            path.share / share,
+            _mass(arriving, A, path.share),
             _sizes(topology, start, path.x)[0],
         )
         stride, tries = share - path.share, path.tries + 1

@@ -50,7 +50,7 @@ from .._qp.optimality import (
     proves_infeasible,
     scaled_norm,
 )
-from .._qp.phases import Interior, Monitor, Phase, positive, restarted
+from .._qp.phases import Interior, Monitor, Phase, logged, positive, restarted
 from .._topology.grid import Grid
 from .line_search import (
     BarrierTerms,
@@ -77,6 +77,8 @@ class SQP(eqx.Module):
         atol: An absolute residual allowed on top. Derivative solves do not use it.
         max_iterations: The limit on the iterations. With 1 and `throw=False`, an `MPC` is the
             real-time iteration.
+        verbose: Whether to print a line for each iteration as it is taken. A verbose `inner` does
+            the same.
     """
 
     inner: Solver = Auto()
@@ -84,6 +86,7 @@ class SQP(eqx.Module):
     rtol: float | None = eqx.field(static=True, default=None)
     atol: float = eqx.field(static=True, default=0.0)
     max_iterations: int = eqx.field(static=True, default=500)
+    verbose: bool = eqx.field(static=True, default=False)
 
     def __check_init__(self) -> None:
         if not isinstance(self.inner, Solver):
@@ -299,7 +302,17 @@ def _advance(nlp: _Problem, state: _State, start: _Start, here: _Here, max_steps
         (monitor.stalls.steps < settings.MAX_STALLS, RESULTS.stagnated),
     )
     ended, residual = result != RESULTS.successful, linear.accuracy.residual
-    state = state._replace(monitor=monitor, residual=residual, result=result, ended=ended)
+    restart = monitor.active_set_failed(linear, nlp.inequalities())
+    centring = monitor.is_in(Phase.CENTRING)
+    state = state._replace(
+        progress=logged(
+            state, linear, nlp.tolerance, ended | ~(restart | centring), cost=evaluation.cost
+        ),
+        monitor=monitor,
+        residual=residual,
+        result=result,
+        ended=ended,
+    )
 
     def centred(state: _State) -> _State:
         point, interior = first_interior(nlp.limits, state.iterate, linear)
@@ -311,8 +324,6 @@ def _advance(nlp: _Problem, state: _State, start: _Start, here: _Here, max_steps
             monitor=monitor.entering(Phase.INTERIOR)._replace(stalls=monitor.stalls),
         )
 
-    restart = monitor.active_set_failed(linear, nlp.inequalities())
-    centring = monitor.is_in(Phase.CENTRING)
     state = when(~ended & restart, restarted, when(~ended & centring, centred, state))
     # Under vmap, finished members pass through here too, and must not hold up the rest.
     max_steps = jnp.where(stepping := ~ended & ~restart & ~centring, max_steps, 0)
@@ -440,9 +451,13 @@ def _qp_step(
     qp = BoxQP(system, here.scaling, here.residual, limits, active=y)
     rtol = min(0.2 * nlp.tolerance.rtol, solver.rtol or 1) + eps_of(here.error)
     tolerance = Tolerance(rtol, rtol * here.accuracy.scale + 0.2 * nlp.tolerance.atol)
-    budget = Budget(tolerance, max_steps, state.progress)
+    budget = Budget(tolerance, max_steps, state.progress._replace(printed=None))
     outcome, y = solve_qp(solver, qp, (qp.zero().point, y), budget)
-    return outcome.point, {key: side_of(limits[key], y[key]) for key in y}, outcome.progress
+    return (
+        outcome.point,
+        {key: side_of(limits[key], y[key]) for key in y},
+        outcome.progress._replace(printed=state.progress.printed),
+    )
 
 
 def _accepted(nlp: _Problem, state: _State, here: _Here, trial: Trial, alpha_max: Scalar) -> _State:

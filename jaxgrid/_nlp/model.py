@@ -152,7 +152,7 @@ class Hessian(eqx.Module):
         def gather(*primal: Field) -> tuple[list[Field], Field]:
             variables = self.terms.linear_variables(*primal)
             each = map(Cells.gathered, self.terms.all_cells, self.terms.arguments(variables))
-            return list(each), variables.x[-1:]
+            return list(each), self.terms.cells.last(variables.x)
 
         (each, last), scatter = jax.vjp(gather, *primal)
         last = jnp.zeros_like(last) if self.final is None else matvec(self.final, last)
@@ -170,7 +170,7 @@ class Hessian(eqx.Module):
             parts.append(last._replace(Q=pad_time(last.Q, 1, 0), S=jnp.zeros_like(last.S)))
         Q = total(pad_time(part.Q, 0, T + 1 - len(part.Q)) for part in parts)
         if self.final is not None:
-            Q += pad_time(jnp.where(jnp.isfinite(self.final), self.final, 0), T, 0)
+            Q += self.terms.cells.at_last(jnp.where(jnp.isfinite(self.final), self.final, 0), T)
         S, R, on_v = jax.tree.map(lambda *a: total(a), *(a[1:] for a in parts if len(a.R) == T))
         return _Blocks(symmetric(Q), S, symmetric(R), None if on_v is None else symmetric(on_v))
 
@@ -233,7 +233,10 @@ def _ending_at(system: System, T: int, n: int) -> System:
     blocks = jax.tree.map(
         lambda M: jnp.where(moved[..., None, None], M, 0), (system.A.blocks, system.input_blocks)
     )
-    A, B = (Stencil(each, None, system.topology) for each in blocks)
+    A, B = (
+        Stencil(blocks[0], system.A.gate, system.topology),
+        Stencil(blocks[1], None, system.topology),
+    )
     links = system.links and Links(B, B.transpose())
     return dataclasses.replace(
         system, A=A, A_transposed=A.transpose(), B=B.blocks[CENTRE], links=links

@@ -13,11 +13,11 @@ from .._jax.control import vary, when
 from .._jax.trees import select
 from .._kkt.gains import CellGains, as_explicit, lumped_gains
 from .._linalg.blocks import Blocks, Field, materialise, matvec
-from .._linalg.fields import at_time, grid_first, masked
+from .._linalg.fields import at_time, grid_first, masked, pad_time, times
 from .._ocp.border import segments_of
 from .._ocp.limits import Limits, Multipliers
 from .._ocp.lower import Lowered
-from .._ocp.plans import Plan, lacks, optimum_near, with_further_states, with_outputs
+from .._ocp.plans import Plan, cut_off, lacks, optimum_near, with_further_states, with_outputs
 from .._ocp.system import BORDER, Point, System
 from .._qp import settings
 from .._qp.complementarity import projection, within_price
@@ -130,7 +130,7 @@ def _cold_plan(lowered: Lowered) -> Plan:
         plan["v"] = _nudged(
             inside(jnp.zeros(segment.shape, x.dtype), *ends), segment.shape[:2], *ends
         )
-    return plan
+    return cut_off(plan, lowered)
 
 
 def cold_start(lowered: Lowered) -> Point:
@@ -139,6 +139,23 @@ def cold_start(lowered: Lowered) -> Point:
         return point
     residual = jax.tree.map(jnp.subtract, ocp.rhs_at(point), ocp.system(point))
     return with_outputs(ocp, point, residual)
+
+
+def finite_at_start(lowered: Lowered) -> dict[str, Bool[Array, "time K N"]]:
+    """Where each function has a value and a derivative; outputs go by their numbers."""
+    terms, point = lowered.ocp.nonlinear, admissible(lowered, cold_start(lowered))
+    variables, found = terms.variables(point), {}
+    names = ["dynamics", *(str(output.index) for output in terms.outputs), "dynamics"]
+    for name, cells, given in zip(names, terms.all_cells, terms.arguments(variables), strict=False):
+        A, B, _ = cells.jacobians(given)
+        # No step moves x0, so a derivative there does not count.
+        blocks = [masked(times(len(M)) > 0, M, 0) for M in A.values()] + list(B.values())
+        values = cells.next_state(*given).sum(1) + sum(M.sum((1, 2)) for M in blocks)
+        found[name] = found.get(name, True) & jnp.isfinite(values)
+    costs, pull = jax.vjp(lambda x, u: terms.cells.costs(x, u, variables.v), *variables[:2])
+    on_x, on_u = (each.sum(1) for each in pull(jnp.ones_like(costs)))
+    finite = jnp.isfinite(costs + on_x.at[0].set(0) + pad_time(on_u, 0, 1))
+    return found | {"cost": finite[:-1], "final_cost": finite[-1:]}
 
 
 def admissible(lowered: Lowered, point: Point) -> Point:
@@ -170,8 +187,8 @@ class Start(NamedTuple):
 
     @staticmethod
     def of(lowered: Lowered, guess: Plan) -> "Start":
-        (no_x, no_u), cold = lacks(guess, lowered.given.topology), _cold_plan(lowered)
-        pairs = [("x", no_x), ("u", no_u), *[("v", no_u)] * ("v" in cold)]
+        (no_x, no_u, no_v), cold = lacks(guess, lowered.given.topology), _cold_plan(lowered)
+        pairs = [("x", no_x), ("u", no_u), *[("v", no_v)] * ("v" in cold)]
         guess = guess | {k: jnp.where(no, grid_first(cold[k]), guess[k]) for k, no in pairs}
 
         def simulated(point: Point) -> Point:
@@ -180,4 +197,4 @@ class Start(NamedTuple):
             return select(jnp.isfinite(lowered.given.topology.sum(found.x)), found, point)
 
         point = admissible(lowered, _on_their_limits(lowered, *optimum_near(lowered, guess)))
-        return Start(when(no_x & ~no_u, simulated, point), ~(no_x & no_u))
+        return Start(when(no_x & ~no_u, simulated, point), ~(no_x & no_u & no_v))

@@ -310,9 +310,8 @@ def _totals(
         if given.shared is not None and given.shared.constant:
             applies = jnp.broadcast_to(applies[:, :1], (entries, T + 1, k))
         G = topology.spread(masked(topology.inside()[None], given.or_zeros(G, sum(rows), k), 0))
-        V = topology.sum_along(G, axes) + joined(
-            [given.or_zeros(y.V, y.map.rows, k) for y in outputs]
-        )
+        own = (given.or_zeros(y.V, y.map.rows, k) for y in outputs)
+        V = topology.sum_along(G, axes) + joined([repeated(M, 0, T + 1 - len(M)) for M in own])
         V = contract(
             "etp,tpjkn,ftj->efkn", counts, jnp.broadcast_to(V, (T + 1, *V.shape[1:])), applies
         )

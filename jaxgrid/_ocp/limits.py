@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._linalg.blocks import Field
+from .._linalg.blocks import Field, eps_of
 
 Flags = Bool[Array, "time a K N"]
 # The entries of a `Box` that have no effect.
 NO_BOX = -math.inf, math.inf, math.inf, 0.0
+# A multiplier within so many roundings of an elastic bound's price counts as equal to it.
+ROUNDINGS = 4
 
 
 class Box(NamedTuple):
@@ -28,8 +30,9 @@ class Box(NamedTuple):
     @staticmethod
     def given(lower: Any, upper: Any, penalty: Any = None, l1: Any = None) -> "Box":
         """With an `l1` alone, the quadratic penalty is zero."""
-        alone = penalty is None and l1 is not None
-        return Box(lower, upper, jnp.zeros_like(l1) if alone else penalty, l1)
+        if penalty is None and l1 is not None:
+            penalty = jnp.zeros_like(l1)
+        return Box(lower, upper, penalty, l1)
 
     @property
     def bounded(self) -> bool:
@@ -104,6 +107,10 @@ class Limit(NamedTuple):
     def fixed(self) -> Flags:
         """Where the two bounds are one equation."""
         return self._unless_elastic(self.lower == self.upper)
+
+    def gives_way(self, multiplier: Field) -> Flags:
+        """Where the multiplier of an elastic bound has reached its price."""
+        return (self.l1 > 0) & (jnp.abs(multiplier) * (1 + ROUNDINGS * eps_of(self.l1)) > self.l1)
 
     def violation(self, w: Field) -> Field:
         """It is negative below the lower bound."""

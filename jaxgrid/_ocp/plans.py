@@ -20,17 +20,18 @@ from .system import BORDER, Point
 # A solution's trajectories, by the names of `Solution`'s fields, or else by `output_name`.
 Plan = dict[str, Array]
 Optimum = tuple[Point, Multipliers]
-# A guess may have a further field of this name, (1, K, N, 2). Its first component is 1 if the guess
-# lacks its states, and its second if it lacks its inputs.
+# A guess may have a further field of this name, (1, K, N, 3). Its components are 1 if the guess
+# lacks its states, its inputs and its shared inputs.
 MISSING = "missing"
 
 
-def lacks(guess: Plan, topology: Grid) -> Bool[Array, "2"]:
-    """Whether it lacks its states, and its inputs. Unless it says, blank ones are lacking."""
+def lacks(guess: Plan, topology: Grid) -> Bool[Array, "3"]:
+    """Whether it lacks x, u and v. Unless it says, blank ones are lacking."""
     if MISSING in guess:
         return guess[MISSING][0, 0, 0] > 0
     no_x = topology.norm(guess["x"][1:]) == 0
-    return jnp.stack([no_x, no_x & (topology.norm(guess["u"]) == 0)])
+    no_u = no_x & (topology.norm(guess["u"]) == 0)
+    return jnp.stack([no_x, no_u, no_u])
 
 
 def plan_shapes(data: StageData) -> dict[str, tuple[int, ...]]:
@@ -76,7 +77,7 @@ def _places(given: StageData) -> Iterator[tuple[str, str, tuple[slice, slice]]]:
         yield "u_multiplier", "u", (slice(T), slice(m))
 
 
-def _cut_off(plan: Plan, lowered: Lowered) -> Plan:
+def cut_off(plan: Plan, lowered: Lowered) -> Plan:
     """Zero what follows the cut."""
     T, cut = lowered.given.T, lowered.given.cut
     if cut is None:
@@ -106,7 +107,7 @@ def plan_of(lowered: Lowered, optimum: Optimum, blank: Array) -> Plan:
             if name != "v" or (given.shared and given.shared.box.bounded):
                 plan[f"{name}_multiplier"] = field
     plan |= {name: multipliers[key][place] for name, key, place in _places(given)}
-    plan = _cut_off({name: field + blank for name, field in plan.items()}, lowered)
+    plan = cut_off({name: field + blank for name, field in plan.items()}, lowered)
     return {name: grid_first(field) for name, field in plan.items()}
 
 
@@ -194,7 +195,7 @@ def optimum_near(lowered: Lowered, guess: Plan) -> Optimum:
     lowered = lowered._replace(ocp=jax.lax.stop_gradient(lowered.ocp), given=given)
     system = lowered.ocp.system
     inside, zero = system.topology.inside()[None, None], system.zero()
-    plan = _cut_off(
+    plan = cut_off(
         {name: grid_last(field) for name, field in guess.items() if name != MISSING}, lowered
     )
     multipliers = {key: getattr(zero, key) for key in lowered.ocp.limits}

@@ -295,7 +295,7 @@ def _in_changes(data: StageData, drift: Field) -> StageData:
         q=q,
         r=None,
         u_ref=drift,
-        x_box=Box(*ends, *data.x_box[2:]),
+        x_box=Box(*ends, penalty=data.x_box.penalty, l1=data.x_box.l1),
         u_box=data.du_box,
     )
 

@@ -16,14 +16,12 @@ from jaxtyping import Array, Bool, Float
 
 from .._linalg.blocks import Field, Scalar, eps_of, largest, materialise, total
 from .._linalg.fields import joined
-from .._ocp.limits import Flags, Limit, Limits
+from .._ocp.limits import ROUNDINGS, Flags, Limit, Limits
 from .._ocp.system import BORDER, Point
 from .._topology.grid import Topology
 
 # For the lower bound and the upper one; with elastic ones, each again for its violation.
 Pair = Float[Array, "sides time a K N"]
-# A multiplier within so many roundings of l1 counts as equal to it.
-_ROUNDINGS = 4
 
 
 def _outwards(field: Field) -> Pair:
@@ -71,20 +69,15 @@ def inequality_count(
     return total(map(of, limits))
 
 
-def is_beyond(limit: Limit, multiplier: Field) -> Flags:
-    """Where an elastic bound has given way."""
-    return (limit.l1 > 0) & (jnp.abs(multiplier) * (1 + _ROUNDINGS * eps_of(limit.l1)) > limit.l1)
-
-
 def _short_of(l1: Field) -> Field:
     """A multiplier at which the bound still holds."""
-    return l1 * (1 - 4 * _ROUNDINGS * eps_of(l1))
+    return l1 * (1 - 4 * ROUNDINGS * eps_of(l1))
 
 
 def side_of(limit: Limit, multiplier: Field) -> Field:
     """1 on the upper bound, 2 beyond it, the negatives for the lower one, and 0 between."""
     side = jnp.sign(multiplier)
-    return side if limit.l1 is None else jnp.where(is_beyond(limit, multiplier), 2 * side, side)
+    return side if limit.l1 is None else jnp.where(limit.gives_way(multiplier), 2 * side, side)
 
 
 def within_price(limit: Limit, multiplier: Field) -> Field:
@@ -107,7 +100,7 @@ def projection(limit: Limit, w: Field, multiplier: Field) -> Field:
         return jnp.where((limit.l1 > 0) & (excess > 0), excess / limit.l2, 0)
 
     # The smaller l2 is, the more violations share one multiplier; if it is zero, all do.
-    least, most, side = violation(-_ROUNDINGS), violation(_ROUNDINGS), jnp.sign(multiplier)
+    least, most, side = violation(-ROUNDINGS), violation(ROUNDINGS), jnp.sign(multiplier)
     ends = bound + side * least, bound + side * most
     return jnp.clip(w, jnp.minimum(*ends), jnp.maximum(*ends)) + limit.softness * multiplier
 
@@ -168,15 +161,22 @@ class SlackDual(NamedTuple):
         if limit.l1 is None:
             return self
         elastic, mu, l2 = elastics(limit), mu[None], limit.l2[None]
-        price, factor = limit.l1[None] + l2 * jnp.maximum(-gap, 0), 1.5
+        price, m = limit.l1[None] + l2 * jnp.maximum(-gap, 0), mu / limit.l1[None]
         # The less of s and e solves m (price + l2 m) = factor mu, with a factor from 1 to 2. Each
         # turn takes off five sixths of its error.
         for _ in range(4):
-            m = 2 * factor * mu / (price + jnp.hypot(price, 2 * (l2 * factor * mu) ** 0.5))
             factor = 1 + m / (m + jnp.abs(gap))
+            m = 2 * factor * mu / (price + jnp.hypot(price, 2 * (l2 * factor * mu) ** 0.5))
         s, e = m + jnp.maximum(gap, 0), m + jnp.maximum(-gap, 0)
         bounds = SlackDual(jnp.where(elastic, s, self.s), jnp.where(elastic, mu / s, self.z))
         return bounds.above(SlackDual(jnp.where(elastic, e, 1), jnp.where(elastic, mu / e, 0)))
+
+    def infeasibility(self, limit: Limit, w: Field) -> Pair:
+        """gap + softness z + e - s, where there is an inequality."""
+        s, z = self.s[:2], self.z[:2]
+        found = gaps(limit, w) + limit.softness[None] * z - s
+        found = found if limit.l1 is None else found + jnp.where(self.z[2:] > 0, self.s[2:], 0)
+        return jnp.where(z > 0, found, 0)
 
     def moved(self, alpha: Scalar, change: "SlackDual") -> "SlackDual":
         return SlackDual(*(materialise(a + alpha * b) for a, b in zip(self, change, strict=True)))
@@ -277,18 +277,14 @@ AnyBarrier = Barrier | ElasticBarrier
 
 
 def barrier_at(limit: Limit, w: Field, pair: SlackDual, delta: Field | float) -> AnyBarrier:
-    def plain(pair: SlackDual, more: Pair | float = 0.0) -> Barrier:
-        residual = gaps(limit, w) + limit.softness[None] * pair.z - pair.s + more
-        return Barrier(pair, jnp.where(pair.z > 0, residual, 0), (limit.softness + delta)[None])
-
+    residual, delta = pair.infeasibility(limit, w), (limit.softness + delta)[None]
     if limit.l1 is None:
-        return plain(pair)
+        return Barrier(pair, residual, delta)
     pair, violations = pair.halves()
     (e, zeta), l1, l2 = violations, limit.l1[None], limit.l2[None]
     inverse = jnp.where(zeta > 0, 1 / (zeta + l2 * e), 0)
     drift = -inverse * e * (l1 + l2 * e - pair.z)
-    bounds = plain(pair, jnp.where(zeta > 0, e, 0) + drift)
-    bounds = bounds._replace(delta=bounds.delta + inverse * e)
+    bounds = Barrier(pair, residual + drift, delta + inverse * e)
     return ElasticBarrier(bounds, violations, inverse, drift)
 
 
@@ -331,7 +327,7 @@ class ActiveSet(NamedTuple):
             return found
         sign, l1 = jnp.sign(self.side), limit.l1
         across = sign * (w - jnp.where(sign > 0, limit.upper, limit.lower)) < -noise
-        back = across & (sign * y < l1 * (1 + _ROUNDINGS * eps_of(y)))
+        back = across & (sign * y < l1 * (1 + ROUNDINGS * eps_of(y)))
         beyond = sign * jnp.where(back, _short_of(l1), jnp.maximum(sign * y, l1))
         most = jnp.where(self.multiplier * jnp.sign(y) >= _short_of(l1), l1, _short_of(l1))
         held = jnp.where(l1 > 0, jnp.clip(found, -most, most), found)

@@ -57,7 +57,7 @@ from .optimality import (
     proves_infeasible,
     scaled_norm,
 )
-from .phases import Interior, Monitor, Phase, Stalls, mu_shares, positive, restarted
+from .phases import Interior, Monitor, Phase, Stalls, logged, mu_shares, positive, restarted
 
 
 class _State(NamedTuple):
@@ -88,6 +88,8 @@ def solve_qp(
 
         solved = here.accuracy.excess(tolerance) <= 1
         restart = monitor.active_set_failed(here, _count(qp))
+        if any(limit.l1 is not None for limit in qp.limits.values()):
+            restart |= _outgrown(qp, state.interior, monitor, iterate.point)
         # While the error keeps halving, there is no need to look for a certificate.
         stalling = ~solved & (monitor.stalls.steps > 0)
         result = first_failure(
@@ -98,6 +100,9 @@ def solve_qp(
         )
         ended = solved | (result != RESULTS.successful)
         state = state._replace(
+            progress=logged(
+                state, here, tolerance, ended | ~(restart | monitor.is_in(Phase.CENTRING))
+            ),
             iterate=iterate,
             monitor=monitor,
             residual=here.accuracy.residual,
@@ -179,6 +184,20 @@ def _certificates(
     return checks
 
 
+def _outgrown(qp: BoxQP, interior: Interior, monitor: Monitor, point: Point) -> Flag:
+    """Whether the barrier has stalled at a mu far below what its elastic bounds' violations cost.
+
+    If those bounds were hard, it would be on its way to a certificate.
+    """
+    count, elastic = (
+        _count(qp, interior.shares),
+        (k for k, a in qp.limits.items() if a.l1 is not None),
+    )
+    cost = total(qp.system.topology.sum(qp.limits[k].cost(getattr(point, k))) for k in elastic)
+    stalled = monitor.is_in(Phase.INTERIOR) & (monitor.stalls.steps >= settings.ELASTIC_STALLS)
+    return stalled & (cost > count * interior.mu) & monitor.may_restart(count)
+
+
 def _centred(qp: BoxQP, state: _State, here: Linearisation) -> _State:
     """Slacks start in proportion to the primal error, and duals to the dual one."""
     (point, y), scaling, topology = state.iterate, here.scaling, here.system.topology
@@ -192,6 +211,11 @@ def _centred(qp: BoxQP, state: _State, here: Linearisation) -> _State:
     defects = map(topology.norm, map(jnp.multiply, here.residual.dual, scaling.scales().dual))
     primal = jnp.maximum(functools.reduce(jnp.maximum, defects, beyond), jnp.minimum(dual, room))
     primal = jnp.where(primal > 0, primal, dual)
+    for key, limit in qp.limits.items():
+        if limit.l1 is not None:
+            # A first start takes them for hard bounds, as they may well turn out to be.
+            prices = jnp.where(state.interior.mu > 0, limit.gradient(getattr(point, key)), 0)
+            dual = jnp.maximum(dual, topology.norm(prices / scaling.weight(key) ** 0.5))
     dual = jnp.maximum(dual, primal)
     mu = positive(primal * dual * eps_of(dual) ** settings.MU_INIT_EXP)
     shares = mu_shares(qp.limits, y, here)

@@ -15,8 +15,9 @@ from jaxtyping import Array, Float
 
 from .._jax.control import when
 from .._jax.trees import select
+from .._kkt.accuracy import Tolerance
 from .._kkt.solver import Progress
-from .._linalg.blocks import Count, Field, Flag, Scalar, eps_of, largest
+from .._linalg.blocks import Count, Field, Flag, Scalar, eps_of, largest, total
 from .._ocp.limits import Limit, Limits, Multipliers
 from .._ocp.system import BORDER
 from . import settings
@@ -159,4 +160,23 @@ def restarted(state: _State) -> _State:
         monitor=monitor._replace(barrier_starts=old.barrier_starts + 1),
         # A wrong active set can defeat an inner method that the barrier does not.
         progress=state.progress._replace(method=old.barrier_method),
+    )
+
+
+def logged(
+    state: Any, here: Linearisation, tolerance: Tolerance, wanted: Flag, **more: Scalar
+) -> Progress:
+    """For a verbose solve. mu is zero on an active set."""
+    if state.progress.printed is None:
+        return state.progress
+    topology, accuracy = here.system.topology, here.accuracy
+    active = (topology.sum((y != 0).astype(jnp.int32)) for y in state.iterate.multipliers.values())
+    return state.progress.logged(
+        wanted & ~state.ended,
+        topology,
+        **more,
+        residual=accuracy.residual,
+        excess=accuracy.excess(tolerance),
+        mu=jnp.where(state.monitor.interior, state.interior.mu, 0),
+        active=total(active),
     )

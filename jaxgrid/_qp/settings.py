@@ -49,6 +49,8 @@ TAU = 0.99  # the fraction to the boundary
 # mu starts at eps ** MU_INIT_EXP times what the residuals suggest. A step can lower it a
 # hundredfold, but one that is too small takes dozens of short steps.
 MU_INIT_EXP = -0.4
+# After so many stalls with elastic bounds that are violated, it starts again from their prices.
+ELASTIC_STALLS = 8
 # Mehrotra's second-order term is scaled down after an affine step that is shorter than this.
 ALPHA_AFFINE_MIN = 0.3
 # The crossover comes when the error is below eps ** CROSSOVER_EXP, or mu has fallen by eps. Each

@@ -20,7 +20,6 @@ from .._ocp.limits import Limit, Limits, Multipliers
 from .._ocp.lower import OCP
 from .._ocp.plans import Optimum
 from .._ocp.results import RESULTS
-from .._qp.complementarity import is_beyond
 from .._qp.loop import solve_equality_qp
 from .._qp.optimality import BoxQP
 
@@ -39,6 +38,10 @@ class Derivatives(NamedTuple):
     solver: Solver
     throw: bool
     roomy: bool
+
+    @staticmethod
+    def of(solver: Solver, throw: bool, roomy: bool) -> "Derivatives":
+        return Derivatives(dataclasses.replace(solver, verbose=False), throw, roomy)
 
 
 class Forward(NamedTuple):
@@ -70,7 +73,7 @@ def without_elastics(ocp: OCP, z: Optimum) -> tuple[OCP, Optimum, Multipliers]:
         if limit.l1 is None:
             continue
         y = multipliers[key]
-        beyond, bound = is_beyond(lax.stop_gradient(limit), y), _bound(limit, y)
+        beyond, bound = limit.gives_way(y), _bound(limit, y)
         price = taken[key] = jnp.where(beyond, jnp.sign(y) * limit.l1, 0)
         curved, tiny = beyond & (limit.l2 > 0), jnp.finfo(y.dtype).tiny
         rest = jnp.sign(y) * jnp.maximum(jnp.abs(y) - lax.stop_gradient(limit.l1), tiny)

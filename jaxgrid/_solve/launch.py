@@ -22,12 +22,14 @@ from .._jax.platforms import platform_of
 from .._jax.programs import Call, Value
 from .._jax.trees import is_staged, is_traced
 from .._kkt.methods.auto import Auto, FirstOnly
-from .._ocp.results import MESSAGES, code_of
+from .._ocp.results import code_of
 from .._topology.sharding import refuse_explicit_batch
 from .solve import Options, Status
 
 # It takes any arguments, which hold the solvers, and then `Options`. It has no side effects.
 _Function = Callable[..., tuple[Value, Status]]
+# From the value of a call that has failed, and its arguments: the text of the error.
+Explain = Callable[..., str] | None
 
 
 @dataclasses.dataclass(eq=False)
@@ -66,19 +68,23 @@ class _Version:
         )
 
 
-def _run(function: _Function[Value], throw: bool, arguments: tuple, complete: bool) -> Any:
+def _run(
+    function: _Function[Value], asked: Options, arguments: tuple, complete: bool, explain: Explain
+) -> Any:
     """A failure is raised from here, since JAX's persistent cache takes no program that raises."""
     call, arrays = Call.of(function, *arguments)
     # With another setting of EQX_ON_ERROR, it does as a call under `jit` would.
-    record, options = _record_of(call), Options(throw and not errors_raise())
+    record, options = _record_of(call), Options(asked.throw and not errors_raise(), asked.kind)
     record.first_only &= not (complete or options.throw)
-    first_only, throw = record.first_only, throw and errors_raise()
+    first_only, throw = record.first_only, asked.throw and errors_raise()
     found, ending = programs.run(_Version(call, first_only, options), arrays, "the solver")
     code, gave_up = jax.device_get(ending) if first_only or throw else (0, False)
     if gave_up:
-        return _run(function, throw, arguments, True)
+        return _run(function, asked, arguments, True, explain)
     if throw and code:
-        raise eqx.EquinoxRuntimeError(MESSAGES[code])
+        raise eqx.EquinoxRuntimeError(
+            options.messages[code] if explain is None else explain(found[0], *arguments)
+        )
     return found
 
 
@@ -111,10 +117,11 @@ def _values(arguments: tuple) -> tuple:
 
 def launch(
     function: _Function[Value],
-    throw: bool,
+    options: Options,
     *arguments: Any,
     recall: Callable | None = None,
     complete: bool = False,
+    explain: Explain = None,
 ) -> tuple[Value, Status]:
     """The result of `function(*arguments, options)`.
 
@@ -123,12 +130,12 @@ def launch(
     stop to compile again, as a running controller's, asks for the `complete` program at once.
     """
     if not is_traced(arguments):
-        return _run(function, throw, arguments, complete)
+        return _run(function, options, arguments, complete, explain)
     refuse_explicit_batch(arguments)
     if recall is None or is_staged() or is_traced(values := _values(arguments)):
-        return _inline(function)(*arguments, Options(throw))
-    found = _run(function, throw, values, complete)
-    return _differentiable(recall, arguments, Options(throw), found)
+        return _inline(function)(*arguments, options)
+    found = _run(function, options, values, complete, explain)
+    return _differentiable(recall, arguments, options, found)
 
 
 def loops_from_python(steps: int, *arguments: Any) -> bool:

@@ -40,8 +40,14 @@ from .derivative import Derivatives, Forward, attach, only_if, optimal_cost, wit
 
 class Options(eqx.Module):
     throw: bool = eqx.field(static=True)
+    kind: str = eqx.field(static=True, default="linear")  # of problem, for `MESSAGES`
+    deferred: bool = eqx.field(static=True, default=False)  # the caller raises, if it should
     # As a field, this setting is part of the key under which a program is cached.
     debug_nans: bool = eqx.field(static=True, default_factory=lambda: bool(jax.debug_nans.value))
+
+    @property
+    def messages(self) -> tuple[str, ...]:
+        return MESSAGES[self.kind]
 
     @property
     def padding(self) -> float:
@@ -184,9 +190,20 @@ def _solve_linear(task: Task, options: Options) -> Answer:
         method = jnp.where(outcome.result == RESULTS.max_steps_reached, outcome.progress.method, 0)
         kept = used._replace(method=method) if fits else kept
     outcome = outcome._replace(point=start_at(outcome.point, rhs))
-    found = outcome, multipliers, local_cost(frozen, outcome.point)
-    forward = (lambda: kkt), factors, Derivatives(solver, options.throw, task.roomy)
-    return *conclude(lowered._replace(ocp=ocp), diagnosis, found, *forward), kept
+    # An elastic bound that holds does so to the tolerance, which its price would magnify.
+    priced = {
+        key: limit
+        if limit.l1 is None
+        else limit.only((limit.l1 == 0) | limit.gives_way(multipliers[key]))
+        for key, limit in frozen.limits.items()
+    }
+    found = (
+        outcome,
+        multipliers,
+        local_cost(dataclasses.replace(frozen, limits=priced), outcome.point),
+    )
+    forward = (lambda: kkt), factors, Derivatives.of(solver, options.throw, task.roomy)
+    return *conclude(lowered._replace(ocp=ocp), diagnosis, found, *forward, options), kept
 
 
 def _budget(solver: Solver, diagnosis: RESULTS, dtype: Any, options: Options) -> Budget:
@@ -201,6 +218,7 @@ def conclude(
     kkt: Callable[[], KKT],
     factors: Any,
     derivatives: Derivatives,
+    options: Options,
 ) -> tuple[Plan, Report]:
     """Raise or attach derivatives. `found` ends with this device's share of the cost."""
     (outcome, multipliers, cost), ocp = found, lowered.ocp
@@ -208,11 +226,11 @@ def conclude(
     # Every entry of x and u is a factor in the cost, and NaN survives a sum.
     overflowed = (outcome.result == RESULTS.successful) & ~jnp.isfinite(topology.sum(cost))
     result = RESULTS.where(overflowed, RESULTS.nonfinite, outcome.result)
-    progress, mark, throw = outcome.progress, 0, derivatives.throw
+    progress, mark, throw = outcome.progress, 0, options.throw and not options.deferred
     result = RESULTS.where(gave_up := progress.steps == GAVE_UP, RESULTS.max_steps_reached, result)
     result = RESULTS.where(valid, result, diagnosis)
     if throw:
-        mark = raise_unless_zero(code_of(result), MESSAGES)
+        mark = raise_unless_zero(code_of(result), options.messages)
         # Every other output and every derivative depends on `result`.
         result, progress = after(mark, (result, progress))
     solved, meaningful = result == RESULTS.successful, valid & (result != RESULTS.nonfinite)
@@ -231,7 +249,7 @@ def conclude(
     z = z[0], z[1] | {key: z[1][key] + price for key, price in prices.items()}
     blank = jnp.where(meaningful, mark, jnp.nan).astype(cost.dtype)
     plan, cost, residual = plan_of(lowered, z, blank), cost + blank, outcome.residual + blank
-    if not (throw and errors_raise()):
+    if not (options.throw and errors_raise()):
         plan, cost = jax.tree.map(lambda a: only_if(solved, a), (plan, cost))
     status = Status(result, progress.method, gave_up)
     return plan, Report(cost, progress.steps, residual, progress.history, status)
@@ -253,19 +271,20 @@ def _frozen(lowered: Lowered) -> Lowered:
     return lowered._replace(ocp=ocp, given=given)
 
 
-def _lowered(task: Task) -> Lowered:
-    lowered = lower(task.stages, None, task.checks)
+def lowered_with_functions(task: Task) -> Lowered:
+    lowered = lower(task.stages, task.cut, task.checks)
     return _with_functions(lowered, task.functions, list(task.data))
 
 
 @full_precision()
 def _solve_nonlinear(task: Task, options: Options) -> Answer:
-    solver, dtype, lowered = task.solver, task.stages.dtype, _lowered(task)
+    solver, dtype, lowered = task.solver, task.stages.dtype, lowered_with_functions(task)
     frozen, guess = _frozen(lowered), lax.stop_gradient(task.guess)
     ocp = frozen.ocp
     scaling = scaling_of(ocp.system.decoupled())
     diagnosis = scaling.diagnosis(lowered.diagnosis, False, False)
-    budget = _budget(solver.inner, diagnosis, dtype, options)
+    inner = dataclasses.replace(solver.inner, verbose=solver.verbose or solver.inner.verbose)
+    budget = _budget(inner, diagnosis, dtype, options)
     if task.known is None:
         start = None if guess is None else Start.of(frozen, guess)
 
@@ -296,9 +315,9 @@ def _solve_nonlinear(task: Task, options: Options) -> Answer:
         model = model_at(frozen, solver.inner, z[0], jnp.array(False))
         return KKT(model.system(ocp), model.scaling)
 
-    derivatives = Derivatives(solver._for_derivatives(dtype), options.throw, True)
+    derivatives = Derivatives.of(solver._for_derivatives(dtype), options.throw, True)
     found = outcome, multipliers, cost
-    plan, report = conclude(lowered, diagnosis, found, kkt, None, derivatives)
+    plan, report = conclude(lowered, diagnosis, found, kkt, None, derivatives, options)
     return plan, report._replace(iterations=iterations), None
 
 
@@ -306,6 +325,6 @@ def system_of(task: Task) -> System:
     """That of a Newton step at zero, by whose shapes a solver chooses its methods."""
     if task.functions is None:
         return lower(task.stages).ocp.system
-    lowered = _lowered(task)
+    lowered = lowered_with_functions(task)
     zero = lowered.ocp.system.zero()
     return model_at(lowered, task.solver.inner, zero, jnp.array(True)).convex

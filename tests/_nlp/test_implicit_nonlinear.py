@@ -1,10 +1,13 @@
 """`jg.Implicit`, the theta method for a nonlinear grid."""
 
+import itertools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 
 import jaxgrid as jg
 from cases import kalman, nonlinear, reference
@@ -118,6 +121,39 @@ def test_a_step_is_solved_or_says_why_not():
 
 
 @slow
+@pytest.mark.parametrize("sign", [1.0, -1.0])
+def test_a_mass_matrix_with_an_algebraic_row(sign):
+    """2 dx/dt + dz/dt = z - x, and z^3 + z = x + u. That may be written with either sign."""
+
+    def derivative(x, u, west, east, north, south, sign):
+        return jnp.stack([x[1] - x[0] + west[0] / 2, sign * (x[1] ** 3 + x[1] - x[0] - u[0])])
+
+    def stepped(x, u):
+        def equations(later):
+            later = later.reshape(2, 2)
+            f = [derivative(later[k], u[k], k * later[0], 0, 0, 0, 1.0) for k in range(2)]
+            return np.ravel(0.5 * np.array(f) - (later - x) @ mass.T)
+
+        return scipy.optimize.fsolve(equations, np.zeros(4), xtol=1e-12).reshape(2, 2)
+
+    mass = np.array([[2.0, 1], [0, 0]])
+    sizes = {"grid": (1, 2), "horizon": 3, "states": 2, "inputs": 1}
+    step, cost = jg.Implicit(derivative, 0.5, mass=mass), jg.Cost([1, 0], 0.1, x_ref=2)
+    problem = jg.GridNLP(step, cost, **sizes, cell_data=np.full((1, 1), sign))
+    plan = jax.device_get(problem.solve(x0 := np.array([[[0.5, 3.0], [0, -2.0]]])))
+    for x, u, later in zip(plan.x, plan.u, plan.x[1:], strict=False):
+        np.testing.assert_allclose(later[0], stepped(x[0], u[0]), atol=1e-8)
+        np.testing.assert_allclose(problem.step(x, u), later, atol=1e-8)
+
+    def total(u):
+        states = itertools.accumulate(u[:, 0], stepped, initial=x0[0])
+        return sum(np.sum((x[:, 0] - 2) ** 2) for x in states) / 2 + 0.05 * np.sum(u**2)
+
+    nudge = 1e-4 * np.cos(np.arange(6)).reshape(plan.u.shape)
+    assert abs(total(plan.u + nudge) - total(plan.u - nudge)) < 1e-9
+
+
+@slow
 def test_a_singular_step_is_named_in_a_plan_and_in_a_loop():
     problem = one_cell(lambda x: x, 1.0)
     assert problem.solve(0.0, throw=False).result == jg.RESULTS.singular_dynamics
@@ -130,6 +166,7 @@ def test_a_singular_step_is_named_in_a_plan_and_in_a_loop():
     [
         (lambda: jg.Implicit(3, 0.1), TypeError, "derivative: expected a function, got int"),
         (lambda: jg.Implicit(abs, -1.0), ValueError, "dt: expected one positive number"),
+        (lambda: jg.Implicit(abs, 1.0, 0.5, mass=[1, 0]), ValueError, "theta: expected 1 with"),
         (lambda: jg.Implicit(abs, 1.0, 1.5), ValueError, "theta: expected .* got 1.5"),
         (lambda: one_cell(lambda x: jnp.ones(2), 1.0), ValueError, r"derivative: .* shape \(1,\)"),
         (lambda: jg.linearise(jg.Implicit(abs, 1.0), 0, 0), TypeError, "function: .* Implicit"),

@@ -291,7 +291,10 @@ def test_functions_and_data_that_make_no_sense():
             r"dynamics: .* shape \(1,\), got",
         ),
         (lambda: problem.replace(cost=lambda x, u, data: x), r"cost: .*shape \(\).* Sum"),
-        (lambda: problem.replace(final_cost=lambda x: x[0]), r"final_cost\(x, cell_data\) raised"),
+        (
+            lambda: problem.replace(final_cost=lambda x: x[0]),
+            r"final_cost\(x, cell_data\); .* \(x\)",
+        ),
         (lambda: problem.replace(cost=lambda x, *_: 1 if x[0] else 0), "cost: .* JAX can trace"),
         (lambda: problem.replace(cost=lambda x, *_: np.sin(x[0])), "cost: .* JAX can trace"),
         (lambda: problem.replace(cost=looping), "cost: .* differentiate twice"),

@@ -134,7 +134,7 @@ def limited(function, **options):
         ),
         (
             lambda: limited(lambda x, u, w, e, n, s: x, inputs=False),
-            r"function\(x, west, east, north, south\) raised",
+            r"function\(x, west, east, north, south\); got one that takes \(x, u, w, e, n, s\)",
         ),
         (
             lambda: limited(lambda x, *_: x, y_max=[1, 2]),

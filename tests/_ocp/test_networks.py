@@ -12,6 +12,7 @@ import jaxgrid as jg
 from cases.networks import FEATURES, assert_matches, fields, loss, network, slopes
 from cases.random_problems import Shape, draw
 from cases.verdicts import errors
+from jaxgrid._ocp.results import MESSAGES, code_of
 
 FEEDBACK, PAPER = jg.PCG(jg.Feedback()), jg.PCG(jg.NestedJacobi())
 TORUS, FREE = (True, True), ("links", "costs")
@@ -239,4 +240,4 @@ def test_values_that_make_no_sense():
         (result(weight=np.inf), "nonfinite", "outputs"),
         (result(y_min=2.0), "infeasible", "y_min"),
     ]:
-        assert found == getattr(jg.RESULTS, name) and words in jg.RESULTS[found], name
+        assert jg.result_names(found) == name and words in MESSAGES["linear"][code_of(found)]

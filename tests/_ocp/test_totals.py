@@ -61,7 +61,7 @@ def everything(K=3, N=4, T=5):
         jg.Outputs(
             [[0.0, 0]],
             D=[[1.0, 0]],
-            V=[[-1.0, 0.5]],
+            V=np.linspace(1, 1.2, T).reshape(T, 1, 1, 1, 1) * np.array([-1.0, 0.5]),
             sum_over=CELLS,
             y_max=np.linspace(-2, 0, T)[:, None, None, None],
         ),
@@ -69,7 +69,9 @@ def everything(K=3, N=4, T=5):
             [[0.1, 0]], D=[[0, 1.0]], sum_over="time", y_max=-0.3 + normal(size=(K, N, 1)) ** 2
         ),
         jg.Outputs([[0, 1.0]], sum_over="rows", y_min=-0.5, penalty=3.0),
-        jg.Outputs([[0.0, 0]], D=[[1.0, 1]], V=[[0, 1.0]], y_max=1.2),
+        jg.Outputs(
+            [[0.0, 0]], D=[[1.0, 1]], V=np.linspace([0, 0.9], [0, 1.1], N)[None, :, None], y_max=1.2
+        ),
         jg.Outputs([[1.0, 1]], sum_over=("time", "columns")),
     )
     shared = jg.SharedInputs(
@@ -210,6 +212,26 @@ def test_derivatives_where_limits_and_a_supply_fix_every_input():
                 assert on_supply == pytest.approx(marginal)
 
 
+@slow
+def test_a_solar_plant_is_sized_for_the_sun_of_each_hour():
+    sun = np.array([0, 0.5, 1]).reshape(3, 1, 1, 1, 1)
+    problem = jg.GridLQ(
+        jg.Dynamics([[0]], [[0, 0]]),
+        jg.Cost(0, 0, r=[0, 3]),
+        grid=(1, 1),
+        horizon=3,
+        bounds=jg.Bounds(u_min=0),
+        shared=jg.SharedInputs(size=1, r=1, v_min=0, constant=True),
+        outputs=(
+            jg.Outputs([[0]], D=[[1, 0]], V=-sun, y_max=0),
+            jg.Outputs([[0]], D=[[1, 1]], y_min=1, y_max=1),
+        ),
+    )
+    plan = problem.solve(0.0)
+    assert (plan.v.item(), plan.cost) == (pytest.approx(2), pytest.approx(5))
+    np.testing.assert_array_equal(problem.window(1, 2).outputs[0].V, -sun[1:])
+
+
 def test_what_is_wrong_with_shared_inputs():
     def result(R=1.0, r=1.0, v_min=-np.inf, v_max=np.inf):
         shared = jg.SharedInputs(size=1, R=R, r=r, v_min=v_min, v_max=v_max, constant=True)
@@ -346,8 +368,16 @@ def with_shared(*B, **options):
         (lambda: with_outputs(V=[[1]]), r"outputs\[1\].V: expected a problem with shared inputs"),
         (
             lambda: with_shared(size=2).replace(outputs=jg.Outputs([[1]], V=[[1]])),
-            r"V: expected shape \(p, k\) = \(1, 2\)",
+            r"V: expected shape \(1, 2\) shared",
         ),
+        (
+            lambda: with_shared(size=1).replace(
+                outputs=jg.Outputs([[1]], V=np.ones((2, 3, 1, 1)), sum_over="rows")
+            ),
+            'V: expected length 1 along "rows"',
+        ),
+        (lambda: tanks(0, 1).solve(0, guess=jg.Guess(v=1)), "guess.v: expected none"),
+        (lambda: with_shared(size=2).solve(0, guess=jg.Guess(v=[1])), r"guess.v: .* \(6, 2\)"),
         (lambda: with_shared(), "shared.size: expected the number"),
         (lambda: with_shared([[1, 1]], size=3), r"shared.B: expected shape \(..., n, 3\)"),
         (lambda: with_shared(np.ones((2, 2))), "shared.B: expected shape .* n = 1"),

@@ -1,4 +1,4 @@
-"""The loop for a convex QP, and the refinement for one whose active set is known.
+"""The loop for a convex QP.
 
 Each turn updates the residuals, checks for termination, and takes one Newton step. That is a step
 of a primal-dual active set method, or of Mehrotra's interior point method; see `phases.py`.
@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._jax.control import cond, vary, when, while_loop
+from .._jax.control import cond, when, while_loop
 from .._jax.platforms import per_member
 from .._kkt.accuracy import Tolerance
 from .._kkt.options import Solver
 from .._kkt.refinement import Budget, Outcome, curved_inputs, proves_unbounded
 from .._kkt.solver import KKT, Progress
-from .._linalg.blocks import Count, Field, Flag, Scalar, eps_of, largest, materialise, total
+from .._linalg.blocks import Field, Flag, Scalar, eps_of, largest, materialise, total
 from .._ocp.limits import Limit, Multipliers
 from .._ocp.plans import Optimum
 from .._ocp.results import RESULTS, Checks, first_failure
@@ -38,12 +38,8 @@ from .complementarity import (
     step_length,
 )
 from .newton import (
-    Direction,
     PredictorCorrector,
-    ProjectedCG,
-    Solves,
     distance,
-    forcing_term,
     newton_direction,
     newton_system,
     penalties,
@@ -386,56 +382,3 @@ def _next_rho(
         rounding, 1 / settings.RHO_INCREASE, jnp.minimum(growth, settings.RHO_INCREASE)
     )
     return jnp.clip(rho * growth, settings.RHO_INIT, eps ** settings.RHO_MAX_EXP["x"])
-
-
-class _Round(NamedTuple):
-    iterate: Iterate
-    rho: Scalar
-    stalls: Stalls
-    progress: Progress
-    solved: Flag
-    going: Flag
-
-
-def solve_equality_qp(solver: Solver, qp: BoxQP, budget: Budget) -> tuple[Iterate, Flag, Count]:
-    """For bounds that are equalities or absent. Also says whether it did, and in how many steps.
-
-    That is one linear system. Its equalities become weights 1 / delta, and iterative refinement
-    takes out the error of that regularisation. The Hessian may have more than its blocks.
-    """
-    tolerance, max_steps, progress = budget
-
-    def corrected(state: _Round, here: Linearisation) -> _Round:
-        active = _active_set(qp, state.iterate, here, False)
-        terms = penalties(qp.limits, here, active, state.rho)
-        kkt, rhs = _penalised(here, terms, tolerance)
-        if kkt.system.remainder is not None:
-            work = ProjectedCG.start(kkt, rhs, settings.FORCING_MAX, settings.FORCING_MAX)
-        else:
-            share = 1 if "x" in active else settings.FORCING_FINAL / here.accuracy.excess(tolerance)
-            allowed = share * distance(here, state.iterate.multipliers, active)
-            forcing = forcing_term(allowed, rhs, here.scaling, here.system.topology)
-            work = Direction(), Solves.first(rhs, forcing)
-        limit, stalls = jnp.where(state.going, max_steps, 0), state.stalls.steps
-        solves, progress = newton_direction(solver, kkt, *work, stalls, limit, state.progress)
-        y = {key: each.after(getattr(solves.point, key)) for key, each in terms.items()}
-        iterate = Iterate(jax.tree.map(jnp.add, state.iterate.point, solves.point), y)
-        rho = _next_rho(state.rho, here, active, y, state.stalls)
-        return state._replace(iterate=iterate, rho=rho, progress=progress)
-
-    def refine(state: _Round) -> _Round:
-        iterate = state.iterate._replace(point=qp.admissible(*state.iterate))
-        here = qp.linearised(iterate, tolerance)
-        solved, stalls = here.accuracy.excess(tolerance) <= 1, state.stalls.after(here)
-        going = ~solved & here.accuracy.finite & (stalls.steps < settings.MAX_STALLS)
-        going &= state.progress.steps < max_steps
-        state = state._replace(iterate=iterate, stalls=stalls, solved=solved, going=going)
-        return when(going, lambda state: corrected(state, here), state)
-
-    def solve() -> tuple[Iterate, Flag, Count]:
-        rho, yes = jnp.full((), settings.RHO_CROSSOVER, qp.rhs.x.dtype), jnp.array(True)
-        start = _Round(qp.zero(), rho, Stalls.none(rho.dtype), progress, ~yes, yes)
-        end = while_loop(lambda state: state.going, refine, vary(start, like=qp))
-        return end.iterate, end.solved, end.progress.steps
-
-    return per_member(solve, qp)

@@ -62,15 +62,20 @@ def newton_system(here: Linearisation, added: dict[str, Field]) -> System:
     ratio = here.multiplier_ratio("u")
     # Where Q is next to nothing, the ratio is unbounded, and a shift would swamp a definite R.
     share *= jnp.where(scaling.definite_R, jnp.minimum(ratio, eps**-0.5), ratio)
-    system = here.system.with_diagonal(added.get("x"), added.get("u", 0) + scaling.shift(share))
+    return regularised(here.system, scaling, added, share, eps**settings.DUAL_REG_EXP / ratio)
+
+
+def regularised(
+    system: System, scaling: Scaling, added: dict[str, Field], primal: Scalar, dual: Scalar
+) -> System:
+    """Inputs get at least the share `primal` of their weight, and totals the dual regularisation."""
+    system = system.with_diagonal(added.get("x"), added.get("u", 0) + scaling.shift(primal))
     if system.border is None:
         return system
     weights = scaling.weight(BORDER)
-    shift = jnp.where(system.border.is_total, 0, share * weights)
-    delta = eps**settings.DUAL_REG_EXP / (ratio * weights)
-    return dataclasses.replace(
-        system, border=system.border.with_diagonal(added[BORDER] + shift, delta)
-    )
+    shift = jnp.where(system.border.is_total, 0, primal * weights)
+    border = system.border.with_diagonal(added[BORDER] + shift, dual / weights)
+    return dataclasses.replace(system, border=border)
 
 
 def distance(here: Linearisation, y: Multipliers, active: dict[str, ActiveSet]) -> Scalar:

@@ -57,6 +57,14 @@ ALPHA_AFFINE_MIN = 0.3
 # further one waits until they have fallen by the second figure again.
 CROSSOVER_EXP, CROSSOVER_DECREASE = 0.3, 1e-2
 
+# --- Derivatives
+# The inputs' proximal weight is sigma W, from eps ** SIGMA_INIT_EXP down to eps to the second figure.
+SIGMA_INIT_EXP, SIGMA_MIN_EXP = 0.6, 1.75
+# If it leaves more than this share of a round's residual, it falls by the factor; rho rises alike.
+ROUND_DECREASE, SIGMA_DECREASE = 0.1, 30.0
+# What no solution can meet is found only as accurately as one solve, so it is dropped in parts.
+MAX_DROPS = 12
+
 # --- Presolve
 # A linear cost that is eps ** HUGE_COST_EXP times the other data is capped, at first at eps **
 # COST_CAP_EXP times that. The least linear cost counts as such data, if it is below USUAL_COST.

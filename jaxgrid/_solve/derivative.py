@@ -20,7 +20,7 @@ from .._ocp.limits import Limit, Limits, Multipliers
 from .._ocp.lower import OCP
 from .._ocp.plans import Optimum
 from .._ocp.results import RESULTS
-from .._qp.loop import solve_equality_qp
+from .._qp.equality import solve_equality_qp
 from .._qp.optimality import BoxQP
 
 _FAILURES = (

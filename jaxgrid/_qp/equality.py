@@ -1,0 +1,205 @@
+"""The linear system of a derivative: a QP whose bounds are equalities or absent.
+
+Each round solves a regularised system for the residual, as the proximal method of multipliers does.
+It has the penalty rho on the equalities, and sigma on the inputs' step. Each is moved only as far
+as the rounds need, since an extreme one costs the solves their digits.
+
+If the optimum or its multipliers are not unique, the system is singular. Rounds then tend to the
+part of the right-hand side that no solution can meet. That is dropped, which leaves the derivative
+of whatever is the same at every optimum as it is.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._jax.control import vary, when, while_loop
+from .._jax.platforms import per_member
+from .._jax.trees import select, with_fields
+from .._kkt.accuracy import Accuracy, Tolerance
+from .._kkt.options import Solver
+from .._kkt.refinement import Budget, proves_unbounded
+from .._kkt.solver import KKT, Progress
+from .._linalg.blocks import Count, Field, Flag, Scalar, eps_of, materialise
+from .._ocp.limits import Limit, Multipliers
+from .._ocp.system import BORDER, Point
+from . import settings
+from .complementarity import ActiveSet
+from .newton import Direction, ProjectedCG, Solves, forcing_term, newton_direction, regularised
+from .optimality import BoxQP, Iterate, Linearisation, less_multipliers, scaled_norm
+from .phases import Stalls
+
+
+class _State(NamedTuple):
+    iterate: Iterate
+    rhs: Point  # less what has been dropped
+    bound: Field | None  # of x, likewise
+    rho: Scalar
+    sigma: Scalar
+    stalls: Stalls
+    drops: Count
+    progress: Progress
+    solved: Flag
+    going: Flag
+
+
+class _Round(NamedTuple):
+    """A step, and the residual that its regularisation leaves."""
+
+    step: Point
+    multipliers: Multipliers
+    gradients: Point  # left by sigma
+    violations: dict[str, Field]  # left by rho, on x and in the border's equations
+    distance: Scalar  # the scaled residual before it
+    progress: Progress
+
+
+def _as_posed(qp: BoxQP, state: _State) -> BoxQP:
+    if state.bound is None:
+        return with_fields(qp, rhs=state.rhs)
+    limit = Limit(state.bound, state.bound, qp.limits["x"].softness).only(qp.limits["x"].fixed)
+    return with_fields(qp, rhs=state.rhs, limits=qp.limits | {"x": limit})
+
+
+def _size(qp: BoxQP, fields: dict[str, Field]) -> Scalar:
+    """The max-norm of some variables, in scaled units."""
+    sizes = (qp.system.topology.norm(a * qp.scaling.weight(k) ** 0.5) for k, a in fields.items())
+    return functools.reduce(jnp.maximum, sizes, jnp.zeros((), qp.rhs.x.dtype))
+
+
+def _round(
+    solver: Solver, qp: BoxQP, state: _State, residual: Point, accuracy: Accuracy, budget: Budget
+) -> _Round:
+    (point, y), scaling, topology = state.iterate, qp.scaling, qp.system.topology
+    tolerance, eps = budget.tolerance, eps_of(state.rho)
+    rhos = {key: state.rho if key == "x" else eps ** settings.RHO_MAX_EXP[key] for key in y}
+    deltas = {key: 1 / (rho * scaling.weight(key)) for key, rho in rhos.items()}
+    active = {k: ActiveSet.at(qp.limits[k], getattr(point, k), 0 * y[k], 0.0, False) for k in y}
+    weights = {
+        key: each.penalty(qp.limits[key], deltas[key]).weight for key, each in active.items()
+    }
+    # All but x are on their bounds already. A violation of x's may be far below the rounding of its
+    # multiplier, so the two are kept apart.
+    quiet, violation = accuracy.less_noise(less_multipliers(residual, y), tolerance), {}
+    if "x" in y:
+        missed = active["x"].violation - qp.limits["x"].softness * y["x"]
+        violation["x"] = accuracy.less_noise(quiet._replace(costate=missed), tolerance).costate
+    pull = {key: weights[key] * each for key, each in violation.items()}
+    rhs = jax.tree.map(materialise, less_multipliers(quiet, pull))
+    distance = jnp.maximum(scaled_norm(quiet, scaling, topology), _size(qp, violation))
+
+    kkt = KKT(regularised(qp.system, scaling, weights, state.sigma, 1 / state.rho), scaling)
+    if kkt.system.remainder is not None:
+        work = ProjectedCG.start(kkt, rhs, settings.FORCING_MAX, settings.FORCING_MAX)
+    else:
+        share = 1 if "x" in y else settings.FORCING_FINAL / accuracy.excess(tolerance)
+        work = (
+            Direction(),
+            Solves.first(rhs, forcing_term(share * distance, rhs, scaling, topology)),
+        )
+    limit, stalls = jnp.where(state.going, budget.max_steps, 0), state.stalls.steps
+    solves, progress = newton_direction(solver, kkt, *work, stalls, limit, state.progress)
+
+    step, border = solves.point, kkt.system.border
+    changes = {key: pull.get(key, 0) + weights[key] * getattr(step, key) for key in y}
+    gradients = qp.system.zero()._replace(u=scaling.shift(state.sigma) * step.u)
+    violations = {key: deltas[key] * changes[key] for key in violation}
+    if border is not None and border.delta is not None:
+        shift = jnp.where(border.is_total, 0, state.sigma * scaling.weight(BORDER))
+        gradients = gradients._replace(border=shift * step.border)
+        violations[BORDER] = border.delta * step.nu
+    multipliers = jax.tree.map(jnp.add, y, changes)
+    return _Round(step, multipliers, gradients, violations, distance, progress)
+
+
+def _after(solver: Solver, qp: BoxQP, state: _State, found: _Round) -> _State:
+    """Take the step; or if it shows what no solution can meet, start again without that."""
+    eps, border, step = eps_of(state.rho), qp.system.border, found.step
+    primal = scaled_norm(found.gradients.primal, qp.scaling, qp.system.topology) / found.distance
+    dual = _size(qp, found.violations) / found.distance
+    wanted = (
+        settings.COUPLED_VIOLATION_DECREASE
+        if qp.system.augmented.coupled
+        else settings.ROUND_DECREASE
+    )
+    rho = jnp.where(dual > wanted, state.rho * settings.RHO_INCREASE, state.rho)
+    sigma = jnp.where(
+        primal > settings.ROUND_DECREASE, state.sigma / settings.SIGMA_DECREASE, state.sigma
+    )
+    taken = state._replace(
+        iterate=Iterate(jax.tree.map(jnp.add, state.iterate.point, step), found.multipliers),
+        rho=jnp.minimum(rho, eps ** settings.RHO_MAX_EXP["x"]),
+        sigma=jnp.maximum(sigma, eps**settings.SIGMA_MIN_EXP),
+        progress=found.progress,
+    )
+    may_be_flat = not solver._needs_definite[1] or (
+        border is not None and border.shared is not None
+    )
+    if not (may_be_flat or found.violations):
+        return taken
+
+    flat = dependent = jnp.array(False)
+    if may_be_flat:
+        blocked = {key: (limit.fixed, limit.fixed) for key, limit in qp.limits.items()}
+        ray = qp.system, qp.scaling, found.gradients, step, blocked
+        flat = when(primal > 0.5, lambda _: proves_unbounded(*ray), flat)
+    if found.violations:
+        # The multipliers have changed, and to within rounding that has moved nothing.
+        moved = _size(qp, {key: getattr(step, key) for key in step.keys})
+        dependent = (dual > 0.5) & (moved < 16 * eps * state.rho * dual * found.distance)
+
+    def without(state: _State) -> _State:
+        rhs = jax.tree.map(lambda a, b: a - jnp.where(flat, b, 0), state.rhs, found.gradients)
+        unmet = jax.tree.map(lambda a: jnp.where(dependent, a, 0), found.violations)
+        rhs = rhs._replace(nu=rhs.nu + unmet[BORDER]) if BORDER in unmet else rhs
+        bound = None if state.bound is None else state.bound + unmet["x"]
+        return _start(qp, found.progress)._replace(rhs=rhs, bound=bound, drops=state.drops + 1)
+
+    return select((flat | dependent) & (state.drops < settings.MAX_DROPS), without(state), taken)
+
+
+def _start(qp: BoxQP, progress: Progress) -> _State:
+    limit, yes, zero = qp.limits.get("x"), jnp.array(True), jnp.zeros((), qp.rhs.x.dtype)
+    return _State(
+        iterate=qp.zero(),
+        rhs=qp.rhs,
+        bound=limit and jnp.where(limit.fixed, limit.upper, jnp.zeros_like(qp.rhs.x)),
+        rho=zero + settings.RHO_CROSSOVER,
+        sigma=zero + eps_of(zero) ** settings.SIGMA_INIT_EXP,
+        stalls=Stalls.none(zero.dtype),
+        drops=jnp.int32(0),
+        progress=progress,
+        solved=~yes,
+        going=yes,
+    )
+
+
+def solve_equality_qp(solver: Solver, qp: BoxQP, budget: Budget) -> tuple[Iterate, Flag, Count]:
+    """Also says whether it did, and in how many steps. The Hessian may have more than its blocks."""
+    tolerance: Tolerance = budget.tolerance
+
+    def refine(state: _State) -> _State:
+        posed = _as_posed(qp, state)
+        iterate = state.iterate._replace(point=posed.admissible(*state.iterate))
+        accuracy = posed.accuracy(*iterate, residual := posed.residual(iterate.point))
+        here = Linearisation(qp.system, qp.scaling, residual, accuracy, accuracy.error(tolerance))
+        solved, stalls = accuracy.excess(tolerance) <= 1, state.stalls.after(here)
+        going = ~solved & accuracy.finite & (stalls.steps < settings.MAX_STALLS)
+        going &= state.progress.steps < budget.max_steps
+
+        def corrected(state: _State) -> _State:
+            return _after(
+                solver, posed, state, _round(solver, posed, state, residual, accuracy, budget)
+            )
+
+        state = state._replace(iterate=iterate, stalls=stalls, solved=solved, going=going)
+        return when(going, corrected, state)
+
+    def solve() -> tuple[Iterate, Flag, Count]:
+        start = vary(_start(qp, budget.progress), like=qp)
+        end = while_loop(lambda state: state.going, refine, start)
+        return end.iterate, end.solved, end.progress.steps
+
+    return per_member(solve, qp)

@@ -19,7 +19,7 @@ MODULES = {
     "speed.releases": "run_time other_families batches peak_memory",
     "waits.first_answers": "first_answers first_answers_under_jit",
     "reliability.linear": "random_problems random_networks random_totals random_implicit "
-    "wide_data hard_problems edge_cases",
+    "random_soft_limits loop_gradients wide_data hard_problems edge_cases",
     "reliability.nonlinear": "cold_starts textbook_problems nonlinear_totals",
 }
 SECTIONS = {name: module for module, names in MODULES.items() for name in names.split()}

@@ -96,8 +96,8 @@ def _score(parameters: jax.Array, data: dict, solver: Any) -> tuple[jax.Array, j
 
 
 def judge(dtype: type, solver: jg.Solver | None = None) -> Callable[[Draw], str]:
-    """Its verdict is "failed", for a step that did; "NaN"; or for a finite gradient "right",
-    "wrong", or "no derivative" if the two sides' differences disagree. Float32 takes none.
+    """The verdict is "failed" if a step did, or "NaN". A gradient that is not is "finite" in
+    float32. In float64 it is "right", "wrong", or "no derivative" if the two sides differ.
     """
     program = jax.jit(jax.value_and_grad(lambda p, data: _score(p, data, solver), has_aux=True))
 

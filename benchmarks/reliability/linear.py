@@ -12,7 +12,7 @@ import numpy as np
 import jaxgrid as jg
 from benchmarks.tools.measure import default_solve, timed
 from benchmarks.tools.report import publish, show, table
-from cases import edge_problems, implicit
+from cases import closed_loops, edge_problems, implicit, soft_limits
 from cases import random_totals as totals
 from cases import wide_data as wide
 from cases.applications import APPLICATIONS
@@ -46,6 +46,8 @@ IMPLICIT_DRAWS = {
     Shape(2, 3, 25, 3, 1): 200,
     Shape(1, 1, 30, 4, 2): 100,
 }
+SOFT_DRAWS = {Shape(4, 5, 15, 3, 2): 100, Shape(2, 3, 25, 3, 1): 200}
+LOOPS = 1000
 WIDE_DRAWS = {Shape(4, 5, 15, 3, 2): 120, Shape(2, 3, 25, 3, 1): 480}
 SMALL, MEDIUM = Shape(2, 3, 8, 2, 1), Shape(6, 5, 6, 2, 2)
 EDGE_DRAWS = {
@@ -145,6 +147,32 @@ def random_totals() -> None:
 
 def random_implicit() -> None:
     _publish_draws("random implicit", IMPLICIT_DRAWS, implicit.draw)
+
+
+def random_soft_limits() -> None:
+    _publish_draws("soft limits", SOFT_DRAWS, soft_limits.draw)
+
+
+def _loops(dtype: type, seeds: range) -> list[tuple[dict[str, str], list[str]]]:
+    judge, rows = closed_loops.judge(dtype), []
+    for seed in seeds:
+        drawn = closed_loops.draw(seed)
+        rows.append(({"precision": np.dtype(dtype).name}, [found := judge(drawn)]))
+        if found in ("NaN", "wrong") or (found == "failed" and drawn.traits["limits"] != "hard"):
+            print(f"  {np.dtype(dtype)}, {seed}: {found}; {drawn.traits}", flush=True)
+    return rows
+
+
+def loop_gradients() -> None:
+    groups = _by_trait(_loops, PRECISIONS, 2 * [range(FIRST_SEED, FIRST_SEED + LOOPS)])
+    columns = {"failed": "A step failed", "NaN": "Gradient NaN", "right": "Right", "wrong": "Wrong"}
+    columns["no derivative"] = "The two sides differ"
+    rows = []
+    for name in ("float64", "float32"):
+        count = collections.Counter(found for (found,) in groups[f"precision: {name}"])
+        shown = [*columns] if name == "float64" else ["failed", "NaN"]
+        rows.append([name, LOOPS, *(count[k] if k in shown else "" for k in columns)])
+    publish("loop gradients", table(["Precision", "Drawn", *columns.values()], rows))
 
 
 def _wide_draws(shape: Shape, count: int) -> list[tuple[dict[str, str], list[str]]]:

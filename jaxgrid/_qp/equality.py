@@ -53,6 +53,7 @@ class _Round(NamedTuple):
     gradients: Point  # left by sigma
     violations: dict[str, Field]  # left by rho, on x and in the border's equations
     distance: Scalar  # the scaled residual before it
+    sound: Flag  # unless rounding has spoilt the solve
     progress: Progress
 
 
@@ -111,7 +112,9 @@ def _round(
         gradients = gradients._replace(border=shift * step.border)
         violations[BORDER] = border.delta * step.nu
     multipliers = jax.tree.map(jnp.add, y, changes)
-    return _Round(step, multipliers, gradients, violations, distance, progress)
+    missed = scaled_norm(jax.tree.map(jnp.subtract, rhs, kkt.system(step)), scaling, topology)
+    sound = missed < scaled_norm(rhs, scaling, topology) / 2
+    return _Round(step, multipliers, gradients, violations, distance, sound, progress)
 
 
 def _after(solver: Solver, qp: BoxQP, state: _State, found: _Round) -> _State:
@@ -130,9 +133,18 @@ def _after(solver: Solver, qp: BoxQP, state: _State, found: _Round) -> _State:
     )
     taken = state._replace(
         iterate=Iterate(jax.tree.map(jnp.add, state.iterate.point, step), found.multipliers),
-        rho=jnp.minimum(rho, eps ** settings.RHO_MAX_EXP["x"]),
+        rho=jnp.minimum(rho, 1 / eps),
         sigma=jnp.maximum(sigma, eps**settings.SIGMA_MIN_EXP),
         progress=found.progress,
+    )
+    first = _start(qp, found.progress)
+    milder = state._replace(
+        rho=jnp.maximum(state.rho / settings.RHO_INCREASE, first.rho),
+        sigma=jnp.minimum(state.sigma * settings.SIGMA_DECREASE, first.sigma),
+        progress=found.progress,
+    )
+    taken = select(
+        found.sound | ((milder.rho == state.rho) & (milder.sigma == state.sigma)), taken, milder
     )
     may_be_flat = not solver._needs_definite[1] or (
         border is not None and border.shared is not None
@@ -155,7 +167,7 @@ def _after(solver: Solver, qp: BoxQP, state: _State, found: _Round) -> _State:
         unmet = jax.tree.map(lambda a: jnp.where(dependent, a, 0), found.violations)
         rhs = rhs._replace(nu=rhs.nu + unmet[BORDER]) if BORDER in unmet else rhs
         bound = None if state.bound is None else state.bound + unmet["x"]
-        return _start(qp, found.progress)._replace(rhs=rhs, bound=bound, drops=state.drops + 1)
+        return first._replace(rhs=rhs, bound=bound, drops=state.drops + 1)
 
     return select((flat | dependent) & (state.drops < settings.MAX_DROPS), without(state), taken)
 

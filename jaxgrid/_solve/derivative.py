@@ -63,27 +63,46 @@ def _bound(limit: Limit, multiplier: Field) -> Field:
     return jnp.where(_active(limit, multiplier), side, 0)
 
 
-def without_elastics(ocp: OCP, z: Optimum) -> tuple[OCP, Optimum, Multipliers]:
-    """A program with the same optimum and derivatives; and what it takes from the multipliers.
+def _reached_by_ramps(ocp: OCP, multipliers: Multipliers) -> Bool[Array, "T+1 n K N"]:
+    """The copies of inputs that active rate limits fix, from the last one that a bound does."""
+    ramping, copies = _active(ocp.limits["u"], multipliers["u"]), ocp.system.augmented.copies
+    held = _active(ocp.limits["x"], multipliers["x"])[1:, -copies:]
 
-    Near an optimum, an elastic bound is either hard, or a linear cost and a quadratic penalty.
+    def step(known: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
+        return (known & now[0]) | now[1], known & now[0]
+
+    reached = lax.scan(step, vary(jnp.ones_like(held[0]), like=held), (ramping, held))[1]
+    return jnp.zeros_like(multipliers["x"], bool).at[1:, -copies:].set(reached)
+
+
+def locally_plain(ocp: OCP, z: Optimum, with_rates: bool) -> tuple[OCP, Optimum, Multipliers]:
+    """A program with the same optimum, in which part of each multiplier has become a linear cost.
+
+    Near an optimum, an elastic bound is either hard, or such a cost and a quadratic penalty. And
+    where a ramp ends exactly on an input's bound, the two are dependent. Without the bound, a
+    derivative is that of one side, where with both it might be that of neither.
     """
     point, multipliers, taken = z[0], dict(z[1]), {}
     for key, limit in ocp.limits.items():
-        if limit.l1 is None:
-            continue
-        y = multipliers[key]
-        beyond, bound = limit.gives_way(y), _bound(limit, y)
-        price = taken[key] = jnp.where(beyond, jnp.sign(y) * limit.l1, 0)
-        curved, tiny = beyond & (limit.l2 > 0), jnp.finfo(y.dtype).tiny
-        rest = jnp.sign(y) * jnp.maximum(jnp.abs(y) - lax.stop_gradient(limit.l1), tiny)
-        multipliers[key] = jnp.where(curved, rest, jnp.where(beyond, 0, y))
-        softness = jnp.where(curved, 1 / jnp.where(curved, limit.l2, 1), limit.softness)
-        ocp = dataclasses.replace(
-            ocp.with_prices({key: ocp.prices[key] + price}),
-            limits=ocp.limits | {key: Limit(*limit[:2], softness).only(curved | ~beyond)},
-            constant=(0 if ocp.constant is None else ocp.constant) - jnp.sum(price * bound),
-        )
+        y, bound = multipliers[key], _bound(limit, multipliers[key])
+        if limit.l1 is not None:
+            beyond = limit.gives_way(y)
+            taken[key] = jnp.where(beyond, jnp.sign(y) * limit.l1, 0)
+            curved, tiny = beyond & (limit.l2 > 0), jnp.finfo(y.dtype).tiny
+            rest = jnp.sign(y) * jnp.maximum(jnp.abs(y) - lax.stop_gradient(limit.l1), tiny)
+            y = jnp.where(curved, rest, jnp.where(beyond, 0, y))
+            softness = jnp.where(curved, 1 / jnp.where(curved, limit.l2, 1), limit.softness)
+            limit = Limit(*limit[:2], softness).only(curved | ~beyond)
+        if with_rates and key == "x":
+            implied = _reached_by_ramps(ocp, z[1]) & ~limit.fixed
+            taken[key], y = taken.get(key, 0) + jnp.where(implied, y, 0), jnp.where(implied, 0, y)
+        if key in taken:
+            multipliers[key], constant = y, 0 if ocp.constant is None else ocp.constant
+            ocp = dataclasses.replace(
+                ocp.with_prices({key: ocp.prices[key] + taken[key]}),
+                limits=ocp.limits | {key: limit},
+                constant=constant - jnp.sum(taken[key] * bound),
+            )
     return ocp, (point, multipliers), taken
 
 

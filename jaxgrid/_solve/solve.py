@@ -35,7 +35,7 @@ from .._qp.loop import solve_qp
 from .._qp.optimality import BoxQP
 from .._qp.presolve import Found, Prices, presolved
 from .._topology.mass import conditioning_of
-from .derivative import Derivatives, Forward, attach, only_if, optimal_cost, without_elastics
+from .derivative import Derivatives, Forward, attach, locally_plain, only_if, optimal_cost
 
 
 class Options(eqx.Module):
@@ -243,7 +243,9 @@ def conclude(
     def attached(ocp: OCP, z: Optimum) -> Optimum:
         return attach(derivatives, ocp, z, Forward(kkt(), factors, progress.method, solved))
 
-    ocp, z, prices = without_elastics(ocp, z)
+    ocp, z, prices = locally_plain(
+        ocp, z, lowered.rates is not None and lowered.given.u_box.bounded
+    )
     z = attached(ocp, z)
     cost = topology.sum(optimal_cost(ocp, z, cost))
     z = z[0], z[1] | {key: z[1][key] + price for key, price in prices.items()}

@@ -49,7 +49,7 @@ def main() -> None:
         )
 
     figure, (air, power, tariff) = plt.subplots(
-        3, sharex=True, figsize=(7, 6.5), height_ratios=(3, 3, 1), layout="constrained"
+        3, sharex=True, figsize=(8.5, 6.5), height_ratios=(3, 3, 1), layout="constrained"
     )
     x = plans["with a peak charge"].x
     jg.plot.trajectories(x, lower=bounds.x_min, upper=bounds.x_max, label="air (°C)", ax=air)
@@ -57,7 +57,7 @@ def main() -> None:
         power.stairs(kilowatts, baseline=None, label=name)
     power.axhline(FEEDER * rooms, color="black", linestyle=":", label="the feeder's limit")
     power.set_ylabel("all heaters (kW)")
-    power.legend(fontsize="small")
+    power.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", frameon=False)
     tariff.stairs(prices.ravel() / 0.5, baseline=None)
     tariff.set(xlabel="half hours from midnight", ylabel="price of a kWh")
     for axes in (air, power):

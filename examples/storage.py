@@ -24,16 +24,18 @@ def main() -> None:
     problem = jg.models.storage(*arguments.basins, horizon=48, key=jax.random.key(0))
     heads = problem.outputs
     unlimited = problem.replace(outputs=dataclasses.replace(heads, y_min=None, y_max=None))
-    figure, panels = plt.subplots(2, 2, figsize=(10, 5.5), layout="constrained")
-    cases = [("without limits", unlimited), ("with limits", problem)]
-    for (name, planner), (levels, walls) in zip(cases, panels.T, strict=True):
-        plan = planner.solve(0.0)
+    figure, panels = plt.subplots(2, 2, figsize=(11, 5.5), layout="constrained")
+    plans = {"without limits": unlimited.solve(0.0), "with limits": problem.solve(0.0)}
+    evening = jnp.stack([plan.x[40] for plan in plans.values()])
+    jg.plot.snapshots(evening, label="level (m)", axes=panels[0])
+    for (name, plan), (levels, walls) in zip(plans.items(), panels.T, strict=True):
         print(f"{name}: largest head {jnp.abs(plan.y).max():.4f} m, cost {plan.cost:.1f}")
-        jg.plot.snapshots(plan.x, times=[40], label="level (m)", axes=[levels])
         levels.set(title=f"20:00, {name}", xlabel="basin", ylabel="ring")
+        levels.tick_params(labelbottom=True, labelleft=True)
         limits = {"lower": heads.y_min, "upper": heads.y_max}
         jg.plot.trajectories(plan.y, 1, **limits, label="head between rings (m)", ax=walls)
         walls.set_xlabel("half hours from midnight")
+    panels[1, 0].get_legend().remove()
     panels[1, 1].sharey(panels[1, 0])
     figure.savefig(arguments.picture)
 

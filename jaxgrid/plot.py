@@ -214,7 +214,8 @@ def trajectories(
     ax.set(xlabel="time step", ylabel=label or f"component {component}")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     if limits or cells is not None:
-        ax.legend()
+        # Beside the axes, since a few hundred lines leave no corner free.
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", frameon=False)
     return ax
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from .._api.arguments import as_previous, check_fits, given_shared, initial_state, zero
 from .._api.entry import blank_solution, next_state_of

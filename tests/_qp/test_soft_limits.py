@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from osqp import OSQP
 
 import jaxgrid as jg
-from cases import reference
+from cases import closed_loops, reference
 from cases.nonlinear import as_nonlinear
 from cases.random_problems import Shape
 from cases.soft_limits import draw, priced
@@ -92,6 +92,15 @@ def test_a_nonlinear_problem_has_the_same_optimum():
         plan = problem.solve(scale * x0, solver=jg.SQP(FEEDBACK))
         assert verdict(linear, scale * x0, plan, clarabel_optimum(linear, scale * x0)) == "solved"
         assert plan.iterations < 40
+
+
+@slow
+def test_gradients_of_closed_loops_with_every_kind_of_limit():
+    judge = closed_loops.judge(np.float64)
+    found = {seed: judge(closed_loops.draw(seed)) for seed in [*range(24), 34, 58]}
+    assert set(found.values()) <= {"right", "no derivative", "failed"}
+    # Linear programs, and a ramp that ends on a bound.
+    assert [found[seed] for seed in (1, 20, 34, 58)] == 4 * ["right"]
 
 
 def test_to_qp():

@@ -173,3 +173,21 @@ def test_a_derivative_solve_that_runs_out_of_steps():
         jax.jit(jax.grad(effort), static_argnums=1)(0 * x0, True).block_until_ready()
     tangent = jax.jit(lambda x: jax.jvp(lambda x: effort(x, False), (x,), (x0,))[1])
     assert np.isnan(tangent(0 * x0)) and np.isnan(tangent(x0))
+
+
+@pytest.mark.slow
+def test_an_optimum_or_a_multiplier_that_is_not_unique():
+    """Two like pumps fill a tank to its least level, at one price."""
+
+    def plan(least):
+        bounds = jg.Bounds(u_min=0, u_max=1, x_min=least)
+        tank = jg.Dynamics([[1.0]], [[1.0, 1.0]])
+        problem = jg.GridLQ(tank, jg.Cost(0, 0, r=3.0), grid=(1, 1), horizon=1, bounds=bounds)
+        found = problem.solve(0.0)
+        return jnp.array([found.u.sum(), found.u[0, 0, 0, 0], found.x_multiplier.sum()])
+
+    for jacobian in (jax.jacrev, jax.jacfwd):
+        total, first, price = jacobian(plan)(np.float64(0.8))
+        assert total == pytest.approx(1) and 0 <= first <= 1 and price == pytest.approx(0, abs=1e-9)
+        # With both pumps full on, the level can only fall.
+        assert np.abs(jacobian(plan)(np.float64(2.0))).max() < 1.001

@@ -95,7 +95,7 @@ class _Rows(NamedTuple):
         """Those that limit anything."""
         parts = [np.broadcast_to(0.0 if a is None else a, shape).ravel() for a in Limit(*limit)]
         kept = np.isfinite(parts[0]) | np.isfinite(parts[1])
-        return _Rows(matrix[kept], *(part[kept] for part in parts), kept.reshape(shape))
+        return _Rows(matrix[kept], *(part[kept] for part in parts), kept=kept.reshape(shape))
 
 
 class _Variables:

@@ -396,11 +396,11 @@ def _advance(
     options = Options(throw and mpc.throw, problem._kind)
     deferred = options.throw and errors_raise() and is_staged()
     (u, state, plan), status = control_step(*given, disturbance, options.throw, deferred=deferred)
+    applied = state.u_previous, state.v_previous
     if deferred:
         messages = Numbered(options.messages, _AT_STEP, steps)
         mark = raise_unless_zero(messages.index_of(code_of(status.result), t), messages)
-        u, state, plan, status = after(mark, (u, state, plan, status))
-    applied = state.u_previous, state.v_previous
+        u, applied, plan, status = after(mark, (u, applied, plan, status))
     x, result = _moved(problem, plant, x, u, applied, t, options)
     recorded = record and evaluated(record, *jax.tree.leaves(plan))
     if plant is None and problem._is_implicit:
@@ -410,7 +410,7 @@ def _advance(
         result = RESULTS.where(seen.failed, seen.result, result)
         both = seen.excused(not observer.estimator.throw), status.excused(not mpc.throw)
         status = jax.tree.map(lambda *parts: jnp.stack(parts), *both)
-    run = Rollout(x, u, result, plan.steps, estimate, disturbance, state.v_previous, recorded)
+    run = Rollout(x, u, result, plan.steps, estimate, disturbance, applied[1], recorded)
     return vary((x, state, memory), like=carry), (run, status)
 
 
@@ -431,7 +431,7 @@ def _scanned(
 
 
 def _explained(run: Rollout, *data: Any) -> str:
-    """The steps up to the first failure are taken again one by one, for its full error."""
+    """The steps up to a failure are taken again one by one, for its full error."""
     mpc, x0, u_previous, _, around = data
     codes = np.asarray(code_of(run.result))
     try:

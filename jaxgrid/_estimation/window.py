@@ -201,7 +201,7 @@ def advance(
         lost = approximation.watch.lost & ~report.status.failed
         result = RESULTS.where(lost, RESULTS.diverged, report.status.result)
         if whole.options.throw:
-            mark = raise_unless_zero(jnp.where(lost, code_of(result), 0), setting.options.messages)
+            mark = raise_unless_zero(jnp.where(lost, code_of(result), 0), whole.options.messages)
             new, x, result = after(mark, (new, x, result))
         report = report._replace(status=report.status._replace(result=result))
     return new, masked(times(T + 1) < first, at_time(x, first)[None], x), plan, report

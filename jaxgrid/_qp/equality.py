@@ -18,11 +18,21 @@ import jax.numpy as jnp
 from .._jax.control import vary, when, while_loop
 from .._jax.platforms import per_member
 from .._jax.trees import select, with_fields
-from .._kkt.accuracy import Accuracy, Tolerance
+from .._kkt.accuracy import Accuracy
 from .._kkt.options import Solver
 from .._kkt.refinement import Budget, proves_unbounded
 from .._kkt.solver import KKT, Progress
-from .._linalg.blocks import Count, Field, Flag, Scalar, eps_of, materialise
+from .._linalg.blocks import (
+    Blocks,
+    Count,
+    Field,
+    Flag,
+    Scalar,
+    diagonal,
+    eps_of,
+    materialise,
+    total,
+)
 from .._ocp.limits import Limit, Multipliers
 from .._ocp.system import BORDER, Point
 from . import settings
@@ -96,10 +106,8 @@ def _round(
         work = ProjectedCG.start(kkt, rhs, settings.FORCING_MAX, settings.FORCING_MAX)
     else:
         share = 1 if "x" in y else settings.FORCING_FINAL / accuracy.excess(tolerance)
-        work = (
-            Direction(),
-            Solves.first(rhs, forcing_term(share * distance, rhs, scaling, topology)),
-        )
+        forcing = forcing_term(share * distance, rhs, scaling, topology)
+        work = Direction(), Solves.first(rhs, forcing)
     limit, stalls = jnp.where(state.going, budget.max_steps, 0), state.stalls.steps
     solves, progress = newton_direction(solver, kkt, *work, stalls, limit, state.progress)
 
@@ -117,59 +125,72 @@ def _round(
     return _Round(step, multipliers, gradients, violations, distance, sound, progress)
 
 
-def _after(solver: Solver, qp: BoxQP, state: _State, found: _Round) -> _State:
-    """Take the step; or if it shows what no solution can meet, start again without that."""
-    eps, border, step = eps_of(state.rho), qp.system.border, found.step
-    primal = scaled_norm(found.gradients.primal, qp.scaling, qp.system.topology) / found.distance
-    dual = _size(qp, found.violations) / found.distance
-    wanted = (
-        settings.COUPLED_VIOLATION_DECREASE
-        if qp.system.augmented.coupled
-        else settings.ROUND_DECREASE
-    )
+def _is_flat(qp: BoxQP, found: _Round) -> Flag:
+    """Whether the step has no curvature: to within rounding, and beside the lightest weight."""
+    system, step, topology = qp.system, found.step, qp.system.topology
+    blocked = {key: (limit.fixed, limit.fixed) for key, limit in qp.limits.items()}
+
+    def lightest(M: Blocks) -> Scalar:
+        return -topology.max(jnp.where(diagonal(M) > 0, -diagonal(M), -jnp.inf))
+
+    least = jnp.minimum(lightest(system.Q), lightest(system.R))
+    curvature = jnp.abs(topology.dot(step.primal, system.hessian(*step.primal)))
+    light = curvature <= settings.FLAT_SHARE * least * topology.dot(step.primal, step.primal)
+    return light & proves_unbounded(system, qp.scaling, found.gradients, step, blocked)
+
+
+def _is_dependent(qp: BoxQP, state: _State, found: _Round) -> Flag:
+    """Whether the multipliers have changed, and to within rounding that has moved nothing."""
+    step, topology, eps = found.step, qp.system.topology, eps_of(state.rho)
+    moved = _size(qp, {key: getattr(step, key) for key in step.keys})
+    moved = jnp.maximum(moved, scaled_norm(qp.system.hessian(*step.primal), qp.scaling, topology))
+    # Equations whose right-hand side is zero can always be met.
+    sides = [*qp.rhs.dual, *(jnp.where(a.fixed, a.upper, 0) for a in qp.limits.values())]
+    posed = total(map(topology.norm, sides)) > 0
+    return posed & (moved < 16 * eps * state.rho * _size(qp, found.violations))
+
+
+def _taken(qp: BoxQP, state: _State, found: _Round, primal: Scalar, dual: Scalar) -> _State:
+    """The shares of the residual that the round has left say whether to move sigma and rho."""
+    eps, first, wanted = eps_of(state.rho), _start(qp, found.progress), settings.ROUND_DECREASE
+    sigma = jnp.where(primal > wanted, state.sigma / settings.SIGMA_DECREASE, state.sigma)
+    wanted = settings.COUPLED_VIOLATION_DECREASE if qp.system.augmented.coupled else wanted
     rho = jnp.where(dual > wanted, state.rho * settings.RHO_INCREASE, state.rho)
-    sigma = jnp.where(
-        primal > settings.ROUND_DECREASE, state.sigma / settings.SIGMA_DECREASE, state.sigma
-    )
     taken = state._replace(
-        iterate=Iterate(jax.tree.map(jnp.add, state.iterate.point, step), found.multipliers),
+        iterate=Iterate(jax.tree.map(jnp.add, state.iterate.point, found.step), found.multipliers),
         rho=jnp.minimum(rho, 1 / eps),
         sigma=jnp.maximum(sigma, eps**settings.SIGMA_MIN_EXP),
-        progress=found.progress,
     )
-    first = _start(qp, found.progress)
     milder = state._replace(
         rho=jnp.maximum(state.rho / settings.RHO_INCREASE, first.rho),
         sigma=jnp.minimum(state.sigma * settings.SIGMA_DECREASE, first.sigma),
-        progress=found.progress,
     )
-    taken = select(
-        found.sound | ((milder.rho == state.rho) & (milder.sigma == state.sigma)), taken, milder
-    )
-    may_be_flat = not solver._needs_definite[1] or (
-        border is not None and border.shared is not None
-    )
+    mildest = (milder.rho == state.rho) & (milder.sigma == state.sigma)
+    return select(found.sound | mildest, taken, milder)._replace(progress=found.progress)
+
+
+def _after(solver: Solver, qp: BoxQP, state: _State, found: _Round) -> _State:
+    """Take the step; or if it shows what no solution can meet, start again without that."""
+    primal = scaled_norm(found.gradients.primal, qp.scaling, qp.system.topology) / found.distance
+    dual, border = _size(qp, found.violations) / found.distance, qp.system.border
+    taken, flat = _taken(qp, state, found, primal, dual), (dependent := jnp.array(False))
+    may_be_flat = not solver._needs_definite[1] or bool(border and border.shared)
     if not (may_be_flat or found.violations):
         return taken
 
-    flat = dependent = jnp.array(False)
-    if may_be_flat:
-        blocked = {key: (limit.fixed, limit.fixed) for key, limit in qp.limits.items()}
-        ray = qp.system, qp.scaling, found.gradients, step, blocked
-        flat = when(primal > 0.5, lambda _: proves_unbounded(*ray), flat)
     if found.violations:
-        # The multipliers have changed, and to within rounding that has moved nothing.
-        moved = _size(qp, {key: getattr(step, key) for key in step.keys})
-        dependent = (dual > 0.5) & (moved < 16 * eps * state.rho * dual * found.distance)
+        dependent = when(dual > 0.5, lambda _: _is_dependent(qp, state, found), dependent)
+    if may_be_flat:
+        flat = when(primal > 0.5, lambda _: _is_flat(qp, found), flat)
 
-    def without(state: _State) -> _State:
+    def without(_: _State) -> _State:
         rhs = jax.tree.map(lambda a, b: a - jnp.where(flat, b, 0), state.rhs, found.gradients)
         unmet = jax.tree.map(lambda a: jnp.where(dependent, a, 0), found.violations)
         rhs = rhs._replace(nu=rhs.nu + unmet[BORDER]) if BORDER in unmet else rhs
         bound = None if state.bound is None else state.bound + unmet["x"]
-        return first._replace(rhs=rhs, bound=bound, drops=state.drops + 1)
+        return _start(qp, found.progress)._replace(rhs=rhs, bound=bound, drops=state.drops + 1)
 
-    return select((flat | dependent) & (state.drops < settings.MAX_DROPS), without(state), taken)
+    return when((flat | dependent) & (state.drops < settings.MAX_DROPS), without, taken)
 
 
 def _start(qp: BoxQP, progress: Progress) -> _State:
@@ -189,8 +210,8 @@ def _start(qp: BoxQP, progress: Progress) -> _State:
 
 
 def solve_equality_qp(solver: Solver, qp: BoxQP, budget: Budget) -> tuple[Iterate, Flag, Count]:
-    """Also says whether it did, and in how many steps. The Hessian may have more than its blocks."""
-    tolerance: Tolerance = budget.tolerance
+    """Also says whether it did, and in how many steps. The Hessian may have a remainder."""
+    tolerance = budget.tolerance
 
     def refine(state: _State) -> _State:
         posed = _as_posed(qp, state)

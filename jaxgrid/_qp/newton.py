@@ -68,7 +68,7 @@ def newton_system(here: Linearisation, added: dict[str, Field]) -> System:
 def regularised(
     system: System, scaling: Scaling, added: dict[str, Field], primal: Scalar, dual: Scalar
 ) -> System:
-    """Inputs get at least the share `primal` of their weight, and totals the dual regularisation."""
+    """Inputs get at least the share `primal` of their weight. `dual` is for totals' equations."""
     system = system.with_diagonal(added.get("x"), added.get("u", 0) + scaling.shift(primal))
     if system.border is None:
         return system

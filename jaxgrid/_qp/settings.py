@@ -58,12 +58,14 @@ ALPHA_AFFINE_MIN = 0.3
 CROSSOVER_EXP, CROSSOVER_DECREASE = 0.3, 1e-2
 
 # --- Derivatives
-# The inputs' proximal weight is sigma W, from eps ** SIGMA_INIT_EXP down to eps to the second figure.
+# The inputs' proximal weight is sigma W, with sigma from eps to the first figure to the second.
 SIGMA_INIT_EXP, SIGMA_MIN_EXP = 0.6, 1.75
 # If it leaves more than this share of a round's residual, it falls by the factor; rho rises alike.
 ROUND_DECREASE, SIGMA_DECREASE = 0.1, 30.0
 # What no solution can meet is found only as accurately as one solve, so it is dropped in parts.
 MAX_DROPS = 12
+# A direction is flat only if its curvature is also below this share of the lightest weight.
+FLAT_SHARE = 1e-3
 
 # --- Presolve
 # A linear cost that is eps ** HUGE_COST_EXP times the other data is capped, at first at eps **

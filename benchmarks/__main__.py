@@ -16,7 +16,7 @@ MODULES = {
     "speed.devices": "devices",
     "accelerator": "accelerator",
     "speed.paper": "paper_case_1 paper_case_2",
-    "speed.releases": "run_time other_families batches peak_memory",
+    "speed.releases": "run_time headlines other_families batches peak_memory",
     "waits.first_answers": "first_answers first_answers_under_jit",
     "reliability.linear": "random_problems random_networks random_totals random_implicit "
     "random_soft_limits loop_gradients wide_data hard_problems edge_cases",

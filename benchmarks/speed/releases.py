@@ -38,6 +38,11 @@ def run_time() -> None:
     )
 
 
+def headlines() -> None:
+    rows = [_row(name, *_race(workload)) for name, workload in workloads.HEADLINES.items()]
+    show(table(["Work", *HEADER], rows))
+
+
 def _solve_largest(jit: bool) -> None:
     problem, solve = case_1(100), jax.jit(workloads.solve) if jit else workloads.solve
     jax.block_until_ready(solve(problem, initial_state(problem)))

@@ -9,7 +9,10 @@ import jax.numpy as jnp
 
 import jaxgrid as jg
 from benchmarks.tools.released import converted
+from cases import nonlinear
+from cases.applications import APPLICATIONS
 from cases.families import advection, case_1, case_2, initial_state
+from cases.implicit import plate
 
 INPUTS = jg.Bounds(u_min=-0.05, u_max=0.05)
 
@@ -65,6 +68,36 @@ def closed_loop(package: ModuleType) -> tuple:
     return run, converted(problem, package), initial_state(problem)
 
 
+def optimal_cost(problem: Any, x0: jax.Array) -> tuple[jax.Array, jax.Array]:
+    solution = problem.solve(x0)
+    return solution.cost, solution.steps
+
+
+def applied(build: Callable[[], tuple], bounds: jg.Bounds | None = None) -> Workload:
+    def workload(package: ModuleType) -> tuple:
+        problem, x0 = build()
+        return (
+            optimal_cost,
+            converted(problem.replace(bounds=bounds or problem.bounds), package),
+            x0,
+        )
+
+    return workload
+
+
+def pendulums(package: ModuleType) -> tuple:
+    x0 = nonlinear.draw("pendulums", (16, 16), 20, 1000)[1]
+    problem = package.models.pendulums(16, 16, 20, key=jax.random.key(1000))
+    return lambda x0: optimal_cost(problem, x0), 0.5 * x0
+
+
+# The README's rows that are not among the next ones.
+HEADLINES: dict[str, Workload] = {
+    "building": applied(APPLICATIONS["building"]),
+    "plate, 96x96": applied(lambda: plate(96, 1e-2, 4)),
+    "plate, 48x48, bounded": applied(lambda: plate(48, 1e-2, 4), jg.Bounds(u_min=0.0, u_max=2.0)),
+    "pendulums": pendulums,
+}
 WORKLOADS: dict[str, Workload] = {
     "Case I, 40^3": single(lambda: case_1(40)),
     "Case I, 100^3": single(lambda: case_1(100)),

@@ -62,10 +62,10 @@ def draw(shape: Shape, seed: int) -> Draw:
     while infeasible and "Infeasible" not in status(problem) and size < 1e3:
         problem, size = _displaced(rng, problem, size), 2 * size
     penalty = rng.choice([0, 10 ** rng.uniform(-3, 3)])
-    traits |= {
+    own = {
         "uses": name,
         "if hard": "infeasible" if infeasible else "feasible",
         "penalty": "both" if penalty else "L1 alone",
     }
-    traits.pop("bounds", None)
+    traits = own | {key: traits[key] for key in ("dynamics", "inputs", "Q", "R")}
     return Draw(priced(problem, 10 ** rng.uniform(-1, 4), penalty), x0, traits)

@@ -102,6 +102,7 @@ class Numbered(Sequence):
 
     def index_of(self, code: Int[Array, ""], case: Int[Array, ""]) -> Int[Array, ""]:
         """A code of 0 stays so. The case -1 has no prefix, nor has one that would overflow."""
+        code, case = code.astype(jnp.int32), case.astype(jnp.int32)
         fits = case < len(self) // len(self.single) - 1
         return jnp.where((code > 0) & fits, code + len(self.single) * (case + 1), code)
 

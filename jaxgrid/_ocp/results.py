@@ -30,7 +30,7 @@ class RESULTS(eqx.Enumeration):
     nonconvex = (
         "The cost is not convex, or not strictly so where it must be. Q_final and "
         "[[Q, S], [S', R]] must be positive semidefinite, and so must rate_penalty and the R of "
-        "shared inputs. No entry of a penalty on states, or of an output's weight or penalty, may "
+        "shared inputs. No entry of x_penalty, x_l1_penalty, or an output's weight or penalty may "
         "be negative. PCG and NBJM also need a positive definite R. To learn weights, use "
         "jg.DiagonalWeight or jg.FullWeight."
     )

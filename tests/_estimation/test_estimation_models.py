@@ -247,7 +247,7 @@ def test_arguments_that_make_no_sense(tmp_path):
         r"bounds: .* got u_max": lambda: changed(estimator, bounds=jg.Bounds(u_max=1)),
         r"x_min: expected shape \(3,\)": lambda: changed(estimator, bounds=jg.Bounds(x_min=[0, 0])),
         r"C: expected C\(x\) to return .* \(p,\)": lambda: changed(curved, C=jnp.sum),
-        r"C: expected a function that JAX": lambda: changed(curved, C=lambda x, data: x),
+        r"C: expected a function that can be called": lambda: changed(curved, C=lambda x, data: x),
         r"solver: expected jg.SQP\(\) since C": lambda: changed(curved, solver=FEEDBACK),
         r"y: .* = \(3, 1, 1, 2\)": lambda: curved.smooth(np.ones((3, 1, 1, 1)), 0),
         r"value.C: .* A function is code": lambda: jg.save(tmp_path / "a.npz", curved),

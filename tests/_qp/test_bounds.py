@@ -16,6 +16,7 @@ from cases.reference import (
     random_problem,
     stack,
 )
+from jaxgrid._ocp.results import MESSAGES, code_of
 
 INF = np.inf
 FEEDBACK = jg.PCG(jg.Feedback())
@@ -93,7 +94,7 @@ def test_infinite_soft_unreachable_and_crossed_bounds():
         ({"x": (np.nan, 1)}, jg.RESULTS.nonfinite, "NaN"),
         ({"x": (0, 1), "penalty": -1}, jg.RESULTS.nonconvex, "x_penalty"),
     ]:
-        assert solve(**options)[0].result == result and name in jg.RESULTS[result]
+        assert solve(**options)[0].result == result and name in MESSAGES["linear"][code_of(result)]
 
 
 def test_the_mpt3_example():

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -82,7 +83,8 @@ def _user_arrays(case: _Case) -> Iterator[tuple[str, Any]]:
             yield f"{name}.{field}", value.reshape((1,) * (rank - value.ndim) + value.shape)
     for name in ("cell_data", "forecast"):
         for path, leaf in jax.tree.leaves_with_path(getattr(problem, name, None)):
-            yield name + jax.tree_util.keystr(path), leaf[None] if name == "cell_data" else leaf
+            if eqx.is_inexact_array(leaf):
+                yield name + jax.tree_util.keystr(path), leaf[None] if name == "cell_data" else leaf
     names = "x0", "u_previous", "disturbance", "rate_penalty"
     yield from ((k, a) for k, a in zip(names, case.given, strict=True) if a is not None)
 

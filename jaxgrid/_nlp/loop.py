@@ -33,6 +33,7 @@ from .._qp.complementarity import (
     side_of,
 )
 from .._qp.loop import solve_qp
+from .._qp.multipliers import with_least_multipliers
 from .._qp.newton import (
     ProjectedCG,
     distance,
@@ -119,6 +120,7 @@ class _State(NamedTuple):
     residual: Scalar
     result: RESULTS
     ended: Flag
+    lowered: Flag  # whether the multipliers have been made the least
 
 
 class _Start(NamedTuple):
@@ -218,6 +220,7 @@ def _first_state(nlp: _Problem, point: Point, warm: Flag, progress: Progress) ->
         residual=zero,
         result=RESULTS.successful,
         ended=no,
+        lowered=no,
     )
 
 
@@ -327,7 +330,8 @@ def _advance(nlp: _Problem, state: _State, start: _Start, here: _Here, max_steps
     state = when(~ended & restart, restarted, when(~ended & centring, centred, state))
     # Under vmap, finished members pass through here too, and must not hold up the rest.
     max_steps = jnp.where(stepping := ~ended & ~restart & ~centring, max_steps, 0)
-    return when(stepping, lambda state: _newton_step(nlp, state, here, max_steps), state)
+    state = when(stepping, lambda state: _newton_step(nlp, state, here, max_steps), state)
+    return with_least_multipliers(state, linear.system, nlp.limits, nlp.lowered.rates is not None)
 
 
 def _is_infeasible(nlp: _Problem, point: Point, data: DataSize, here: _Here, wanted: Flag) -> Flag:

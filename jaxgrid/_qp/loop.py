@@ -37,6 +37,7 @@ from .complementarity import (
     mean_product,
     step_length,
 )
+from .multipliers import with_least_multipliers
 from .newton import (
     PredictorCorrector,
     distance,
@@ -68,6 +69,7 @@ class _State(NamedTuple):
     residual: Scalar
     result: RESULTS
     ended: Flag
+    lowered: Flag  # whether the multipliers have been made the least
 
 
 def solve_qp(
@@ -112,7 +114,8 @@ def solve_qp(
         state = when(~ended & restart, restarted, state)
         # Under vmap, finished members pass through here too, and must not hold up the rest.
         allowed = budget._replace(max_steps=jnp.where(stepping, max_steps, 0))
-        return when(stepping, lambda state: _newton_step(solver, qp, state, here, allowed), state)
+        state = when(stepping, lambda state: _newton_step(solver, qp, state, here, allowed), state)
+        return with_least_multipliers(state, qp.system, qp.limits, qp.rates is not None)
 
     def solve() -> tuple[Outcome, Multipliers]:
         iterate, warm = qp.first_iterate(guess, blank)
@@ -130,6 +133,7 @@ def solve_qp(
             residual=zero,
             result=RESULTS.successful,
             ended=jnp.array(False),
+            lowered=jnp.array(False),
         )
         end = while_loop(lambda state: ~state.ended, turn, start)
         point, multipliers = end.iterate

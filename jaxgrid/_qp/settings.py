@@ -67,6 +67,10 @@ MAX_DROPS = 12
 # A direction is flat only if its curvature is also below this share of the lightest weight.
 FLAT_SHARE = 1e-3
 
+# --- The least multipliers
+# A ratio test allows for so many roundings. Unless it settles in so many rounds, nothing changes.
+RATIO_ROUNDINGS, MAX_RATIO_ROUNDS = 8, 100
+
 # --- Presolve
 # A linear cost that is eps ** HUGE_COST_EXP times the other data is capped, at first at eps **
 # COST_CAP_EXP times that. The least linear cost counts as such data, if it is below USUAL_COST.

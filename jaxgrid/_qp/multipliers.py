@@ -5,6 +5,7 @@ those bounds can take over any part of its multiplier. A ratio test then lowers 
 would let go. What is left is the price of one more unit.
 """
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -47,9 +48,12 @@ class _Search(NamedTuple):
     rounds: Count
 
 
+def _by_key(equations: Iterable[Field]) -> dict[str, Field]:
+    return dict(zip(("x", BORDER), equations, strict=False))
+
+
 def _dual(point: Point, changes: Multipliers) -> list[Field]:
-    pairs = zip(("x", BORDER), point.dual, strict=False)
-    return [changes.get(key, jnp.zeros_like(each)) for key, each in pairs]
+    return [changes.get(key, jnp.zeros_like(each)) for key, each in _by_key(point.dual).items()]
 
 
 def _ratio_test(system: System, limits: Limits, iterate: Iterate, copies: int) -> Multipliers:
@@ -77,7 +81,7 @@ def _ratio_test(system: System, limits: Limits, iterate: Iterate, copies: int) -
         # Most limits read a free variable. They are all settled in the first round.
         failing = {key: a & ((search.rounds > 0) | (taken[key] == 0)) for key, a in failing.items()}
         both = (jnp.where(a[None], jnp.stack([taken[k], wanted[k]]), 0) for k, a in failing.items())
-        sums = dict(zip(("x", BORDER), jax.vmap(system.equations)(*both), strict=False))
+        sums = _by_key(jax.vmap(system.equations)(*both))
 
         def ratio(part: Field, whole: Field) -> Field:
             return jnp.clip(jnp.where(whole == 0, 1, part / jnp.where(whole == 0, 1, whole)), 0, 1)

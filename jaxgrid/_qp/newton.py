@@ -1,8 +1,9 @@
 """One Newton step: a KKT system in which bounds are penalty terms, and the solves that it takes."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -114,6 +115,9 @@ class Solves(NamedTuple, Generic[_Memory]):
 class Direction(eqx.Module):
     """A way to build a Newton step from solves with the blocks of one system. This takes one."""
 
+    # Whether it goes on after a solve that fell short of its forcing term.
+    tolerant: ClassVar[bool] = False
+
     def after(self, solves: Solves, step: Point) -> Solves:
         """Take in the solution for `solves.rhs`."""
         point = jax.tree.map(jnp.add, solves.point, step)
@@ -127,6 +131,9 @@ class Targets(NamedTuple):
 
 class PredictorCorrector(Direction):
     """Mehrotra's. Outside the barrier, the predictor is the whole step."""
+
+    # A step along the predictor alone would lose the central path.
+    tolerant: ClassVar[bool] = True
 
     barriers: dict[str, AnyBarrier]
     interior: Interior
@@ -273,12 +280,11 @@ def newton_direction(
     kkt, method = KKT(system, scaling._replace(least_R=scaling.R)), solver._kkt_solver(system)
 
     @jax.jit
-    def helps(rhs: Point, step: Point) -> Flag:
-        """Rounding may have spoilt what a method takes for a solution."""
+    def share_left(rhs: Point, step: Point) -> Scalar:
+        """A method measures its residual in a norm of its own, and does not see its rounding."""
         left = jax.tree.map(jnp.subtract, rhs, system(step))
-        return scaled_norm(left, scaling, system.topology) <= scaled_norm(
-            rhs, scaling, system.topology
-        )
+        size = functools.partial(scaled_norm, scaling=scaling, topology=system.topology)
+        return jnp.where(size(rhs) == 0, 0, size(left) / size(rhs))
 
     def attempt(method: Attempt, state: _State) -> _State:
         def going(state: _State) -> Flag:
@@ -291,11 +297,16 @@ def newton_direction(
             stop = StoppingRule(solves.forcing, solves.forcing, 0.0, budget)
             step, reached, progress = method.solve(solves.rhs, stop, state.progress)
             verify = reached & (stalls >= settings.VERIFY_AFTER_STALLS)
-            reached = when(verify, lambda _: helps(solves.rhs, step), reached)
+            left = when(verify, lambda _: share_left(solves.rhs, step), 0 * solves.forcing)
+            reached &= left <= 1
             usable = reached | method.last | (progress.steps >= method.max_steps)
             usable &= jnp.isfinite(total(map(system.topology.sum, step)))
+            # Where only the norms differ, it is enough to ask the same method for that much more.
+            forcing = solves.forcing * settings.FORCING_MAX / left
+            again = ~usable & (left > 1) & (forcing > eps_of(left) ** settings.FORCING_MIN_EXP)
+            solves = solves._replace(forcing=jnp.where(again, forcing, solves.forcing))
             solves = when(usable, lambda solves: _after(direction, solves, step), solves)
-            return _State(solves, usable & reached, progress)
+            return _State(solves, (usable & (reached | direction.tolerant)) | again, progress)
 
         return while_loop(going, advance, state._replace(able=jnp.array(True)))
 

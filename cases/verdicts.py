@@ -67,7 +67,9 @@ def errors(
     size = np.max(abs(qp.C) @ abs(w) + abs(qp.c), initial=1e-300)
     # The price of a limit that gives way is a linear cost like any other.
     linear = abs(qp.g) + abs(qp.G.T) @ np.where(qp.holds(y), 0, qp.l1)
-    force = np.max(abs(qp.H) @ abs(w) + linear + abs(qp.C.T) @ abs(costate), initial=1e-300)
+    # Without any cost, the costate is all rounding and has no scale of its own.
+    least = 1e-300 if abs(qp.H).sum() + linear.sum() + y.any() else 1
+    force = np.max(abs(qp.H) @ abs(w) + linear + abs(qp.C.T) @ abs(costate), initial=least)
     # The terms of a total can add up to far more than any one equation's.
     has_totals = any(part.sum_over for part in reference.outputs_of(problem))
     sums = np.maximum(abs(qp.G) @ abs(w), size) if has_totals else size

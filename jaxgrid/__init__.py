@@ -19,6 +19,7 @@ from ._estimation.estimator import Estimate, Estimator
 from ._estimation.state import EstimatorState
 from ._io import load, save
 from ._kkt.methods.auto import Auto
+from ._kkt.methods.direct import Direct
 from ._kkt.methods.feedback import Feedback
 from ._kkt.methods.multigrid import Multigrid
 from ._kkt.methods.nested_jacobi import NBJM, NestedJacobi
@@ -49,6 +50,7 @@ __all__ = [
     "Bounds",
     "Cost",
     "DiagonalWeight",
+    "Direct",
     "Dynamics",
     "Estimate",
     "Estimator",

@@ -46,6 +46,7 @@ from ._estimation.estimator import Estimate, Estimator
 from ._estimation.state import EstimatorState
 from ._jax.trees import is_weak, weakly_typed, would_wrap
 from ._kkt.methods.auto import Auto
+from ._kkt.methods.direct import Direct
 from ._kkt.methods.feedback import Feedback
 from ._kkt.methods.multigrid import Multigrid
 from ._kkt.methods.nested_jacobi import NBJM, NestedJacobi
@@ -138,7 +139,7 @@ _CLASSES = {
     for kind in [
         GridLQ, Dynamics, Cost, Boundary, Bounds, MPC, Solution, Rollout, Layout, DiagonalWeight,
         FullWeight, Auto, Schwarz, PCG, NBJM, NestedJacobi, Feedback, TimeLine, Spectral, Riccati,
-        Outputs, SQP, Estimator, Estimate, Guess, SharedInputs, Multigrid, EstimatorState,
+        Outputs, SQP, Estimator, Estimate, Guess, SharedInputs, Multigrid, EstimatorState, Direct,
     ]
 }  # fmt: skip
 

@@ -98,6 +98,14 @@ def test_levels_and_an_early_proof_that_they_cannot_be_held():
     assert solution.result == jg.RESULTS.infeasible and solution.steps < 2000
 
 
+def test_a_rough_step_is_no_reason_to_fall_back(capsys):
+    bounds = jg.Bounds(u_min=-0.03, u_max=0)
+    problem = jg.models.spreading(24, 24, 20, key=jax.random.key(0), dt=1.0).replace(bounds=bounds)
+    x0 = np.random.default_rng(0).uniform(0, 0.4, (24, 24, 1))
+    problem.solve(x0, solver=jg.Auto(verbose=True)).x.block_until_ready()
+    assert capsys.readouterr().out.split()[-1] == "0"
+
+
 def test_depots():
     for R in (0.01, 0.0):
         assert assert_stationary(*depots(12, 12, 40, R)).steps < 500

@@ -15,8 +15,8 @@ from .bordered import Bordered
 from .iterations import Reduction, Step, conjugate_gradient, iterate
 from .scaling import Scaling
 from .solver import (
-    GAVE_UP,
     KKT,
+    TOO_LARGE,
     Correction,
     Fallback,
     KKTSolver,
@@ -29,7 +29,7 @@ _LONGEST_HISTORY = 10**8
 
 
 class Solver(eqx.Module):
-    """The base class of `Auto`, `Schwarz`, `PCG` and `NBJM`, which share these options.
+    """The base class of `Auto` and the named solvers, which share these options.
 
     Attributes:
         rtol: The residual allowed in each component of the optimality conditions, relative to
@@ -61,7 +61,7 @@ class Solver(eqx.Module):
     @property
     def _step_limit(self) -> int:
         """`max_steps`, within the range of the counter."""
-        return min(int(self.max_steps), GAVE_UP - 1)
+        return min(int(self.max_steps), TOO_LARGE - 1)
 
     @property
     def _needs_definite(self) -> tuple[bool, bool]:
@@ -128,8 +128,9 @@ class Preconditioner(eqx.Module):
 def refuse_implicit(system: System) -> None:
     if system.mass is not None:
         raise ValueError(
-            "solver: expected jg.Auto(), jg.Multigrid() or jg.Schwarz() for implicit dynamics; got "
-            "PCG, NBJM or one of their preconditioners, which take only explicit ones."
+            "solver: expected jg.Auto(), jg.Multigrid(), jg.Schwarz() or jg.Direct() for implicit "
+            "dynamics; got PCG, NBJM or one of their preconditioners, which take only explicit "
+            "ones."
         )
 
 

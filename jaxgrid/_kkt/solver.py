@@ -17,8 +17,9 @@ from .._ocp.system import Point, System
 from .._topology.grid import Grid
 from .scaling import Scaling
 
-# The steps of a solve that needed a method which its program does not hold.
-GAVE_UP = 2**31 - 1
+# The steps of a solve that needed a method which its program does not hold, and of one whose
+# factors would not fit in memory. Both are beyond any limit, and so end every loop.
+GAVE_UP, TOO_LARGE = 2**31 - 1, 2**31 - 2
 
 
 class Progress(NamedTuple):

@@ -96,6 +96,10 @@ class RESULTS(eqx.Enumeration):
         "predictions, and getting further. Check the model and the covariances. If they are right, "
         "more modes grow unseen than it can follow: add sensors, or lengthen the horizon."
     )
+    out_of_memory = (
+        "The factors of jg.Direct() would not fit in the host's free memory, so it has not begun. "
+        "They fill in on a wide grid whose cells are coupled both ways. Use the default solver."
+    )
 
 
 # In the order of their codes. Equinox has no public way to list the members.

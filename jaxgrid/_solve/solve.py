@@ -18,7 +18,7 @@ from .._jax.trees import select
 from .._kkt.options import Solver
 from .._kkt.refinement import Budget, Outcome, factors_of, solve_kkt, start_at
 from .._kkt.scaling import scaling_of
-from .._kkt.solver import GAVE_UP, KKT, Progress
+from .._kkt.solver import GAVE_UP, KKT, TOO_LARGE, Progress
 from .._linalg.blocks import Count, Flag, contiguous, total
 from .._nlp.functions import Functions, Terms
 from .._nlp.implicit_step import follows_steps, mass_at
@@ -228,7 +228,9 @@ def conclude(
     result = RESULTS.where(overflowed, RESULTS.nonfinite, outcome.result)
     progress, mark, throw = outcome.progress, 0, options.throw and not options.deferred
     result = RESULTS.where(gave_up := progress.steps == GAVE_UP, RESULTS.max_steps_reached, result)
+    result = RESULTS.where(no_room := progress.steps == TOO_LARGE, RESULTS.out_of_memory, result)
     result = RESULTS.where(valid, result, diagnosis)
+    progress = progress._replace(steps=jnp.where(no_room, 0, progress.steps))
     if throw:
         mark = raise_unless_zero(code_of(result), options.messages)
         # Every other output and every derivative depends on `result`.

@@ -105,7 +105,7 @@ def test_every_method_on_a_torus(solver, grid, mesh):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("solver", [PAPER, jg.Auto()], ids=["paper", "Auto"])
+@pytest.mark.parametrize("solver", [PAPER, jg.Auto(), jg.Direct()], ids=["paper", "Auto", "Direct"])
 def test_everything_with_limits(solver):
     for seed in range(3):
         problem, x0, rates = network(seed, K=2, N=3, T=3, periodic=(True, False))

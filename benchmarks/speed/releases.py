@@ -1,14 +1,18 @@
 """Run time against the released commit, taking turns with it."""
 
+import itertools
 import statistics
+import time
 
 import jax
 import numpy as np
 
 import jaxgrid as jg
+from benchmarks.speed.estimation import NOISE
 from benchmarks.tools import released, workloads
 from benchmarks.tools.measure import Timing, in_turns, isolated
 from benchmarks.tools.report import number, publish, show, table
+from cases import kalman
 from cases.families import FAMILIES, case_1, initial_state
 
 HEADER = ["Milliseconds", "Release", "Speed-up", "Iterations", "Release", "Compile (s)", "Release"]
@@ -38,8 +42,25 @@ def run_time() -> None:
     )
 
 
+def _estimators() -> list[Timing]:
+    """The median of steps 20 to 40, each called from Python."""
+    runs = []
+    for package in jg, released.package(released.LAST):
+        plate = package.models.heat(80, 80, 10, key=jax.random.key(0))
+        estimator = package.Estimator(plate, kalman.sparse_sensors(80), **NOISE)
+        runs.append({"estimator": estimator, "state": estimator.init(), "seconds": []})
+    _, y, u = kalman.record(runs[0]["estimator"], np.ones((80, 80, 1)), 40, 0)
+    for t, run in itertools.product(range(41), runs):
+        start = time.perf_counter()
+        found = jax.block_until_ready(run["estimator"].step(y[t], u[t - 1], run["state"]))
+        run["seconds"].append(time.perf_counter() - start)
+        run["state"], run["value"] = found[1], (found[0], found[2].steps)
+    return [Timing(a["value"], np.median(a["seconds"][20:]), a["seconds"][0], 0) for a in runs]
+
+
 def headlines() -> None:
     rows = [_row(name, *_race(workload)) for name, workload in workloads.HEADLINES.items()]
+    rows.append(_row("a step of estimating, 80x80", *_estimators()))
     show(table(["Work", *HEADER], rows))
 
 

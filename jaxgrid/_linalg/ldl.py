@@ -18,6 +18,9 @@ Vector = Float[np.ndarray, " size"]
 # is above eps. d is the smaller, since the multipliers of a long chain magnify it.
 _PRIMAL, _DUAL = 1e-6, 1e-9
 _MAX_REFINEMENTS = 10
+# A refinement costs far less than the Newton step that it may save. So they go beyond what is asked
+# by this factor, but not below the second figure.
+_MARGIN, _LEAST = 1e-3, 1e-14
 # A refinement that leaves more than this share of the residual is the last.
 _STALLED = 0.7
 # The parts from which the fill is extrapolated start at so many rows, grow by the factor, and end
@@ -88,7 +91,8 @@ class LDL:
             return z + 0 * unit, rhs, unit == 0
         residual /= unit
         left = first = _length(residual)
-        while left > factor * first and len(basis) < _MAX_REFINEMENTS:
+        aim = min(factor, max(_MARGIN * factor, _LEAST))
+        while left > aim * first and len(basis) < _MAX_REFINEMENTS:
             step = self.factors.solve(residual / scales)
             image = scales * (self.matrix @ step)
             for earlier, its_image, square in basis:

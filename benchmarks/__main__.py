@@ -7,6 +7,7 @@ import time
 MODULES = {
     "speed.unbounded": "against_peers families scaling shapes gradient stencil version",
     "speed.bounded": "bounds closed_loop",
+    "speed.direct": "thin_grids",
     "speed.networks": "network_peers network_scaling network_models",
     "speed.totals": "total_peers total_scaling",
     "speed.implicit": "implicit_steps implicit_peers",

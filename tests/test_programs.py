@@ -6,10 +6,21 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import pytest
 
 pytestmark = [pytest.mark.programs, pytest.mark.timeout(1500)]
 ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture(autouse=True)
+def _quick_compiling(monkeypatch):
+    """A program's own `jit` gets the options that the manual suggests, as the library's do."""
+    if "XLA_FLAGS" not in os.environ:
+        flags = ["--xla_backend_optimization_level=1"]
+        flags += ["--xla_cpu_use_fusion_emitters=false"] * jax.__version__.startswith("0.10.")
+        flags += ["--xla_disable_hlo_passes=while-loop-invariant-code-motion"]
+        monkeypatch.setenv("XLA_FLAGS", " ".join(flags))
 
 
 def output_of(script, *arguments):
@@ -97,6 +108,8 @@ def test_notebook(path, monkeypatch):
 def test_the_accelerator_benchmark_at_small_sizes():
     command = [sys.executable, "-m", "benchmarks", "accelerator"]
     # Its answers matter here, and not its times.
-    quick = os.environ | {"XLA_FLAGS": "--xla_backend_optimization_level=0"}
+    quick = os.environ | {
+        "XLA_FLAGS": os.environ["XLA_FLAGS"] + " --xla_backend_optimization_level=0"
+    }
     report = subprocess.check_output(command, cwd=ROOT, env=quick, text=True)
     assert report.count("the gradient by") == 8 and report.count("and on the CPU") == 8

@@ -52,6 +52,11 @@ def _new_axes(ax: Axes | None, size: tuple[float, float] = (6, 3.4)) -> Axes:
     return plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
 
 
+def _legend(ax: Axes) -> None:
+    """Beside the axes, since the lines may leave no corner free."""
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", frameon=False)
+
+
 def _colours(values: np.ndarray) -> dict[str, Any]:
     """A scale that is lightest nearest zero: red above it and blue below, or just one of those."""
     finite = values[np.isfinite(values)]
@@ -214,8 +219,7 @@ def trajectories(
     ax.set(xlabel="time step", ylabel=label or f"component {component}")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     if limits or cells is not None:
-        # Beside the axes, since a few hundred lines leave no corner free.
-        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", frameon=False)
+        _legend(ax)
     return ax
 
 
@@ -238,7 +242,7 @@ def convergence(solutions: Solution | Mapping[str, Solution], *, ax: Axes | None
         ax.semilogy(np.arange(1, steps + 1), residuals, ".-" if steps < 50 else "-", label=name)
     ax.set(xlabel="step", ylabel="residual (max-norm)")
     if isinstance(solutions, Mapping):
-        ax.legend()
+        _legend(ax)
     return ax
 
 

@@ -15,8 +15,9 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 Vector = Float[np.ndarray, " size"]
 
 # p and d, as shares of each pivot's natural size. Rounding swamps the pivots unless their product
-# is above eps. d is the smaller, since the multipliers of a long chain magnify it.
-_PRIMAL, _DUAL = 1e-6, 1e-9
+# is above eps. d is the smaller, since the multipliers of a long chain magnify it, and since a
+# state without a weight has a pivot far above what its scale suggests.
+_PRIMAL, _DUAL = 1e-4, 1e-11
 _MAX_REFINEMENTS = 10
 # A refinement costs far less than the Newton step that it may save. So they go beyond what is asked
 # by this factor, but not below the second figure.

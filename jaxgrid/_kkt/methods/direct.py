@@ -165,7 +165,7 @@ class Direct(Solver):
     """A sparse LDL' factorisation of each Newton system, on the host. Options: see `Solver`.
 
     It takes any convex problem on one device. It is quick where the factors stay sparse: on chains,
-    cascades and thin grids, however ill-conditioned the limits make them.
+    cascades and thin grids.
     """
 
     def _method(self, system: System, room: float) -> KKTSolver:

@@ -176,13 +176,14 @@ def test_a_run_through_windows_follows_the_reference():
     assert [curved.window(t, 3).step(0, 0).item() for t in (2, 3, 7)] == [0, 5, 5]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sum_over", "cut"),
     [
         ((), None),
-        pytest.param(("rows", "columns"), 3, marks=pytest.mark.slow),
-        pytest.param("time", None, marks=pytest.mark.slow),
-        pytest.param((), 2, marks=pytest.mark.slow),
+        (("rows", "columns"), 3),
+        ("time", None),
+        ((), 2),
     ],
 )
 def test_a_peak_charge_on_a_state_counts_the_last_one(sum_over, cut):

@@ -72,6 +72,7 @@ def test_draws_are_the_same_on_four_devices_and_have_derivatives():
     assert slope == pytest.approx((above - below) / 2e-4, rel=1e-5)
 
 
+@slow
 def test_fitted_variances_are_the_most_likely_ones_from_any_start():
     estimator = plate(4, 20)
     for seed, start in enumerate([(1, 1), (1e-7, 1.0), (10, 1e-5)]):

@@ -39,6 +39,7 @@ def test_a_small_grid_has_the_kalman_filters_estimate():
         assert solved.all() and np.abs(ours - best).max() < 1e-5 * np.abs(best - x).max()
 
 
+@slow
 def test_it_remembers_each_steps_blocks_sensors_and_noise():
     rng = np.random.default_rng(1)
     first = chain(rng, process_cov=1e-2)

@@ -16,6 +16,7 @@ slow = pytest.mark.slow
 BOTH = pytest.mark.parametrize("dtype", [pytest.param(np.float64, marks=slow), np.float32])
 
 
+@slow
 @BOTH
 def test_random_problems(dtype):
     solve, found = jax.jit(lambda p, x0: p.solve(x0, throw=False)), collections.Counter()
@@ -111,7 +112,8 @@ def test_an_ill_conditioned_left_side(layout, float32):
                 np.testing.assert_allclose(problem.step(x0, 1.0)[0, 0], F @ x0 + G[:, 0], atol=1e-5)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=slow)])
+@slow
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_a_budget_that_is_spent_to_within_rounding(dtype):
     def problem(left, least=0):
         spending = jg.Outputs(

@@ -25,6 +25,7 @@ def tanks(targets):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("levels", "targets"),
     [

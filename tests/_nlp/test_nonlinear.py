@@ -144,6 +144,7 @@ def test_forward_and_second_derivatives_in_a_module_and_a_forecast():
     assert bend == pytest.approx((above - 2 * at + below) / 1e-6, rel=1e-3)
 
 
+@slow
 def test_hard_starts_and_problems_without_an_answer():
     """One program, whose data turns the terms of a cell on and off."""
 

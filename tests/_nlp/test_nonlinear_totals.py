@@ -16,9 +16,8 @@ EPIDEMIC, PENDULUMS, BASINS, TILES = KINDS.values()
 LIT_TILES = TILES._replace(bounds={"u_min": 0.01, "u_max": 1})
 
 
-@pytest.mark.parametrize(
-    "kind", [EPIDEMIC, pytest.param(BASINS, marks=slow)], ids=["supplies", "flows"]
-)
+@slow
+@pytest.mark.parametrize("kind", [EPIDEMIC, BASINS], ids=["supplies", "flows"])
 def test_against_ipopt(kind):
     for seed in range(5):
         drawn = draw(kind, (2, 3), 8, seed)
@@ -26,6 +25,7 @@ def test_against_ipopt(kind):
         assert verdict(drawn, plan) == "same cost"
 
 
+@slow
 def test_a_supply_that_cannot_be_met():
     problem, x0 = draw(EPIDEMIC, (2, 3), 8, 0)[2:]
     short = eqx.tree_at(lambda p: p.outputs[0].y_max, problem, jnp.asarray(-0.5))

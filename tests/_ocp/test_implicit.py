@@ -69,6 +69,7 @@ def test_a_poor_block_in_a_sound_left_side_costs_no_digits():
         assert max(errors(changed, x0, plan)[:2]) < 1e-6, (size, gap)
 
 
+@slow
 def test_the_steps_of_a_stiff_plate():
     for R, spacing in [(1.0, 1), (1e-6, 1), (1e-2, 4)]:
         problem, x0 = implicit.plate(19, R, spacing, horizon=6)

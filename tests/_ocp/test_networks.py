@@ -192,6 +192,7 @@ def test_a_closed_loop_with_everything_and_a_rate_penalty():
         np.testing.assert_allclose(x, plan.x[1], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_inputs_obey_their_rate_limits_exactly_whatever_happens():
     bounds = jg.Bounds(u_min=-0.3, u_max=0.3, du_min=-0.07, du_max=0.1)
     problem, x0, _ = network(0, (), 2, 2, 6, varying=False)

@@ -169,6 +169,7 @@ def tanks(least, most, x_ref=1.0, price=0.0, R=0.1):
     return jg.GridLQ(dynamics, cost, grid=(2, 3), horizon=6, bounds=bounds, outputs=supply)
 
 
+@slow
 def test_dull_cases():
     for arguments, total in [
         ((0, 0), 0),  # nothing to share out

@@ -110,6 +110,7 @@ def test_the_mpt3_example():
     assert 2 * solution.cost == pytest.approx(32.4898, abs=5e-5)
 
 
+@pytest.mark.slow
 def test_float32_with_a_traced_horizon_and_warm_starts(float32):
     problem, x0 = plain_problem(bounds=jg.Bounds(u_min=-0.2, u_max=0.1, x_max=0.3, x_penalty=50))
     solve = jax.jit(lambda x, h, guess: problem.solve(x, solver=FEEDBACK, horizon=h, guess=guess))

@@ -33,12 +33,13 @@ def dispatch(seed, cap, sum_over, rates):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sum_over", "shape", "rates", "posed"),
     [
         (("time", *CELLS), (1, 1, 1, 1), False, lambda problem: problem),
-        pytest.param((), (4, 1, 2, 1), True, lambda problem: problem, marks=pytest.mark.slow),
-        pytest.param(CELLS, (4, 1, 1, 1), False, as_nonlinear, marks=pytest.mark.slow),
+        ((), (4, 1, 2, 1), True, lambda problem: problem),
+        (CELLS, (4, 1, 1, 1), False, as_nonlinear),
     ],
     ids=["a total", "each cell, with rate limits", "nonlinear"],
 )

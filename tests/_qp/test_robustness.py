@@ -72,6 +72,7 @@ def test_a_plan_that_has_to_run_away_is_not_taken_for_an_impossible_one(float32)
     assert problem.solve(x0).cost == pytest.approx(clarabel_optimum(problem, x0).cost, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_huge_unweighted_states_do_not_loosen_stationarity(float32):
     problem, x0, _ = draw(Shape(4, 5, 15, 3, 2), 20568)
     solution = jax.device_get(problem.solve(x0, throw=False))
@@ -103,6 +104,7 @@ def test_semidefinite_costs_without_bounds():
         assert solve(*case)[0].result == jg.RESULTS.nonconvex
 
 
+@pytest.mark.slow
 def test_a_linear_program_and_its_gradient():
     problem, x0 = depots(4, 3, 10, R=0.0)
     direction = np.random.default_rng(0).normal(size=problem.dynamics.offset.shape)

@@ -51,7 +51,8 @@ def test_a_solution_without_states_and_a_controller_start_from_their_inputs():
     assert mpc.step(0.0, mpc.init(guess=cold))[2].iterations == 0
 
 
-@pytest.mark.parametrize("sharded", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("sharded", [False, True])
 def test_the_states_of_a_linear_problem_are_simulated(sharded):
     problem, x0 = plain_problem(K=3, N=2, bounds=jg.Bounds(du_max=9.0) if sharded else None)
     x, u, _ = qp_solve(problem, x0)

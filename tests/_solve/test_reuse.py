@@ -149,6 +149,7 @@ def test_a_loop_with_an_estimator_has_two_programs(announced):
     assert len(announced()) == 2
 
 
+@pytest.mark.slow
 def test_a_derivative_gets_methods_that_its_solve_did_not_need(announced):
     problem, x0 = cheap_control(3, 4, 8, 1, 1.1, 0.6)
     first = jax.grad(lambda x0: problem.solve(x0).u[0, 0, 0, 0])(0 * x0)
@@ -188,9 +189,8 @@ CHOICES = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [n if n == "easy" else pytest.param(n, marks=pytest.mark.slow) for n in CHOICES]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CHOICES)
 def test_the_chosen_solver_solves_the_problem_alone(name):
     (problem, x0), expected = CHOICES[name][0](), CHOICES[name][1]
     solver = problem.choose_solver(x0)

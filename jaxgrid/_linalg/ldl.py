@@ -15,9 +15,9 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 Vector = Float[np.ndarray, " size"]
 
 # p and d, as shares of each pivot's natural size. Rounding swamps the pivots unless their product
-# is above eps. d is the smaller, since the multipliers of a long chain magnify it, and since a
-# state without a weight has a pivot far above what its scale suggests.
-_PRIMAL, _DUAL = 1e-4, 1e-11
+# is above eps. The multipliers of a long chain magnify d, and a nearly flat cost magnifies p. So if
+# a solve falls short with one pair, it goes on with the other.
+_PAIRS = (1e-4, 1e-11), (1e-6, 1e-9)
 _MAX_REFINEMENTS = 10
 # A refinement costs far less than the Newton step that it may save. So they go beyond what is asked
 # by this factor, but not below the second figure.
@@ -77,19 +77,31 @@ class LDL:
         pivots = np.maximum(entries[self.diagonal], weights)
         # The diagonal of C H^-1 C'. A row without entries still needs a pivot.
         schur = self.squares @ np.where(self.primal, 1 / pivots, 0)
-        shift = np.where(self.primal, _PRIMAL * weights, -_DUAL * np.where(schur > 0, schur, 1))
-        self.regularised.data[:] = entries
-        self.regularised.data[self.diagonal] += shift
+        self.entries, self.sizes = entries, np.where(self.primal, weights, -schur - (schur == 0))
+        self._update(0)
+
+    def _update(self, pair: int) -> None:
+        self.pair, self.regularised.data[:] = pair, self.entries
+        self.regularised.data[self.diagonal] += np.where(self.primal, *_PAIRS[pair]) * self.sizes
         self.factors.update(self.regularised, upper=True)
 
     def solve(self, rhs: Vector, scales: Vector, factor: float) -> tuple[Vector, Vector, bool]:
-        """Shrink `scales * residual` by this factor, by the generalised conjugate residual method.
+        """Shrink `scales * residual` by this factor.
 
         Also returns that residual, and whether it has shrunk so far.
         """
+        z, residual, left = self._refined(rhs, scales, factor)
+        if left > factor:
+            self._update(1 - self.pair)
+            step, residual, share = self._refined(residual, scales, factor / left)
+            z, left = z + step, left * share
+        return z, residual, left <= factor
+
+    def _refined(self, rhs: Vector, scales: Vector, factor: float) -> tuple[Vector, Vector, float]:
+        """By the generalised conjugate residual method. It ends with the share that is left."""
         z, residual, basis = np.zeros_like(rhs), scales * rhs, []
         if not 0 < (unit := np.abs(residual).max()) < np.inf:
-            return z + 0 * unit, rhs, unit == 0
+            return z + 0 * unit, rhs, 0 * unit
         residual /= unit
         left = first = _length(residual)
         aim = min(factor, max(_MARGIN * factor, _LEAST))
@@ -109,7 +121,7 @@ class LDL:
             before, left = left, _length(residual)
             if left > _STALLED * before and len(basis) > 2:
                 break
-        return unit * z, unit * residual / scales, left <= factor * first
+        return unit * z, unit * residual / scales, left / first
 
 
 def _dot(a: Vector, b: Vector) -> float:

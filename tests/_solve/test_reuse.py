@@ -149,7 +149,6 @@ def test_a_loop_with_an_estimator_has_two_programs(announced):
     assert len(announced()) == 2
 
 
-@pytest.mark.slow
 def test_a_derivative_gets_methods_that_its_solve_did_not_need(announced):
     problem, x0 = cheap_control(3, 4, 8, 1, 1.1, 0.6)
     first = jax.grad(lambda x0: problem.solve(x0).u[0, 0, 0, 0])(0 * x0)

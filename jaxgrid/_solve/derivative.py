@@ -22,6 +22,7 @@ from .._ocp.plans import Optimum
 from .._ocp.results import RESULTS
 from .._qp.equality import solve_equality_qp
 from .._qp.optimality import BoxQP
+from .ramps import on_the_slower_side
 
 _FAILURES = (
     "",
@@ -63,26 +64,15 @@ def _bound(limit: Limit, multiplier: Field) -> Field:
     return jnp.where(_active(limit, multiplier), side, 0)
 
 
-def _reached_by_ramps(ocp: OCP, multipliers: Multipliers) -> Bool[Array, "T+1 n K N"]:
-    """The copies of inputs that active rate limits fix, from the last one that a bound does."""
-    ramping, copies = _active(ocp.limits["u"], multipliers["u"]), ocp.system.augmented.copies
-    held = _active(ocp.limits["x"], multipliers["x"])[1:, -copies:]
-
-    def step(known: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
-        return (known & now[0]) | now[1], known & now[0]
-
-    reached = lax.scan(step, vary(jnp.ones_like(held[0]), like=held), (ramping, held))[1]
-    return jnp.zeros_like(multipliers["x"], bool).at[1:, -copies:].set(reached)
-
-
 def locally_plain(ocp: OCP, z: Optimum, with_rates: bool) -> tuple[OCP, Optimum, Multipliers]:
     """A program with the same optimum, in which part of each multiplier has become a linear cost.
 
     Near an optimum, an elastic bound is either hard, or such a cost and a quadratic penalty. And
-    where a ramp ends exactly on an input's bound, the two are dependent. Without the bound, a
-    derivative is that of one side, where with both it might be that of neither.
+    so is a limit that lets go of a ramp; see `ramps.py`.
     """
     point, multipliers, taken = z[0], dict(z[1]), {}
+    given = lax.stop_gradient(ocp.limits), z, ocp.system.augmented.copies
+    kept = on_the_slower_side(*given) if with_rates else {}
     for key, limit in ocp.limits.items():
         y, bound = multipliers[key], _bound(limit, multipliers[key])
         if limit.l1 is not None:
@@ -93,9 +83,9 @@ def locally_plain(ocp: OCP, z: Optimum, with_rates: bool) -> tuple[OCP, Optimum,
             y = jnp.where(curved, rest, jnp.where(beyond, 0, y))
             softness = jnp.where(curved, 1 / jnp.where(curved, limit.l2, 1), limit.softness)
             limit = Limit(*limit[:2], softness).only(curved | ~beyond)
-        if with_rates and key == "x":
-            implied = _reached_by_ramps(ocp, z[1]) & ~limit.fixed
-            taken[key], y = taken.get(key, 0) + jnp.where(implied, y, 0), jnp.where(implied, 0, y)
+        if key in kept:
+            change = kept[key] - z[1][key]
+            taken[key], y = taken.get(key, 0) - change, y + change
         if key in taken:
             multipliers[key], constant = y, 0 if ocp.constant is None else ocp.constant
             ocp = dataclasses.replace(

@@ -97,10 +97,10 @@ def test_a_nonlinear_problem_has_the_same_optimum():
 @slow
 def test_gradients_of_closed_loops_with_every_kind_of_limit():
     judge = closed_loops.judge(np.float64)
-    found = {seed: judge(closed_loops.draw(seed)) for seed in [0, 1, 5, 13, 15, 20, 34, 58]}
+    found = {seed: judge(closed_loops.draw(seed)) for seed in [0, 1, 5, 13, 15]}
     assert set(found.values()) <= {"right", "no derivative", "failed"}
-    # A ramp that ends on a bound, and two linear programs.
-    assert [found[seed] for seed in (20, 34, 58)] == 3 * ["right"]
+    # Two linear programs; and ramps that end on a bound, or fit between two.
+    assert [judge(closed_loops.draw(seed)) for seed in (34, 58, 20, 20534, 20535)] == 5 * ["right"]
 
 
 def test_to_qp():

@@ -20,6 +20,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool
 
 from .control import Tree, cond, when
+from .ordering import in_order
 
 _Function = Callable[..., list[Array]]
 
@@ -202,6 +203,8 @@ def per_member(
     does not wait for the batch's slowest member in every loop. An accelerator may have a solve of
     its own, `elsewhere`.
     """
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        solve = functools.partial(in_order, solve)
     meshes = {jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(data)}
     spread = any(mesh.size > 1 and not mesh.manual_axes for mesh in meshes)
     if (tiny or spread) and elsewhere is None:

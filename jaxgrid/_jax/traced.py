@@ -109,7 +109,7 @@ def _entries_read(jaxpr: Any, index: int) -> set[int]:
     return found
 
 
-def _code(inputs: list, outputs: list, eqns: list, like: Any) -> Any:
+def code_like(inputs: list, outputs: list, eqns: list, like: Any) -> Any:
     """A jaxpr without constants, which has the effects and the name of another."""
     names = like.debug_info.with_unknown_names()
     return like.replace(constvars=[], invars=inputs, outvars=outputs, eqns=eqns, debug_info=names)
@@ -131,7 +131,7 @@ def _value_code(eqn: Any) -> Any:
 def _derivative(eqn: Any, moving: set[int]) -> Any:
     """The code of a custom rule, for the inputs with these ids; or the error that it raises."""
     variables = list(dict.fromkeys(v for v in eqn.invars if not isinstance(v, Literal)))
-    alone = _code(variables, eqn.outvars, [eqn], _value_code(eqn).jaxpr)
+    alone = code_like(variables, eqn.outvars, [eqn], _value_code(eqn).jaxpr)
 
     def derivative(*arguments: Array) -> Any:
         varied, fixed = eqx.partition(list(arguments), [id(v) in moving for v in variables])
@@ -238,5 +238,5 @@ def trace(function: Callable, arguments: tuple, differentiable: bool = True) -> 
     arrays = [jnp.asarray(constant) for constant in closed.consts]
     # The operations outlive this call as a cache's key, so they must not hold the arrays.
     code = closed.jaxpr
-    code = _code([*code.constvars, *code.invars], code.outvars, code.eqns, code)
+    code = code_like([*code.constvars, *code.invars], code.outvars, code.eqns, code)
     return Traced(arrays, _Operations(fingerprint, jax.tree.structure(result), code))

@@ -1,5 +1,6 @@
 """Lay arrays out over a mesh, and run a function of one device's cells on all of them."""
 
+import functools
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -11,6 +12,7 @@ from jax.custom_batching import custom_vmap
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
+from .._jax.ordering import in_order
 from .grid import Grid
 
 Axes = tuple[int | None, int | None]  # where an array has the grid's rows and columns
@@ -129,9 +131,8 @@ def on_devices(
         return _constrain(array, mesh, _spec((1, K, N), (1, 2), topology))[:, :K, :N]
 
     def local(gridded: Any, shared: Any, private: Any) -> tuple[Any, Any, Any]:
-        gridded, shared, private = function(
-            gridded, shared, jax.tree.map(lambda a: a[0, 0], private)
-        )
+        private = jax.tree.map(lambda a: a[0, 0], private)
+        gridded, shared, private = in_order(functools.partial(function, gridded, shared, private))
         return gridded, shared, jax.tree.map(lambda a: a[None, None], private)
 
     gridded = jax.tree.map(padded, gridded)

@@ -15,6 +15,7 @@ from jax.sharding import AxisType
 
 import jaxgrid as jg
 from cases.dense import dense_solve
+from cases.exchanges import overlaps
 from cases.reference import (
     assert_optimal,
     assert_trees_close,
@@ -58,6 +59,7 @@ def test_solutions_and_gradients_without_gathering(shape, kind, grid, solver):
     assert_optimal(jax.device_get(solution), problem, x0)
     expected = jax.jit(jax.grad(lambda p: loss(*dense_solve(p, x0))))(problem)
     assert_trees_close(jax.tree.leaves(jax.device_get(gradient)), jax.tree.leaves(expected), 1e-8)
+    assert not any(overlaps(compiled.as_text()))
     if grid[0] % shape[0] == 0:
         assert not re.search("all-gather|all-to-all", compiled.as_text())
         tile = (grid[0] // shape[0], grid[1] // shape[1])

@@ -93,8 +93,9 @@ class _Rewriter:
                 results = eqn.primitive.bind(*delayed, **eqn.params)
                 results = jax.tree.leaves(results)
                 place = place._replace(since=(*place.since, *results))
-            elif name in ("jit", _in_order.name):
-                results, place = self._run(eqn.params["jaxpr"], values, place)
+            elif len(called := _inner(eqn.params)) == 1 and name not in ("scan", "cond"):
+                # Once transforms are over, a custom rule or a checkpoint is a plain call too.
+                results, place = self._run(called[0], values, place)
             elif name == "while" and not eqn.params["cond_jaxpr"].out_avals[0].shape:
                 results, place = self._loop(values, place, **eqn.params)
             else:
@@ -121,9 +122,7 @@ class _Rewriter:
         """Any other operation goes in a branch that is always taken, and gives the next mark."""
 
         def ordered(jaxpr: Any) -> Any:
-            kinds = (variable.aval for variable in getattr(jaxpr, "jaxpr", jaxpr).invars)
-            found = jax.make_jaxpr(functools.partial(self.alone, jaxpr=jaxpr))(*kinds)
-            return found if hasattr(jaxpr, "consts") else found.jaxpr
+            return jax.make_jaxpr(functools.partial(self.alone, jaxpr=jaxpr))(*jaxpr.in_avals)
 
         inner = {name: value for name, value in eqn.params.items() if _inner(value)}
         eqn, mark = eqn.replace(params=eqn.params | jax.tree.map(ordered, inner)), place.settled()

@@ -70,7 +70,7 @@ class Solver(eqx.Module):
 
     @abc.abstractmethod
     def _method(self, system: System, room: float) -> KKTSolver:
-        """For a grid without a cross term or a border. See `_kkt_solver`."""
+        """It need know nothing of a cross term or a border. See `_kkt_solver`."""
 
     def _kkt_solver(self, system: System, room: float = math.inf) -> KKTSolver:
         """It goes by the system's shapes alone, and keeps to `room` bytes where it can."""
@@ -79,6 +79,8 @@ class Solver(eqx.Module):
             if isinstance(method, Fallback):
                 second = method.second and completed(method.second)
                 return Fallback(completed(method.first), second, method.patience)
+            if method.takes_whole_system:
+                return method
             method = method if system.S is None else WithoutCrossTerm(method)
             return method if system.border is None else Bordered(method)
 

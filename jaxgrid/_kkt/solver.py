@@ -138,6 +138,11 @@ class KKTSolver(eqx.Module):
         return False
 
     @property
+    def takes_whole_system(self) -> bool:
+        """Whether it needs no wrapper for a cross term or a border."""
+        return False
+
+    @property
     def stall_limit(self) -> StallLimit | None:
         """Where it gives up."""
         return None

@@ -37,7 +37,15 @@ from .._ocp.limits import Limit, Multipliers
 from .._ocp.system import BORDER, Point
 from . import settings
 from .complementarity import ActiveSet
-from .newton import Direction, ProjectedCG, Solves, forcing_term, newton_direction, regularised
+from .newton import (
+    Direction,
+    ProjectedCG,
+    Solves,
+    forcing_term,
+    newton_direction,
+    regularised,
+    shuns_penalties,
+)
 from .optimality import BoxQP, Iterate, Linearisation, less_multipliers, scaled_norm
 from .phases import Stalls
 
@@ -150,11 +158,13 @@ def _is_dependent(qp: BoxQP, state: _State, found: _Round) -> Flag:
     return posed & (moved < 16 * eps * state.rho * _size(qp, found.violations))
 
 
-def _taken(qp: BoxQP, state: _State, found: _Round, primal: Scalar, dual: Scalar) -> _State:
+def _taken(
+    solver: Solver, qp: BoxQP, state: _State, found: _Round, primal: Scalar, dual: Scalar
+) -> _State:
     """The shares of the residual that the round has left say whether to move sigma and rho."""
     eps, first, wanted = eps_of(state.rho), _start(qp, found.progress), settings.ROUND_DECREASE
     sigma = jnp.where(primal > wanted, state.sigma / settings.SIGMA_DECREASE, state.sigma)
-    wanted = settings.COUPLED_VIOLATION_DECREASE if qp.system.augmented.coupled else wanted
+    wanted = settings.COUPLED_VIOLATION_DECREASE if shuns_penalties(solver, qp.system) else wanted
     rho = jnp.where(dual > wanted, state.rho * settings.RHO_INCREASE, state.rho)
     taken = state._replace(
         iterate=Iterate(jax.tree.map(jnp.add, state.iterate.point, found.step), found.multipliers),
@@ -173,7 +183,7 @@ def _after(solver: Solver, qp: BoxQP, state: _State, found: _Round) -> _State:
     """Take the step; or if it shows what no solution can meet, start again without that."""
     primal = scaled_norm(found.gradients.primal, qp.scaling, qp.system.topology) / found.distance
     dual, border = _size(qp, found.violations) / found.distance, qp.system.border
-    taken, flat = _taken(qp, state, found, primal, dual), (dependent := jnp.array(False))
+    taken, flat = _taken(solver, qp, state, found, primal, dual), (dependent := jnp.array(False))
     may_be_flat = not solver._needs_definite[1] or bool(border and border.shared)
     if not (may_be_flat or found.violations):
         return taken

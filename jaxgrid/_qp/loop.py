@@ -44,6 +44,7 @@ from .newton import (
     newton_direction,
     newton_system,
     penalties,
+    shuns_penalties,
     with_barrier,
 )
 from .optimality import (
@@ -293,7 +294,7 @@ def _newton_step(
     return cond(
         inside,
         lambda: _interior_step(qp, state, here, barriers, solves.memory.products, count, y),
-        lambda: _active_set_step(qp, state, here, active, y),
+        lambda: _active_set_step(solver, qp, state, here, active, y),
     )
 
 
@@ -337,7 +338,12 @@ def _interior_step(
 
 
 def _active_set_step(
-    qp: BoxQP, state: _State, here: Linearisation, active: dict[str, ActiveSet], y: Multipliers
+    solver: Solver,
+    qp: BoxQP,
+    state: _State,
+    here: Linearisation,
+    active: dict[str, ActiveSet],
+    y: Multipliers,
 ) -> _State:
     """Take the whole step. Bounds leave the set by their sign, and enter it if violated."""
     monitor, topology, noise = state.monitor, here.system.topology, _rounding(here)
@@ -360,14 +366,19 @@ def _active_set_step(
     settling &= monitor.is_in(Phase.ACTIVE_SET)
     return state._replace(
         iterate=Iterate(point, kept),
-        rho=_next_rho(state.rho, here, active, y, monitor.stalls),
+        rho=_next_rho(solver, state.rho, here, active, y, monitor.stalls),
         pivots=jnp.where(settling, pivots, state.pivots),
         monitor=monitor._replace(stalls=monitor.stalls.cleared(settling)),
     )
 
 
 def _next_rho(
-    rho: Scalar, here: Linearisation, active: dict[str, ActiveSet], y: Multipliers, stalls: Stalls
+    solver: Solver,
+    rho: Scalar,
+    here: Linearisation,
+    active: dict[str, ActiveSet],
+    y: Multipliers,
+    stalls: Stalls,
 ) -> Scalar:
     """A step to the multipliers y leaves about 1 / (1 + c rho) of the violation, for some c."""
     if "x" not in active:
@@ -377,8 +388,10 @@ def _next_rho(
     left, violation = (
         topology.norm(here.scaling.weight("x") ** 0.5 * a) for a in (left, violation)
     )
-    coupled, eps = here.system.augmented.coupled, eps_of(rho)
-    wanted = settings.COUPLED_VIOLATION_DECREASE if coupled else settings.VIOLATION_DECREASE
+    # While the set is still wrong, heavy penalties that couple cells mislead any method.
+    wary = (here.error > settings.LOCAL_TOL) | shuns_penalties(solver, here.system)
+    shares, eps = (settings.COUPLED_VIOLATION_DECREASE, settings.VIOLATION_DECREASE), eps_of(rho)
+    wanted = jnp.where(wary & here.system.augmented.coupled, *shares)
     growth = jnp.fmax(left / (wanted * jnp.maximum(violation - left, 0)), 1)
     # Where only rounding is left, a heavy penalty magnifies it.
     rounding = (stalls.steps >= settings.VERIFY_AFTER_STALLS) & (here.error < eps)

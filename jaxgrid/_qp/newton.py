@@ -55,6 +55,11 @@ def with_barrier(
     return cond(on, added, lambda: terms)
 
 
+def shuns_penalties(solver: Solver, system: System) -> bool:
+    """Whether heavy penalties on the states cost steps: if they couple cells, and it iterates."""
+    return system.augmented.coupled and not solver._kkt_solver(system).is_direct
+
+
 def newton_system(here: Linearisation, added: dict[str, Field]) -> System:
     """With these on the diagonal of the Hessian, and regularised."""
     eps, scaling = eps_of(here.error), here.scaling

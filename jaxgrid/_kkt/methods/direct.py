@@ -133,7 +133,15 @@ def _matrix(kkt: KKT) -> tuple[System, Point]:
 
 
 class SparseLDL(KKTSolver):
-    """It takes the cross term and the border itself. Its "factors" are the matrix's values."""
+    """Its "factors" are the matrix's values."""
+
+    @property
+    def is_direct(self) -> bool:
+        return True
+
+    @property
+    def takes_whole_system(self) -> bool:
+        return True
 
     def init(self, kkt: KKT) -> Float[Array, " values"]:
         parts = *jax.tree.leaves(_matrix(kkt)), np.array(CONSTANTS)
@@ -171,6 +179,3 @@ class Direct(Solver):
     def _method(self, system: System, room: float) -> KKTSolver:
         refuse_sharded("Direct", system)
         return SparseLDL()
-
-    def _kkt_solver(self, system: System, room: float = math.inf) -> KKTSolver:
-        return self._method(system, room)

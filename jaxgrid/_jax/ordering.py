@@ -39,7 +39,7 @@ class _Place(NamedTuple):
         return mark
 
     def delayed(self, array: Array) -> Array:
-        zero = self.mark.astype(array.dtype)
+        zero = self.mark.astype((array := jnp.asarray(array)).dtype)
         return array | zero if array.dtype == bool else array - zero
 
 
@@ -75,7 +75,9 @@ class _Rewriter:
         return kept[::-1]
 
     def alone(self, *arrays: Array, jaxpr: Any) -> list[Array]:
-        return self._run(jaxpr, arrays, _Place(lax.optimization_barrier(jnp.float32(0))))[0]
+        """Its results wait for its last loop, and so does any exchange that reads them."""
+        results, place = self._run(jaxpr, arrays, _Place(lax.optimization_barrier(jnp.float32(0))))
+        return list(map(place.delayed, results))
 
     def _run(self, jaxpr: Any, arrays: Sequence[Array], place: _Place) -> tuple[list, _Place]:
         code, given = getattr(jaxpr, "jaxpr", jaxpr), [*getattr(jaxpr, "consts", ()), *arrays]
@@ -89,8 +91,7 @@ class _Rewriter:
             if not self.names_in(eqn) & _EXCHANGES:
                 results = _apply(eqn, values, code)
             elif name in _EXCHANGES:
-                delayed = (place.delayed(jnp.asarray(a)) for a in values)
-                results = eqn.primitive.bind(*delayed, **eqn.params)
+                results = eqn.primitive.bind(*map(place.delayed, values), **eqn.params)
                 results = jax.tree.leaves(results)
                 place = place._replace(since=(*place.since, *results))
             elif len(called := _inner(eqn.params)) == 1 and name not in ("scan", "cond"):

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.core import eval_jaxpr
 from jax.extend.core import Literal, Primitive, jaxpr_as_fun
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array, Float
 
 from .control import Tree, cond, while_loop
@@ -153,6 +153,10 @@ _in_order = Primitive("in_order")
 _in_order.multiple_results = True
 _in_order.def_impl(lambda *arrays, jaxpr: jaxpr_as_fun(jaxpr)(*arrays))
 _in_order.def_effectful_abstract_eval(lambda *_, jaxpr: (jaxpr.out_avals, jaxpr.effects))
+# JAX first expands its "high" primitives, such as `lax.custom_root` from 0.11 on.
+_in_order.to_lojax = lambda *args, jaxpr: _in_order.bind(
+    *args, jaxpr=partial_eval.lower_jaxpr2(jaxpr)
+)
 ad.primitive_jvps[_in_order] = _jvp
 batching.fancy_primitive_batchers[_in_order] = _batched
 mlir.register_lowering(_in_order, mlir.lower_fun(_in_order.impl))

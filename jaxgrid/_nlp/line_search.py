@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._jax.control import cond, while_loop
+from .._jax.trees import select
 from .._kkt.scaling import Scaling
 from .._linalg.blocks import Field, Scalar, largest, materialise, scattered, total
 from .._ocp.limits import Limit, Limits, Multipliers
@@ -218,7 +219,13 @@ class Trial(NamedTuple):
     length: Scalar
     good: Bool[Array, ""]
     decreased: Bool[Array, ""]  # whether the merit fell by more than its rounding
-    rolled: Bool[Array, ""]  # how the next trial is made
+
+
+class _Search(NamedTuple):
+    best: Trial
+    length: Scalar  # of the next trial
+    rolled: Bool[Array, ""]  # how that is made
+    going: Bool[Array, ""]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -345,8 +352,11 @@ class Line:
         return of_cost + self._penalty(self.planned, 1.0) - self._penalty(defects, 0.0)
 
     def at(self, length: Scalar, rolled: Bool[Array, ""]) -> Point:
-        point = jax.tree.map(lambda a, b: materialise(a + length * b), self.start, self.step)
-        box, left = self.box(length), self._left(length)
+        """Beyond the whole step, only the variables that are free go on."""
+        whole = jnp.minimum(length, 1)
+        lengths = Point.of([length] * len(self.step.primal), [whole] * len(self.step.dual))
+        point = jax.tree.map(lambda a, k, b: materialise(a + k * b), self.start, lengths, self.step)
+        box, left = self.box(whole), self._left(whole)
         point = cond(
             rolled,
             lambda: rolled_out(self.lowered, point, left, box, self.feedback),
@@ -360,6 +370,7 @@ class Line:
         rough: Callable[[Point, Evaluation], Bool[Array, ""]],
         strict: Bool[Array, ""],
         alpha_max: Scalar,
+        near: Bool[Array, ""],
     ) -> Trial:
         """At each length it tries a rollout, and then the straight line.
 
@@ -369,28 +380,34 @@ class Line:
         A step that is too small for the merit to judge, as in tiny cells, goes only as far as the
         `alpha_max`, and in a straight line first: a rollout's feedback would turn the
         rounding of large states into errors in small inputs.
+
+        `near` a saddle, the convex model's step may be far too short. It is made longer for as
+        long as the merit keeps to its tangent.
         """
         here, slope = self.here, jnp.minimum(self._slope(), 0)
         first = here.cost + self._barrier(self.start) + self._penalty(here.defects, 0.0)
         rounding = 10 * jnp.finfo(first.dtype).eps * (here.size + jnp.abs(first))
 
-        def attempt(found: Trial) -> Trial:
-            length, point = found.length, self.at(found.length, found.rolled)
+        def attempt(search: _Search) -> _Search:
+            best, length, rolled, _ = search
+            point, whole = self.at(length, rolled), jnp.minimum(length, 1)
             there = evaluate(self.lowered.ocp, point)
-            rise = there.cost + self._barrier(point) + self._penalty(there.defects, length) - first
-            rise += self._overshoot(point, there.defects, length)
+            rise = there.cost + self._barrier(point) + self._penalty(there.defects, whole) - first
+            rise += self._overshoot(point, there.defects, whole)
             good = rise <= settings.ARMIJO * length * slope + rounding
             good |= (length == 1) & rough(point, there)
             good = there.finite & jnp.where(strict, rise < -rounding, good)
-            length = jnp.where(good | found.rolled, length, length / 2)
-            return Trial(point, length, good, rise < -rounding, ~found.rolled)
-
-        def unfinished(found: Trial) -> Bool[Array, ""]:
-            return ~found.good & (found.length > settings.ALPHA_MIN)
+            steep = good & (rise < jnp.minimum(settings.TANGENT_SHARE * length * slope, -rounding))
+            best = select(steep | ~best.good, Trial(point, length, good, rise < -rounding), best)
+            longer = steep & near & ~strict & (length >= 1) & (length < 1 / settings.ALPHA_MIN)
+            length = jnp.where(longer, 2 * length, jnp.where(rolled, length, length / 2))
+            going = longer | (~best.good & (length > settings.ALPHA_MIN))
+            return _Search(best, length, jnp.where(longer, rolled, ~rolled), going)
 
         no, negligible = jnp.array(False), -slope < rounding
         longest = jnp.where(negligible, jnp.maximum(alpha_max, 2 * settings.ALPHA_MIN), 1)
-        return while_loop(unfinished, attempt, Trial(self.start, longest, no, no, ~negligible))
+        start = _Search(Trial(self.start, longest, no, no), longest, ~negligible, ~no)
+        return while_loop(lambda search: search.going, attempt, start).best
 
 
 def scattered_rhs(system: System, scaling: Scaling, sides: Multipliers) -> Point:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from .._jax.control import cond, when, while_loop
 from .._jax.platforms import per_member
@@ -113,7 +114,7 @@ class _State(NamedTuple):
     on_path: Flag  # whether mu has fallen yet, which is when its crossover is set
     monitor: Monitor
     least_defect: Scalar
-    largest_state: Scalar
+    largest: Float[Array, " 2"]  # state and input, so far
     first_costate: Field
     iterations: Count
     progress: Progress
@@ -213,7 +214,7 @@ def _first_state(nlp: _Problem, point: Point, warm: Flag, progress: Progress) ->
         on_path=no,
         monitor=Monitor.start(iterate, interior, progress),
         least_defect=zero + jnp.inf,
-        largest_state=zero,
+        largest=jnp.stack([zero, zero]),
         first_costate=point.x[0],
         iterations=jnp.int32(0),
         progress=progress,
@@ -250,10 +251,12 @@ def _linearised(nlp: _Problem, state: _State, start: _Start) -> tuple[_State, _S
     point, old = state.iterate
     lowered, topology, interior = nlp.lowered, nlp.topology, state.monitor.interior
     # No iterate has a small relative residual on its way to an optimum of exactly zero.
-    size, eps = topology.norm(point.x), eps_of(point.x)
-    vanishing = (size < eps**0.5 * state.largest_state) & (topology.norm(point.x[0]) == 0)
-    vanishing &= ~interior
-    point = select(vanishing, jax.tree.map(jnp.zeros_like, point), point)
+    sizes, eps = jnp.stack([topology.norm(point.x), topology.norm(point.u)]), eps_of(point.x)
+    vanishing = (sizes <= eps**0.5 * state.largest) & (topology.norm(point.x[0]) == 0) & ~interior
+    vanishing &= vanishing[0] & (state.largest[0] > 0)
+    zero = jax.tree.map(jnp.zeros_like, point)
+    point = select(vanishing[0], point._replace(x=zero.x, costate=zero.costate), point)
+    point = select(vanishing[1], zero, point)
     point = jax.tree.map(materialise, admissible(lowered, point))
     evaluation = evaluate(lowered.ocp, point)
     model = model_at(lowered, nlp.sqp.inner, point, jnp.array(True))
@@ -284,7 +287,7 @@ def _linearised(nlp: _Problem, state: _State, start: _Start) -> tuple[_State, _S
     )
     state = state._replace(
         iterate=Iterate(point, y),
-        largest_state=jnp.where(vanishing, 0, jnp.maximum(state.largest_state, size)),
+        largest=jnp.where(vanishing, 0, jnp.maximum(state.largest, sizes)),
         first_costate=evaluation.first_costate,
     )
     return state, _Start(turns + 1, data, least_cost), here
@@ -368,6 +371,7 @@ def _newton_step(nlp: _Problem, state: _State, here: _Here, max_steps: Count) ->
     probing = here.converged
     inside, (_, mu, shares, _) = monitor.interior, state.interior
     error = jnp.minimum(accuracy.error(nlp.tolerance, accuracy.sizes.at[-1].set(0)), 1)
+    near = error < settings.LOCAL_TOL
 
     # The bounds, as penalty terms.
     active = {
@@ -414,14 +418,13 @@ def _newton_step(nlp: _Problem, state: _State, here: _Here, max_steps: Count) ->
     def halves_error(point: Point, there: Evaluation) -> Flag:
         left = less_multipliers(there.residual, _multipliers_at(limits, point, there.residual))
         enough = 10 * error if nlp.real_time else jnp.minimum(monitor.stalls.best[0], error) / 2
-        near = ~inside & (error < settings.LOCAL_TOL)
-        return near & (accuracy.relative(component_norms(left, topology)) < enough)
+        return ~inside & near & (accuracy.relative(component_norms(left, topology)) < enough)
 
     def searched(state: _State) -> _State:
         in_force = barrier._replace(mu=jnp.where(inside, mu, 0))
         line = Line.of(nlp.lowered, point, here.evaluation, system, step, sides, in_force)
         alpha_max = jnp.where(inside, barrier.alpha_max(barriers, line.step, topology), 1)
-        trial = line.search(halves_error, probing, alpha_max)
+        trial = line.search(halves_error, probing, alpha_max, near & (not nlp.real_time))
         return when(
             inside & trial.good,
             lambda state: _barrier_update(nlp, state, here, line, barriers, system, damping),

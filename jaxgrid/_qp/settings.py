@@ -114,6 +114,8 @@ DEFECT_DECREASE = 0.9
 # In the merit, a defect costs this many times its costate. Any figure above 1 makes it exact.
 MERIT_PENALTY = 1.5
 ARMIJO, ALPHA_MIN = 1e-4, 1e-6
+# A step is doubled while the merit falls by this share of its slope. Newton's would give a half.
+TANGENT_SHARE = 0.75
 # A start keeps this far from its bounds (as in IPOPT), and from x0 and the idle input.
 BOUND_PUSH, START_PERTURBATION = 1e-2, 1e-3
 # The search for negative curvature ends when this share of a scattered right-hand side is left.

@@ -23,6 +23,7 @@ def independent(a, b):
     scanned = lax.scan(lambda x, _: (passed(x), None), a, length=3)[0]
     looped = jax.jit(lambda x: lax.while_loop(going, lambda x: 2 + x + passed(x), x))(b)
     branched = lax.cond(going(a), passed, jnp.cos, a)
+    branched += lax.custom_root(lambda x: x - a, a, lambda _, x: passed(x), lambda _, y: y)
     return scanned + looped + branched + passed(jnp.zeros_like(a)) + lax.psum(a, "cells")
 
 

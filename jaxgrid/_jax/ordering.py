@@ -68,8 +68,8 @@ class _Rewriter:
         """Its operations that are needed. The compiler could drop none that is in the order."""
         needed, kept = set(map(id, code.outvars)), []
         for eqn in reversed(code.eqns):
-            prints = any(name.startswith("debug_") for name in self.names_in(eqn))
-            if prints or not needed.isdisjoint(map(id, eqn.outvars)):
+            acts = any(name.startswith(("debug_", "io_")) for name in self.names_in(eqn))
+            if acts or not needed.isdisjoint(map(id, eqn.outvars)):
                 needed.update(map(id, eqn.invars))
                 kept.append(eqn)
         return kept[::-1]
@@ -91,8 +91,8 @@ class _Rewriter:
             if not self.names_in(eqn) & _EXCHANGES:
                 results = _apply(eqn, values, code)
             elif name in _EXCHANGES:
-                results = eqn.primitive.bind(*map(place.delayed, values), **eqn.params)
-                results = jax.tree.leaves(results)
+                delayed = map(place.delayed, values)
+                results = jax.tree.leaves(eqn.primitive.bind(*delayed, **eqn.params))
                 place = place._replace(since=(*place.since, *results))
             elif len(called := _inner(eqn.params)) == 1 and name not in ("scan", "cond"):
                 # Once transforms are over, a custom rule or a checkpoint is a plain call too.
@@ -149,14 +149,16 @@ def _batched(axis: Any, arrays: Sequence[Array], axes: Sequence[Any], *, jaxpr: 
     return found, [0] * len(found)
 
 
+def _expanded(*args: Array, jaxpr: Any) -> list[Array]:
+    """From 0.11 on, JAX asks for this if there are "high" primitives, such as `lax.custom_root`."""
+    return _in_order.bind(*args, jaxpr=partial_eval.lower_jaxpr2(jaxpr))  # pyright: ignore[reportAttributeAccessIssue]
+
+
 _in_order = Primitive("in_order")
 _in_order.multiple_results = True
 _in_order.def_impl(lambda *arrays, jaxpr: jaxpr_as_fun(jaxpr)(*arrays))
 _in_order.def_effectful_abstract_eval(lambda *_, jaxpr: (jaxpr.out_avals, jaxpr.effects))
-# JAX first expands its "high" primitives, such as `lax.custom_root` from 0.11 on.
-_in_order.to_lojax = lambda *args, jaxpr: _in_order.bind(
-    *args, jaxpr=partial_eval.lower_jaxpr2(jaxpr)
-)
+_in_order.to_lojax = _expanded
 ad.primitive_jvps[_in_order] = _jvp
 batching.fancy_primitive_batchers[_in_order] = _batched
 mlir.register_lowering(_in_order, mlir.lower_fun(_in_order.impl))

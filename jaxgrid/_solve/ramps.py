@@ -3,7 +3,8 @@
 The ramp's limits and the bounds at its ends are then dependent, and one amount can be added to all
 of their multipliers. If the rate were a little lower, that amount would be the most that their
 signs allow, and the limit that stops it would let go. This ratio test finds that one. All inputs
-and all steps of a closed loop then differentiate the same side of the kink.
+and all steps of a closed loop then differentiate the same side of the kink. The test is greedy, so
+where a zigzag touches several bounds, it may find the active set of another nearby problem.
 """
 
 from typing import NamedTuple

@@ -1,6 +1,7 @@
 """Nonlinear problems that are steep, badly scaled or stationary where a solve begins."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -96,3 +97,41 @@ def test_a_heater_that_is_off_is_turned_on_again():
         assert np.abs(plan.u).max() < 1e-8
         for state in (off, mpc.init(), mpc.init(guess=jg.Guess(u=0.0))):
             assert mpc.step(x0, state, room(5.0, least))[2].cost == pytest.approx(optimum(x0))
+
+
+@pytest.mark.slow
+def test_inputs_under_a_logarithm_while_the_states_vanish():
+    gains = np.array([[0.2, 0.9], [0.5, 0.85]])
+    problem = jg.GridNLP(
+        lambda x, u, *_: 0 * x,
+        lambda x, u, gain: u[0] * (jnp.log(u[0]) - gain),
+        **{"grid": (2, 2), "horizon": 2, "states": 1, "inputs": 1},
+        cell_data=gains,
+        bounds=jg.Bounds(u_min=0.0),
+    )
+    plan = problem.solve(0.0)
+    np.testing.assert_allclose(plan.u[0, ..., 0], np.exp(gains - 1), rtol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_window_leaves_a_shallow_saddle():
+    """Haseltine and Rawlings' gas reaction 2A -> B, of which only the total pressure is read."""
+
+    def reacted(x, *_):
+        left = x[0] / (1 + 0.2 * x[2] * x[0])
+        return jnp.stack([left, x[1] + (x[0] - left) / 2, x[2]])
+
+    estimator = jg.Estimator(
+        jg.GridNLP(reacted, jg.Cost(1.0, 1.0), grid=(1, 1), horizon=10, states=3, inputs=1),
+        [[1, 1, 0]],
+        process_cov=np.array([1e-6, 1e-6, 0]),
+        sensor_cov=0.01,
+        prior_cov=np.array([36, 36, 0.01]),
+        bounds=jg.Bounds(x_min=0.0, x_max=np.array([np.inf, np.inf, 1])),
+    )
+    x, state = np.array([3, 1, 0.16]), estimator.init(np.array([0.1, 4.5, 0.2]))
+    for noise in 0.1 * np.random.default_rng(2).normal(size=6):
+        now, state, _ = estimator.step(np.full((1, 1, 1), x[0] + x[1] + noise), 0.0, state)
+        x = reacted(x)
+    # IPOPT's estimate from the prior.
+    np.testing.assert_allclose(now.ravel(), [1.5119, 2.0454, 0.2219], atol=1e-4)

@@ -2,10 +2,12 @@
 
 import jax
 import numpy as np
+import pytest
 
 import jaxgrid as jg
 
 
+@pytest.mark.slow
 def test_the_derivative_in_the_rate_limit_is_that_of_the_lower_side():
     T, grid = 12, (1, 8)
 

@@ -155,6 +155,13 @@ def _border_weights(border: Border, scaling: Scaling, like: Point) -> Flat:
     return or_else(totals, or_else(of_totals(0 * on_x, 0 * on_u, 1 / on_v), on_v))
 
 
+def with_border_weights(scaling: Scaling, system: System) -> Scaling:
+    """Those that go with its weights on x and u."""
+    if system.border is None:
+        return scaling
+    return scaling._replace(border=_border_weights(system.border, scaling, system.zero()))
+
+
 def scaling_of(forms: Decoupled) -> Scaling:
     system, Q = forms.original, forms.system.Q
     eps = jnp.finfo(system.Q.dtype).eps
@@ -180,6 +187,4 @@ def scaling_of(forms: Decoupled) -> Scaling:
         *equilibrate(system),
         jnp.maximum(-system.topology.max(-R, (0, 2, 3)), 0),
     )
-    if system.border is None:
-        return scaling
-    return scaling._replace(border=_border_weights(system.border, scaling, system.zero()))
+    return with_border_weights(scaling, system)

@@ -180,6 +180,7 @@ class Evaluation(NamedTuple):
     residual: Point  # of the optimality conditions, without the multipliers of the bounds
     first_costate: Field  # the gradient of the cost in x0
     cost: Scalar
+    cost_size: Scalar  # of its terms
     size: Scalar  # of the Lagrangian's terms
     finite: Bool[Array, ""]
 
@@ -206,12 +207,12 @@ def evaluate(ocp: OCP, point: Point) -> Evaluation:
         y = jnp.where(steep & (w == upper) & ~(multiplier < 0), least, y)
         residual = residual._replace(**{key: y})
     residual, linear = jax.tree.map(materialise, residual), local_cost(ocp, point)
-    size = jnp.abs(linear) + jnp.sum(jnp.abs(costs))
+    size = cost_size = jnp.abs(linear) + jnp.sum(jnp.abs(costs))
     for multiplier, w in zip(point.dual, point.primal[::2], strict=True):
         size += jnp.sum(jnp.abs(multiplier * w))
     cost, size = topology.sum(linear + jnp.sum(costs)), topology.sum(size)
     finite = jnp.isfinite(size + total(map(topology.sum, residual)))
-    return Evaluation(residual, first_costate, cost, size, finite)
+    return Evaluation(residual, first_costate, cost, topology.sum(cost_size), size, finite)
 
 
 class Trial(NamedTuple):

@@ -65,6 +65,7 @@ from .line_search import (
     scattered_rhs,
 )
 from .model import model_at
+from .restoration import Restoration, is_inflated
 from .rollout import Start, admissible, cold_start
 
 
@@ -122,6 +123,7 @@ class _State(NamedTuple):
     result: RESULTS
     ended: Flag
     lowered: Flag  # whether the multipliers have been made the least
+    restoration: Restoration
 
 
 class _Start(NamedTuple):
@@ -129,7 +131,9 @@ class _Start(NamedTuple):
 
     turns: Count
     data: DataSize  # of the linear problem at the cold start, so that no guess loosens the test
+    cost_size: Scalar  # there too
     least_cost: Scalar  # only an unbounded problem goes below it
+    guessed: Flag  # whether the solve starts from a guess
 
 
 class _Here(NamedTuple):
@@ -137,6 +141,7 @@ class _Here(NamedTuple):
     evaluation: Evaluation
     rhs: Point  # of the linear problem with the same residual here, and terms of the same sizes
     defect: Scalar  # the largest, relative to the terms of its condition
+    inflated: Flag  # see `is_inflated`
     converged: Flag
 
 
@@ -171,26 +176,42 @@ def solve_nlp(
 
     def turn(carry: tuple[_State, _Start]) -> tuple[_State, _Start]:
         state, start, here = _linearised(nlp, *carry)
-        if guess is None:
-            return _advance(nlp, state, start, here, max_steps), start
         # The first turn looks at the cold start, and the second at the guess. That is dropped if
         # the functions have no value there.
-        to_guess = guess.given & (start.turns == 1)
+        to_guess = start.guessed & (start.turns == 1)
         sound = here.evaluation.finite & here.linear.accuracy.finite
-        anew = to_guess | (guess.given & (start.turns == 2) & ~sound)
+        dropped = start.guessed & (start.turns == 2) & ~sound
+        restoration, feasible = state.restoration, here.defect < settings.LOCAL_TOL
+        stuck = state.monitor.stalls.steps >= settings.CERTIFY_AFTER_STALLS
+        restored = restoration.ongoing & (feasible | stuck)
+        may_restore = ~restoration.begun & ~to_guess & ~dropped & (not nlp.real_time)
+        anew = to_guess | dropped | restored | (may_restore & here.inflated)
+        state = when(~anew, lambda state: _advance(nlp, state, start, here, max_steps), state)
+        stalled = (state.result == RESULTS.stagnated) & ~feasible
+        astray = may_restore & (here.inflated | stalled | (state.result == RESULTS.infeasible))
+        guessed = start.guessed & ~dropped
 
         def again(state: _State) -> _State:
-            assert guess is not None
-            point = select(to_guess, guess.point, cold_start(lowered))
-            return _first_state(nlp, point, to_guess, state.progress)
+            point = cold_start(lowered)
+            point = point if guess is None else select(guessed, guess.point, point)
+            point = select(restored, state.iterate.point, point)
+            following = restoration.following(
+                jnp.where(restored, here.evaluation.cost_size, start.cost_size)
+            )
+            return _first_state(nlp, point, to_guess, state.progress)._replace(
+                iterations=state.iterations,
+                restoration=select(astray | restored, following, restoration),
+            )
 
-        state = when(~anew, lambda state: _advance(nlp, state, start, here, max_steps), state)
-        least_cost = jnp.where(anew, -jnp.inf, start.least_cost)
-        return when(anew, again, state), start._replace(least_cost=least_cost)
+        least_cost = jnp.where(to_guess | dropped, -jnp.inf, start.least_cost)
+        state = when(anew | astray, again, state)
+        return state, start._replace(least_cost=least_cost, guessed=guessed)
 
     def solve() -> tuple[Outcome, Multipliers, Count]:
         state = _first_state(nlp, cold_start(lowered), jnp.array(False), progress)
-        start = _Start(jnp.int32(0), DataSize.blank(system), state.residual - jnp.inf)
+        guessed = jnp.array(False) if guess is None else guess.given
+        zero = state.residual
+        start = _Start(jnp.int32(0), DataSize.blank(system), zero, zero - jnp.inf, guessed)
         end, _ = while_loop(lambda carry: ~carry[0].ended, turn, (state, start))
         point, y = end.iterate
         first = jnp.where(jnp.isnan(end.first_costate), 0, end.first_costate)
@@ -222,6 +243,7 @@ def _first_state(nlp: _Problem, point: Point, warm: Flag, progress: Progress) ->
         result=RESULTS.successful,
         ended=no,
         lowered=no,
+        restoration=Restoration.none(zero),
     )
 
 
@@ -257,10 +279,11 @@ def _linearised(nlp: _Problem, state: _State, start: _Start) -> tuple[_State, _S
     zero = jax.tree.map(jnp.zeros_like, point)
     point = select(vanishing[0], point._replace(x=zero.x, costate=zero.costate), point)
     point = select(vanishing[1], zero, point)
-    point = jax.tree.map(materialise, admissible(lowered, point))
+    point = jax.tree.map(materialise, admissible(lowered, state.restoration.point(point)))
     evaluation = evaluate(lowered.ocp, point)
     model = model_at(lowered, nlp.sqp.inner, point, jnp.array(True))
-    system, scaling, residual = model.convex, model.scaling, evaluation.residual
+    system, residual = model.convex, evaluation.residual
+    scaling = state.restoration.scaling(model.scaling, system, point)
     y = _multipliers_at(nlp.limits, point, residual)
     for key, limit in nlp.limits.items():
         # The barrier leaves a variable a little beyond an elastic bound that holds it.
@@ -272,7 +295,9 @@ def _linearised(nlp: _Problem, state: _State, start: _Start) -> tuple[_State, _S
         active &= True if (l1 := nlp.limits["x"].l1) is None else l1 == 0
         y["x"] = jnp.where(active, residual.x, y["x"])
     rhs = jax.tree.map(lambda a, b: materialise(a + b), residual, system(point))
-    turns, data, least_cost = start
+    turns, data, cost_size, least_cost, guessed = start
+    cost_size = jnp.where((turns == 0) & evaluation.finite, evaluation.cost_size, cost_size)
+    inflated = is_inflated(point, cost_size + evaluation.cost_size, topology)
     data = when(turns == 0, lambda _: DataSize.of(rhs, nlp.limits, scaling, topology), data)
     least_cost = jnp.where(least_cost > -jnp.inf, least_cost, -(1 + evaluation.size) / eps)
     unmet, bounds = less_multipliers(residual, y), bound_terms(nlp.limits, point, y)
@@ -283,14 +308,15 @@ def _linearised(nlp: _Problem, state: _State, start: _Start) -> tuple[_State, _S
         evaluation,
         rhs,
         accuracy.defects(residual),
-        exact & evaluation.finite & (accuracy.excess(nlp.tolerance) <= 1),
+        inflated,
+        exact & evaluation.finite & ~inflated & (accuracy.excess(nlp.tolerance) <= 1),
     )
     state = state._replace(
         iterate=Iterate(point, y),
         largest=jnp.where(vanishing, 0, jnp.maximum(state.largest, sizes)),
         first_costate=evaluation.first_costate,
     )
-    return state, _Start(turns + 1, data, least_cost), here
+    return state, _Start(turns + 1, data, cost_size, least_cost, guessed), here
 
 
 def _advance(nlp: _Problem, state: _State, start: _Start, here: _Here, max_steps: Count) -> _State:
@@ -520,13 +546,15 @@ def _barrier_update(
     damped = topology.dot(step.primal, [damping[key] * getattr(step, key) for key in step.keys])
     centred = decrement < settings.KAPPA_EPSILON * mu
     centred &= damped <= settings.DAMPING_SHARE_MAX * curved
+    # The decrement counts defects at their costates, which have once proved too small for that.
+    centred &= ~state.restoration.finished | (here.defect < settings.LOCAL_TOL)
 
     first = positive(settings.CROSSOVER_DECREASE * jnp.minimum(mu, here.evaluation.size / count))
     crossover_mu = jnp.where(centred & ~state.on_path, first, crossover_mu)
     # The bounds' regularisation is left as a defect, so mu can fall only so far.
     stalled = monitor.stalls.steps >= settings.ACTIVE_SET_STALLS
     stalled &= here.defect < settings.LOCAL_TOL
-    crossover = jnp.where(centred, mu < crossover_mu, stalled)
+    crossover = jnp.where(centred, mu < crossover_mu, stalled) & ~state.restoration.ongoing
     interior = Interior(pairs, mu, shares, crossover_mu).after_crossover(crossover)
     sigma = jnp.clip((decrement / mu) ** 0.5, *settings.SIGMA_RANGE)
     y = {key: each.indicated(nlp.limits[key], state.centre[key]) for key, each in pairs.items()}

@@ -18,7 +18,8 @@ FORCING_DECREASE, FORCING_STALLED_EXP = 0.01, 0.75
 FORCING_FINAL = 0.1
 # From this many stalls on, each inner solve is checked against its own equations.
 VERIFY_AFTER_STALLS = 2
-MAX_CG_STEPS = 100
+# On a singular arc, the curvature lies between the times, and a step can take several hundred.
+MAX_CG_STEPS = 1000
 
 # --- Regularisation
 # R is raised to W eps ** PRIMAL_REG_EXP, and to less as the residual falls, so that it has pivots.
@@ -83,7 +84,7 @@ MAX_STALLS, MAX_BARRIER_STARTS = 30, 8
 # A certificate of infeasibility covers inputs up to eps ** RADIUS_EXP times the present ones. One
 # from the bounds' multipliers alone goes further by eps to the second figure.
 RADIUS_EXP, WIDER_RADIUS_EXP = -0.3, -0.4
-# An NLP looks for one only after so many stalls.
+# An NLP looks for one only after so many stalls, and its restoration phase gives up then.
 CERTIFY_AFTER_STALLS = 15
 
 # --- Nonlinear programs (N and W, 19.3 and 19.4)
@@ -118,5 +119,9 @@ ARMIJO, ALPHA_MIN = 1e-4, 1e-6
 TANGENT_SHARE = 0.75
 # A start keeps this far from its bounds (as in IPOPT), and from x0 and the idle input.
 BOUND_PUSH, START_PERTURBATION = 1e-2, 1e-3
+# A state's W is at least this share of its costate's change in a step, over the state's size.
+COSTATE_WEIGHT = 0.01
+# Costates are inflated if they price the states' moves at eps ** INFLATED_EXP times the cost.
+INFLATED_EXP = -0.5
 # The search for negative curvature ends when this share of a scattered right-hand side is left.
 CURVATURE_SEARCH_TOL = 0.03

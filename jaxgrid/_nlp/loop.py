@@ -283,7 +283,7 @@ def _linearised(nlp: _Problem, state: _State, start: _Start) -> tuple[_State, _S
     evaluation = evaluate(lowered.ocp, point)
     model = model_at(lowered, nlp.sqp.inner, point, jnp.array(True))
     system, residual = model.convex, evaluation.residual
-    scaling = state.restoration.scaling(model.scaling, system, point)
+    scaling = state.restoration.scaling(model.scaling, system, point, evaluation.cost_size)
     y = _multipliers_at(nlp.limits, point, residual)
     for key, limit in nlp.limits.items():
         # The barrier leaves a variable a little beyond an elastic bound that holds it.
@@ -297,7 +297,7 @@ def _linearised(nlp: _Problem, state: _State, start: _Start) -> tuple[_State, _S
     rhs = jax.tree.map(lambda a, b: materialise(a + b), residual, system(point))
     turns, data, cost_size, least_cost, guessed = start
     cost_size = jnp.where((turns == 0) & evaluation.finite, evaluation.cost_size, cost_size)
-    inflated = is_inflated(point, cost_size + evaluation.cost_size, topology)
+    inflated = is_inflated(system, point, cost_size + evaluation.cost_size)
     data = when(turns == 0, lambda _: DataSize.of(rhs, nlp.limits, scaling, topology), data)
     least_cost = jnp.where(least_cost > -jnp.inf, least_cost, -(1 + evaluation.size) / eps)
     unmet, bounds = less_multipliers(residual, y), bound_terms(nlp.limits, point, y)

@@ -13,6 +13,7 @@ least time is, the Hessian's own weights can differ by ten orders and mean nothi
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -22,15 +23,18 @@ from .._linalg.blocks import Field, Flag, Scalar, eps_of
 from .._ocp.system import Point, System
 from .._qp import settings
 from .._topology.grid import Topology
+from .._topology.stencil import Stencil
 
 
-def is_inflated(point: Point, cost: Scalar, topology: Topology) -> Flag:
+def is_inflated(system: System, point: Point, cost: Scalar) -> Flag:
     """Whether the costates are so large that a cost of this size hardly shows in the conditions.
 
     Any feasible point may then pass for an optimum. They are weighed by how far the states move,
-    which depends on neither the states' units nor their origin.
+    and by how far the inputs push them. That depends on neither the states' units nor their origin.
     """
-    worth = topology.sum(jnp.abs(point.costate[1:] * jnp.diff(point.x, axis=0)))
+    B = Stencil(jax.tree.map(jnp.abs, system.input_blocks), None, system.topology)
+    moves = jnp.abs(jnp.diff(point.x, axis=0)) + B(jnp.abs(point.u))
+    worth = system.topology.sum(jnp.abs(point.costate[1:]) * moves)
     return (cost > 0) & (worth > eps_of(cost) ** settings.INFLATED_EXP * cost)
 
 
@@ -64,16 +68,16 @@ class Restoration(NamedTuple):
     def point(self, point: Point) -> Point:
         return Point.of(point.primal, [jnp.where(self.ongoing, 0, each) for each in point.dual])
 
-    def scaling(self, usual: Scaling, system: System, point: Point) -> Scaling:
-        """`usual` has the Hessian's weights."""
-        topology = system.topology
-        states = _sizes(point.x, topology)
-        # A state whose curvature vanishes by chance would have no penalty to hold it on its bounds.
-        least = settings.COSTATE_WEIGHT * _peaks(point.costate, topology) / states / system.horizon
+    def scaling(self, usual: Scaling, system: System, point: Point, cost: Scalar) -> Scaling:
+        """`usual` has the Hessian's weights, and `cost` is the size of the cost's terms here."""
+        topology, steps = system.topology, system.horizon
+        states, count = _sizes(point.x, topology), steps * math.prod(topology.grid)
 
         def by_size(usual: Scaling) -> Scaling:
-            each = self.cost / (system.horizon * math.prod(topology.grid))
-            sized = usual._replace(Q=each / states**2, R=each / _sizes(point.u, topology) ** 2)
-            return with_border_weights(sized, system)
+            Q, R = (self.cost / count / each**2 for each in (states, _sizes(point.u, topology)))
+            return with_border_weights(usual._replace(Q=Q, R=R), system)
 
-        return when(self.begun, by_size, usual._replace(Q=jnp.maximum(usual.Q, least)))
+        # A state whose curvature vanishes by chance would have no penalty to hold it on its bounds.
+        worth = jnp.minimum(_peaks(point.costate, topology) * states / steps, cost / count)
+        Q = jnp.maximum(usual.Q, settings.LEAST_WEIGHT * worth / states**2)
+        return when(self.begun, by_size, usual._replace(Q=Q))

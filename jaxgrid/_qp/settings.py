@@ -119,8 +119,8 @@ ARMIJO, ALPHA_MIN = 1e-4, 1e-6
 TANGENT_SHARE = 0.75
 # A start keeps this far from its bounds (as in IPOPT), and from x0 and the idle input.
 BOUND_PUSH, START_PERTURBATION = 1e-2, 1e-3
-# A state's W is at least this share of its costate's change in a step, over the state's size.
-COSTATE_WEIGHT = 0.01
+# To move a state by its own size costs at least this share of what its costate and the cost show.
+LEAST_WEIGHT = 0.01
 # Costates are inflated if they price the states' moves at eps ** INFLATED_EXP times the cost.
 INFLATED_EXP = -0.5
 # The search for negative curvature ends when this share of a scattered right-hand side is left.

@@ -21,7 +21,7 @@ MODULES = {
     "waits.first_answers": "first_answers first_answers_under_jit",
     "reliability.linear": "random_problems random_networks random_totals random_implicit "
     "random_soft_limits loop_gradients wide_data hard_problems edge_cases",
-    "reliability.nonlinear": "cold_starts textbook_problems nonlinear_totals",
+    "reliability.nonlinear": "cold_starts textbook_problems cops_problems nonlinear_totals",
 }
 SECTIONS = {name: module for module, names in MODULES.items() for name in names.split()}
 

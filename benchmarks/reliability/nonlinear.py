@@ -1,6 +1,7 @@
 """Small nonlinear problems from cold, at the default settings, against IPOPT."""
 
 import collections
+import itertools
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 
@@ -9,8 +10,8 @@ import numpy as np
 
 import jaxgrid as jg
 from benchmarks.tools.report import publish, table
+from cases import cops, textbook
 from cases import nonlinear_totals as totals
-from cases import textbook
 from cases.nonlinear import FAMILIES, Ipopt, draw
 from cases.textbook_held_out import HELD_OUT
 
@@ -87,6 +88,31 @@ def textbook_problems() -> None:
             rows.append(_row(f"**all {len(kinds)} kinds {title}**", whole))
     header = ["Kind", *(v[0].upper() + v[1:] for v in VERDICTS), "Newton steps", "IPOPT's"]
     publish("textbook", table(header, rows))
+
+
+def _cops_row(name: str, T: int) -> list[object]:
+    case = cops.COPS[name]
+    (problem, start), (optimum, theirs) = cops.problem_of(case, T), cops.by_ipopt(case, T)
+    row: list[object] = [name, T, f"{optimum:.7g}", theirs]
+    for guess in (start, None):
+        plan = problem.solve(case.x0, guess=guess, throw=False)
+        if plan.result != jg.RESULTS.successful:
+            row.append(jg.result_names(plan.result))
+        elif abs(plan.cost - optimum) <= 1e-6 * abs(optimum):
+            row.append(int(plan.iterations))
+        else:
+            row.append(f"{plan.iterations}, to a cost of {plan.cost:.7g}")
+    print(row, flush=True)
+    jax.clear_caches()
+    return row
+
+
+def cops_problems() -> None:
+    names, horizons = zip(*itertools.product(cops.COPS, (200, 800)), strict=True)
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        rows = list(pool.map(_cops_row, names, horizons))
+    header = ["Problem", "T", "IPOPT's cost", "Its steps", "Ours, from COPS's start", "From cold"]
+    publish("cops", table(header, rows))
 
 
 def _total_runs(name: str) -> list[object]:

@@ -181,15 +181,19 @@ def solve_nlp(
         to_guess = start.guessed & (start.turns == 1)
         sound = here.evaluation.finite & here.linear.accuracy.finite
         dropped = start.guessed & (start.turns == 2) & ~sound
+        guessed = start.guessed & ~dropped
+
+        # The restoration phase begins when the solve has gone astray, and ends at a feasible point.
         restoration, feasible = state.restoration, here.defect < settings.LOCAL_TOL
         stuck = state.monitor.stalls.steps >= settings.CERTIFY_AFTER_STALLS
         restored = restoration.ongoing & (feasible | stuck)
+        # A crossover that fails has the barrier's point to return to.
+        inflated = here.inflated & ~state.monitor.is_in(Phase.CROSSOVER)
         may_restore = ~restoration.begun & ~to_guess & ~dropped & (not nlp.real_time)
-        anew = to_guess | dropped | restored | (may_restore & here.inflated)
+        anew = to_guess | dropped | restored | (may_restore & inflated)
         state = when(~anew, lambda state: _advance(nlp, state, start, here, max_steps), state)
         stalled = (state.result == RESULTS.stagnated) & ~feasible
-        astray = may_restore & (here.inflated | stalled | (state.result == RESULTS.infeasible))
-        guessed = start.guessed & ~dropped
+        astray = may_restore & (inflated | stalled | (state.result == RESULTS.infeasible))
 
         def again(state: _State) -> _State:
             point = cold_start(lowered)

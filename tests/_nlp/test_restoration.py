@@ -76,6 +76,6 @@ def test_an_output_that_is_pinned_twice_gives_the_optimum_or_a_failure(float32):
             bounds=jg.Bounds(u_min=-2, u_max=2),
         ).solve(0.0, throw=False)
 
-    once, twice = plan(-np.inf, np.inf), plan(1.0, 1.0)
+    once, twice = jax.device_get((plan(-np.inf, np.inf), plan(1.0, 1.0)))
     assert once.result == jg.RESULTS.successful
     assert twice.result != jg.RESULTS.successful or twice.cost == pytest.approx(once.cost, 1e-4)

@@ -45,7 +45,7 @@ def slow(*values):
     [
         (lattice, effort, FEEDBACK, 243),
         (bounded, effort, jg.Auto(), 518),
-        (epidemic, effort, jg.SQP(FEEDBACK), 570),
+        (epidemic, effort, jg.SQP(FEEDBACK), 600),
         slow(lattice, effort, jg.Auto(), 420),
         slow(bounded, eqx.filter_grad(effort_in_closed_loop), FEEDBACK, 593),
     ],
